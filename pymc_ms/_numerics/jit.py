@@ -1,0 +1,70 @@
+"""How kernels are compiled, and cached on disk without going stale."""
+
+import hashlib
+import sys
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+# Without the runtime, arrays are passed on with no reference counting. Such a function cannot
+# allocate, which also keeps allocation out of the hot loops.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cpython_wrapper": True}
+compiled: Callable[[Callable[..., Any]], Any] = numba.njit(**_OPTIONS)
+inlined: Callable[[Callable[..., Any]], Any] = numba.njit(forceinline=True, **_OPTIONS)
+
+_COMPILED_SOURCES = ("_numerics/*.py", "families/*.py", "likelihood/**/*.py", "model/_op.py")
+_COMPILE_LOCK = threading.Lock()
+
+
+@cache
+def source_digest() -> str:
+    """Hash every file that compiled code can come from.
+
+    Numba's cache looks only at the file of the function that it stores, and PyTensor's at no
+    source at all. Both take this digest into their keys.
+    """
+    package = Path(__file__).parent.parent
+    digest = hashlib.sha256()
+    for pattern in _COMPILED_SOURCES:
+        for path in sorted(package.glob(pattern)):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+class _Announcement(event.Listener):
+    """Tells the user, once, that the wait is for the compiler."""
+
+    def __init__(self, message: str) -> None:
+        self._pending = [message]
+
+    def on_start(self, _: event.Event) -> None:
+        while self._pending:
+            print(self._pending.pop(), file=sys.stderr, flush=True)
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def compile_entry(build: Callable[[str], Callable[..., Any]], signature: Any, name: str) -> Any:
+    """Compile a kernel's entry point for one signature, or load it from disk.
+
+    ``build(digest)`` returns a function that closes over ``digest``. Numba keys its cache on
+    closure variables, so an edit to any callee gives a new key.
+    """
+    function = build(source_digest())
+    try:
+        entry = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+        note = "Later sessions load it from disk."
+    except RuntimeError:
+        entry = numba.njit(nogil=True, error_model="numpy")(function)
+        note = "No cache folder is writable: set NUMBA_CACHE_DIR to keep the result."
+    message = f"pymc_ms: compiling the {name}, which takes under a minute. {note}"
+    with _COMPILE_LOCK, event.install_listener("numba:compile", _Announcement(message)):
+        entry.compile(signature)
+    entry.disable_compile()
+    return entry

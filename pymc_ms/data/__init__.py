@@ -1,0 +1,1 @@
+"""Private: reading and checking panels. `Panel` is exported from `pymc_ms`."""

@@ -1,0 +1,37 @@
+"""Matching the labels in the data to the states of a graph."""
+
+from collections.abc import Hashable, Iterable
+
+from pymc_ms._messages import listing, show, suggestion
+from pymc_ms.errors import DataError
+from pymc_ms.graph import StateGraph
+
+
+def _plain(label: Hashable) -> Hashable:
+    """A form in which 1, 1.0 and "1" are equal, and so are "Dead " and "dead"."""
+    text = str(label).strip().casefold()
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def find(label: Hashable, choices: Iterable[Hashable]) -> int | None:
+    """The position of the one choice that equals the label, or else that is spelt like it."""
+    choices = list(choices)
+    if label in choices:
+        return choices.index(label)
+    alike = [i for i, choice in enumerate(choices) if _plain(choice) == _plain(label)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def state_number(label: Hashable, graph: StateGraph, where: str, remedy: str = "") -> int:
+    """The number of the state that a label stands for."""
+    number = find(label, graph.labels)
+    if number is None:
+        raise DataError(
+            f"The state {show(label)} {where} is not in the graph, whose states are "
+            f"{listing(graph.labels, 20)}.{suggestion(label, graph.labels)} "
+            f"Correct the label, or add its transitions{remedy}."
+        )
+    return number

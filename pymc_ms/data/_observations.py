@@ -1,0 +1,71 @@
+"""What rows say about a path through the graph, in the form that the kernels take."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_ms.graph import StateGraph, States
+
+
+class Observation(NamedTuple):
+    """What is known at one time, and about the gap that ends there."""
+
+    #: The subject is in one of these states.
+    states: States
+    #: The states that may have been entered unseen during the gap.
+    unseen: States
+    #: If not empty, a move out of one of these states happened at exactly this time.
+    jump_from: States = frozenset()
+    #: Whether the likelihood is conditional on everything up to this time.
+    conditions: bool = False
+
+
+class Histories(NamedTuple):
+    """Every subject's observations, end to end in order of time.
+
+    The subject entered its first observation's state at its first time.
+    """
+
+    observations: tuple[Observation, ...]
+    #: Subject i has the positions from ``bounds[i]`` up to ``bounds[i + 1]``.
+    bounds: NDArray
+    times: NDArray
+    #: The index into `observations` at each position.
+    codes: NDArray
+    #: The row of the panel behind each position. An origin has its subject's first row.
+    rows: NDArray
+
+    @property
+    def subject_of(self) -> NDArray:
+        """The subject at each position."""
+        return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
+
+    @property
+    def starts_gap(self) -> NDArray:
+        """Whether the same subject has a later position."""
+        starts = np.ones(len(self.times), bool)
+        starts[self.bounds[1:] - 1] = False
+        return starts
+
+
+def group_patterns(codes: NDArray, bounds: NDArray) -> tuple[list[NDArray], NDArray]:
+    """The distinct runs of codes, and which of them each subject has."""
+    raw, ends = codes.astype(np.int32).tobytes(), (4 * bounds).tolist()
+    seen: dict[bytes, int] = {}
+    which = [seen.setdefault(raw[a:b], len(seen)) for a, b in zip(ends, ends[1:], strict=False)]
+    return [np.frombuffer(pattern, np.int32) for pattern in seen], np.array(which)
+
+
+def possible_states(graph: StateGraph, history: Sequence[Observation]) -> Iterator[States]:
+    """The states that agree with the observations so far, at each time in turn."""
+    states = history[0].states
+    yield states
+    for observation in history[1:]:
+        states = states.union(graph.entered_from(states, observation.unseen))
+        if observation.jump_from:
+            left = states & observation.jump_from
+            states = frozenset(target for state in left for target in graph.successors[state])
+        states &= observation.states
+        yield states

@@ -1,0 +1,1 @@
+"""Private: hazards with their derivatives. The families are exported from `pymc_ms`."""

@@ -1,0 +1,72 @@
+"""The generalised Weibull family."""
+
+from numpy.typing import NDArray
+
+from pymc_ms._numerics.elementary import exp, expm1, log1p_unit
+from pymc_ms._numerics.jit import inlined
+from pymc_ms._numerics.lanes import Lanes, maximum, minimum, splat, where_less
+from pymc_ms.families._base import Clock, Family, Parameter, Specification, tabulator
+
+
+@inlined
+def _prepare(parameters: NDArray) -> tuple[Lanes, Lanes, float, float]:
+    log_shape, log_scale, log_theta = parameters[0], parameters[1], parameters[2]
+    return exp(splat(log_shape)), exp(splat(-log_theta)), log_scale, log_shape - log_theta
+
+
+@inlined
+def _terms(log_time: Lanes, prepared: tuple[Lanes, Lanes, float, float]) -> tuple[Lanes, ...]:
+    shape, power, log_scale, log_factor = prepared
+    z = shape * (log_time - log_scale)  # log of w = (t/scale)^shape
+    small = exp(minimum(z, -z))
+    remainder = log1p_unit(small)
+    exponent = power * (maximum(z, 0.0) + remainder)  # log(1 + H)
+    share = where_less(z, 0.0, small, 1.0) / (1.0 + small)  # w/(1 + w)
+    cumulative = expm1(exponent)
+    cumulative_by_z = (1.0 + cumulative) * power * share
+    log_hazard_by_z = (1.0 - share) + power * share
+    return (
+        cumulative,
+        log_factor + exponent + minimum(z, 0.0) - remainder - log_time,
+        cumulative_by_z * z,
+        1.0 + log_hazard_by_z * z,
+        cumulative_by_z * -shape,
+        log_hazard_by_z * -shape,
+        (1.0 + cumulative) * -exponent,
+        -1.0 - exponent,
+    )
+
+
+class GenWeibull(Family):
+    """The power generalised Weibull: H(t) = (1 + (t/scale)^shape)^(1/theta) − 1.
+
+    The hazard can rise and then fall, or fall and then rise. ``theta=1`` is the Weibull.
+
+    Parameters
+    ----------
+    shape, scale, theta
+        A formula for ``log_shape``, ``log_scale`` or ``log_theta``, or a number that fixes the
+        parameter.
+    ph
+        A formula for proportional hazards (``log_hr``), with no intercept.
+    clock
+        ``"reset"``: t is the time since the state was entered. ``"forward"``: the panel's time.
+    """
+
+    _parameters = (
+        Parameter("shape", "shape"),
+        Parameter("scale", "scale"),
+        Parameter("theta", "tail"),
+    )
+    _tabulate = tabulator(_prepare, _terms)
+
+    def __init__(
+        self,
+        shape: Specification = "1",
+        scale: Specification = "1",
+        theta: Specification = "1",
+        *,
+        ph: str | None = None,
+        clock: Clock = "reset",
+    ) -> None:
+        super().__init__({"shape": shape, "scale": scale, "theta": theta}, ph, clock)

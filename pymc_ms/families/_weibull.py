@@ -1,0 +1,57 @@
+"""The Weibull family."""
+
+from numpy.typing import NDArray
+
+from pymc_ms._numerics.elementary import exp
+from pymc_ms._numerics.jit import inlined
+from pymc_ms._numerics.lanes import Lanes, splat
+from pymc_ms.families._base import Clock, Family, Parameter, Specification, tabulator
+
+
+@inlined
+def _prepare(parameters: NDArray) -> tuple[Lanes, float, float]:
+    log_shape, log_scale = parameters[0], parameters[1]
+    return exp(splat(log_shape)), log_shape, log_scale
+
+
+@inlined
+def _terms(log_time: Lanes, prepared: tuple[Lanes, float, float]) -> tuple[Lanes, ...]:
+    shape, log_shape, log_scale = prepared
+    log_cumulative = shape * (log_time - log_scale)
+    cumulative = exp(log_cumulative)
+    return (
+        cumulative,
+        log_shape + log_cumulative - log_time,
+        cumulative * log_cumulative,
+        1.0 + log_cumulative,
+        cumulative * -shape,
+        -shape,
+    )
+
+
+class Weibull(Family):
+    """A hazard that is a power of time: H(t) = (t/scale)^shape.
+
+    Parameters
+    ----------
+    shape, scale
+        A formula for ``log_shape`` or ``log_scale``, or a number that fixes the parameter.
+        A positive effect on ``log_scale`` slows the transition.
+    ph
+        A formula for proportional hazards (``log_hr``), with no intercept.
+    clock
+        ``"reset"``: t is the time since the state was entered. ``"forward"``: the panel's time.
+    """
+
+    _parameters = (Parameter("shape", "shape"), Parameter("scale", "scale"))
+    _tabulate = tabulator(_prepare, _terms)
+
+    def __init__(
+        self,
+        shape: Specification = "1",
+        scale: Specification = "1",
+        *,
+        ph: str | None = None,
+        clock: Clock = "reset",
+    ) -> None:
+        super().__init__({"shape": shape, "scale": scale}, ph, clock)

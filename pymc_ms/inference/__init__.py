@@ -1,0 +1,1 @@
+"""Private: ML, MAP, Laplace and NUTS. `Fit` is exported from `pymc_ms`."""

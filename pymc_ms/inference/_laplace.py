@@ -1,0 +1,50 @@
+"""The normal approximation at an optimum."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_ms.inference._search import FLAT, Optimum
+from pymc_ms.model._coordinates import Coordinates
+
+
+class Laplace:
+    """A normal distribution on the search's coordinates, from the observed information.
+
+    Directions with no curvature are left out. The coefficients that lie along them get an
+    infinite variance, and the others the variance that they have with those directions held.
+    """
+
+    def __init__(self, optimum: Optimum, coordinates: Coordinates) -> None:
+        self._coordinates, self.point = coordinates, optimum.point
+        curvatures, directions = np.linalg.eigh(optimum.information)
+        curved = curvatures > FLAT
+        self._root = optimum.stretch @ (directions[:, curved] / np.sqrt(curvatures[curved]))
+        flat = directions[:, ~curved]
+        self._flat = np.linalg.qr(optimum.stretch @ flat)[0]
+        #: The standard deviation of each coordinate.
+        self.sd = np.linalg.norm(self._root, axis=1)
+        self.sd[np.linalg.norm(np.hstack([flat, self._flat]), axis=1) > 1e-2] = np.inf
+
+    def covariance(self) -> NDArray:
+        """The covariance of the coefficients, by the delta method."""
+        pull_back = self._coordinates.add_prior
+        by_prior = pull_back(self.point, np.zeros(len(self.point)))[1]
+        jacobian = np.array([pull_back(self.point, e)[1] - by_prior for e in np.eye(len(self.point))])
+        spread = jacobian @ self._root
+        covariance = spread @ spread.T
+        along_flat = np.linalg.norm(jacobian @ self._flat, axis=1)
+        free = np.isinf(self.sd) | (along_flat > 1e-2 * np.linalg.norm(jacobian, axis=1))
+        covariance[free] = covariance[:, free] = np.nan
+        covariance[free, free] = np.inf
+        return covariance
+
+    def draw(
+        self, size: int, rng: np.random.Generator, width: float = 1.0, most: float = np.inf
+    ) -> NDArray:
+        """Draws of the coefficients, one a row.
+
+        The spread is multiplied by ``width``, after that of any direction is cut to ``most``.
+        """
+        root = width * self._root * np.minimum(1.0, most / np.linalg.norm(self._root, axis=0))
+        points = self.point + rng.standard_normal((size, root.shape[1])) @ root.T
+        return np.array([self._coordinates.coefficients(point) for point in points])

@@ -1,0 +1,169 @@
+"""One local search for a maximum, with the quadrature rule kept in step with it.
+
+The rule is fixed while the optimiser runs, so that the objective is smooth. The optimiser is
+held in a box around the position at which the rule was chosen; then both move.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import minimize
+
+from pymc_ms.inference._warp import Warp
+from pymc_ms.likelihood.semi_markov._layout import Quadrature
+from pymc_ms.model._coordinates import Coordinates
+from pymc_ms.model._problem import Problem, UnreachableError
+
+#: Far from the optimum the log-likelihood need only be within this many times ``tol``.
+ROUGH = 30.0
+#: A direction with less curvature than this (a standard deviation of 100 units) is flat.
+FLAT = 1e-4
+#: A search has converged when a Newton step would gain less than this. Along a ridge, where the
+#: curvature is below `_RIDGE` and there may be no finite maximum, a hundred times as much.
+_CONVERGED_GAIN, _RIDGE = 1e-6, 0.05
+_BOX = 1.5
+_DIFFERENCE = 1e-5
+
+
+class Optimum(NamedTuple):
+    """Where a search ended. ``value`` includes the log prior, if there is one."""
+
+    point: NDArray
+    value: float
+    loglik: float
+    #: Minus the Hessian of ``value`` by the search's position, and the point's Jacobian by that.
+    information: NDArray
+    stretch: NDArray
+    converged: bool
+    quadrature_error: float
+
+
+class Search:
+    """Maximises the log-likelihood plus the log prior of some coordinates."""
+
+    def __init__(
+        self, problem: Problem, coordinates: Coordinates, tick: Callable[[int], None]
+    ) -> None:
+        self._problem, self._coordinates, self._tick = problem, coordinates, tick
+        self._warp = Warp(problem.design, coordinates)
+
+    def approach(self, point: NDArray) -> tuple[NDArray, float]:
+        """Climb to near a maximum with rough rules. Returns the point and its value."""
+        position = best = self._warp.position(point)
+        best_value, box, slack = -np.inf, _BOX, ROUGH * self._problem.tol
+        best_rule: Quadrature | None = None
+        for _ in range(40):
+            try:
+                rule = self._problem.choose_rule(self._coefficients(position), looser=ROUGH)[0]
+                value = self._evaluate(position, rule)[0]
+            except UnreachableError:
+                if best_rule is None:
+                    raise
+                value = -np.inf
+            if value > best_value:
+                gain, best, best_value, best_rule = value - best_value, position, value, rule
+                if gain < slack or self._warp.is_extreme(best):
+                    break
+                box = min(2 * box, 2 * _BOX) if gain < np.inf else box
+            elif best_rule is None or box < 0.05 or value > best_value - slack:
+                break
+            else:  # the climb went where its rule was wrong
+                box /= 4
+            position, claimed = self._climb(best, best_value, best_rule, box)
+            if np.abs(position - best).max() < min(0.3, box / 2) and claimed < best_value + 0.1:
+                return self._warp.point(position), claimed
+        return self._warp.point(best), best_value
+
+    def finish(self, point: NDArray, most_steps: int = 30) -> Optimum:
+        """Take Newton steps to the maximum, under a rule that meets ``tol`` there."""
+        problem, position = self._problem, self._warp.position(point)
+        anchor = None
+        for steps_left in range(most_steps, -1, -1):
+            coefficients = self._coefficients(position)
+            parameters = problem.design.parameters(coefficients)
+            if anchor is None or not problem.is_near(parameters, anchor):
+                anchor, (rule, error) = parameters, problem.choose_rule(coefficients)
+            value, gradient = self._evaluate(position, rule)
+            information = self._information(position, rule)
+            step = _newton_step(gradient, information)
+            if step is None or not steps_left or self._warp.is_extreme(position):
+                break
+            moved = self._take(step, position, value, rule)
+            if moved is None:
+                break
+            position = moved
+        if anchor is not parameters:
+            error = problem.measure_error(coefficients, rule)
+        point, loglik = self._warp.point(position), problem.value_and_gradient(coefficients, rule)[0]
+        stretch = np.array([self._warp.pull_back(point, row) for row in np.eye(len(point))])
+        converged = step is None and bool(np.isfinite(value))
+        return Optimum(point, value, loglik, information, stretch, converged, error)
+
+    def is_extreme(self, point: NDArray) -> bool:
+        """Whether a shape has run off towards 0 or infinity."""
+        return self._warp.is_extreme(point)
+
+    def _coefficients(self, position: NDArray) -> NDArray:
+        return self._coordinates.coefficients(self._warp.point(position))
+
+    def _evaluate(self, position: NDArray, rule: Quadrature) -> tuple[float, NDArray]:
+        self._tick(0)
+        point = self._warp.point(position)
+        coefficients = self._coordinates.coefficients(point)
+        loglik, gradient = self._problem.value_and_gradient(coefficients, rule)
+        log_prior, gradient = self._coordinates.add_prior(point, gradient)
+        if not (np.isfinite(loglik + log_prior) and np.isfinite(gradient).all()):
+            return -np.inf, np.zeros(len(point))
+        return loglik + log_prior, self._warp.pull_back(point, gradient)
+
+    def _climb(
+        self, start: NDArray, value: float, rule: Quadrature, box: float
+    ) -> tuple[NDArray, float]:
+        size = self._problem.weights.sum()
+        cliff = max(size, abs(value))
+
+        def loss(position: NDArray) -> tuple[float, NDArray]:
+            # A line search cannot use a loss of 1e200, or an infinite one: above the loss at the
+            # start, continue with its logarithm.
+            new_value, gradient = self._evaluate(position, rule)
+            excess = min(value - new_value, 1e300) / cliff
+            if excess > 0:
+                return cliff * np.log1p(excess) / size, -gradient / (1 + excess) / size
+            return (value - new_value) / size, -gradient / size
+
+        options = {"maxcor": 30, "maxiter": 300, "ftol": 1e-6 / size, "gtol": 1e-3 / size}
+        bounds = np.column_stack([start - box, start + box])
+        result = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        return result.x, value - result.fun * size
+
+    def _take(self, step: NDArray, start: NDArray, value: float, rule: Quadrature) -> NDArray | None:
+        for halvings in range(25):
+            trial = start + step / 2**halvings
+            trial_value = self._evaluate(trial, rule)[0]
+            if trial_value > value:
+                # A shortened step suggests a curved ridge, which many cheap steps follow better.
+                return self._climb(trial, trial_value, rule, _BOX / 3)[0] if halvings else trial
+        return None
+
+    def _information(self, position: NDArray, rule: Quadrature) -> NDArray:
+        """Central differences of the exact gradient."""
+        rows = [
+            self._evaluate(position - step, rule)[1] - self._evaluate(position + step, rule)[1]
+            for step in _DIFFERENCE * np.eye(len(position))
+        ]
+        return (np.array(rows) + np.transpose(rows)) / (4 * _DIFFERENCE)
+
+
+def _newton_step(gradient: NDArray, information: NDArray) -> NDArray | None:
+    """A bounded step uphill, also from a saddle; or None at a maximum."""
+    curvatures, directions = np.linalg.eigh(information)
+    slopes = directions.T @ gradient
+    lengths = slopes / np.maximum(np.abs(curvatures), FLAT / 10)
+    gains = slopes * lengths / 2 / np.where(curvatures < _RIDGE, 100, 1)
+    if curvatures[0] < -10 * FLAT:
+        lengths[0] = np.copysign(max(abs(lengths[0]), 0.5), slopes[0])
+    elif gains.sum() < _CONVERGED_GAIN:
+        return None
+    return directions @ np.clip(lengths, -_BOX, _BOX)

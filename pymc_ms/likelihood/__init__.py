@@ -1,0 +1,1 @@
+"""Private: plans, which turn data into nodes, and the compiled kernels."""

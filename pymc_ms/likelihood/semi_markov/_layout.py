@@ -1,0 +1,82 @@
+"""The records that a plan is made of, shared by the code that writes and that runs them.
+
+A subject's follow-up is cut at its *times* into *gaps*; gap g runs from time g to time g + 1.
+A *block* holds the log density of entering one state: at the nodes of a gap (a grid), or at
+one known time (an atom). *Steps* carry density from block to block. Subjects that were
+observed in the same pattern share their steps and blocks.
+
+All arrays are flat, because that is how PyTensor passes them. The kernel views the integer
+ones as the records below.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def _record(*fields: str) -> np.dtype:
+    return np.dtype([(field, np.int64) for field in fields], align=True)
+
+
+#: An absent block, slot or target.
+NONE = -1
+#: The log density of what cannot happen. It is finite so that differences are never NaN.
+EMPTY = -1e250
+#: The first two blocks of every subject: the likelihood is their ratio.
+OUTCOME, CONDITION = 0, 1
+
+#: Put 1/`count` in the atom `source`.
+START = 0
+#: Carry `source`, a block of `state`, to `destination`'s nodes. The block that edge e of the
+#: state leads into is `targets[first_target + e]`; the last entry is where staying leads.
+TRANSFER = 1
+#: Multiply `source` by its survival, under the covariates of `gap`, up to the end of that gap.
+SURVIVE = 2
+#: Divide `source` by its survival, under the covariates of `gap`, up to the start of that gap.
+REVIVE = 3
+#: Add `source` to `destination`, and empty it.
+SETTLE = 4
+#: Go back `count` steps until the gap's rounds of unseen moves are done.
+REPEAT = 5
+
+STEP = _record("kind", "gap", "state", "source", "destination", "first_target", "count")
+#: `index` is the time of an atom, or the gap of a grid.
+BLOCK = _record("is_atom", "index")
+#: Edges are sorted by the state that they leave. `n_rows` is the height of their hazard tables.
+STATE = _record("first_edge", "n_edges", "n_rows", "uses_calendar")
+#: A slot is a column of the parameter matrix. `row` is the edge's first in its state's table.
+EDGE = _record("family", "slot", "n_parameters", "forward", "hr_slot", "entry_slot", "row")
+SUBJECT = _record("first_step", "n_steps", "first_block", "n_blocks", "first_time", "n_times")
+#: Where a rule's numbers are in `Quadrature.numbers` and `Quadrature.windows`.
+RULE = _record("n_nodes", "n_inner", "window", "nodes", "pairs", "matrix", "first_window")
+
+#: Rows of a hazard table, which has one column for each (entry, exit) pair of times.
+LOG_DURATION, ENTRY_TIME, EXIT_TIME, LOG_SURVIVAL, LOG_SURVIVAL_BAR, N_SHARED_ROWS = range(6)
+#: Rows of each edge in that table. The pair (cumulative, log hazard) is then repeated for the
+#: derivative by each parameter. A "bar" is the derivative of the log-likelihood by that row.
+LOG_HAZARD_BAR, CUMULATIVE, LOG_HAZARD, N_EDGE_ROWS = range(4)
+
+
+class Plan(NamedTuple):
+    """What the graph and the data fix. `times` and `periods` run over all subjects."""
+
+    states: NDArray
+    edges: NDArray
+    subjects: NDArray
+    steps: NDArray
+    blocks: NDArray
+    targets: NDArray
+    #: The row of the parameter matrix that holds in the gap that starts at each time.
+    periods: NDArray
+    times: NDArray
+
+
+class Quadrature(NamedTuple):
+    """How finely a plan is integrated. `rule_of_gap` and `rounds` line up with `Plan.times`."""
+
+    rule_of_gap: NDArray
+    rounds: NDArray
+    rules: NDArray
+    windows: NDArray
+    numbers: NDArray

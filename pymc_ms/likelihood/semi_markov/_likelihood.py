@@ -1,0 +1,97 @@
+"""The semi-Markov likelihood of a set of histories, under a given rule."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_ms.data._observations import Histories
+from pymc_ms.graph import StateGraph
+from pymc_ms.likelihood._transitions import Hazard
+from pymc_ms.likelihood.semi_markov._kernel import kernel
+from pymc_ms.likelihood.semi_markov._layout import Quadrature
+from pymc_ms.likelihood.semi_markov._levels import LEVELS
+from pymc_ms.likelihood.semi_markov._planner import make_plan
+from pymc_ms.likelihood.semi_markov._rules import Ends, make_rule, pack
+
+#: Subjects in one call of the kernel. Between calls Python can see a Ctrl-C.
+_BATCH = 4096
+
+
+class Evaluation(NamedTuple):
+    """Each subject's log-likelihood, its gradient by period and slot, and rounds used by gap."""
+
+    loglik: NDArray
+    gradient: NDArray
+    rounds_used: NDArray
+
+
+class Likelihood:
+    """Linked parameters in, each subject's log-likelihood and gradient out.
+
+    The parameters are a matrix with a column for each slot of ``hazards`` and a row for each
+    covariate period. ``periods`` gives the row that holds from each position of ``histories``.
+    """
+
+    def __init__(
+        self,
+        graph: StateGraph,
+        hazards: Sequence[Hazard],
+        histories: Histories,
+        periods: NDArray,
+        threads: int = 1,
+    ) -> None:
+        self.plan, self.gaps = make_plan(graph, hazards, histories, periods)
+        self.first_position = histories.bounds[:-1]
+        self.first_period = periods[self.first_position]
+        self.everyone = np.arange(len(self.first_position))
+        #: The subjects whose likelihood holds an integral.
+        self.integrated = np.unique(self.gaps.subject[self.gaps.has_grid])
+        self._threads = threads
+
+    def quadrature(self, levels: NDArray, rounds: NDArray) -> Quadrature:
+        """The rule that integrates each gap at its index into `LEVELS`."""
+        gaps, n_kinds = self.gaps, len(self.gaps.kinds)
+        wanted = (levels * n_kinds + gaps.kind)[gaps.has_grid]
+        keys = np.flatnonzero(np.bincount(wanted))
+        rule_of_gap = np.zeros(len(levels), np.int64)
+        rule_of_gap[gaps.has_grid] = 1 + np.searchsorted(keys, wanted)
+        rules = [make_rule(LEVELS[0], Ends())]  # atoms read rule 0, and make no use of it
+        rules += [make_rule(LEVELS[key // n_kinds], gaps.kinds[key % n_kinds]) for key in keys]
+        return Quadrature(rule_of_gap, rounds.astype(np.int64), *pack(rules))
+
+    def evaluate(
+        self,
+        parameters: NDArray,
+        quadrature: Quadrature,
+        *,
+        subjects: NDArray | None = None,
+        gradient: bool = True,
+        negligible: float | None = None,
+    ) -> Evaluation:
+        """Run the kernel, for all subjects or some; the others' results are 0.
+
+        With ``negligible``, also count in each gap the rounds of moves more likely than that.
+        """
+        results = Evaluation(
+            np.zeros(len(self.everyone)),
+            np.zeros(parameters.shape if gradient else (0, 0)),
+            np.zeros(0 if negligible is None else len(self.plan.times), np.int64),
+        )
+        chosen = self.everyone if subjects is None else subjects
+        run, inputs = kernel(), (np.ascontiguousarray(parameters), self.plan[:], quadrature[:])
+
+        def run_batch(batch: NDArray) -> None:
+            run(*inputs, batch, results[:], negligible or 0.0)
+
+        size = max(1, min(_BATCH, -(-len(chosen) // self._threads)))
+        batches = [chosen[first : first + size] for first in range(0, len(chosen), size)]
+        if self._threads == 1:
+            for batch in batches:
+                run_batch(batch)
+        else:  # each subject writes only its own results, so the threads change no bit of them
+            with ThreadPoolExecutor(self._threads) as pool:
+                list(pool.map(run_batch, batches))
+        return results

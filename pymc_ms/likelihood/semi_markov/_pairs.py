@@ -1,0 +1,196 @@
+"""Compiled: the (entry, exit) pairs of times between two blocks, and the mass at each entry.
+
+Pairs lie in rows of ``width`` columns, and a sum over entries is a sum over rows:
+
+- into a grid from an earlier block, a row for each source node and a column for each exit;
+- into a grid from the same gap, a row for each node of the inner rule on (gap start, exit);
+- into an atom, the source nodes four to a row. An atom counts as four nodes of a quarter each.
+"""
+
+import math
+from typing import NamedTuple
+
+from numpy.typing import NDArray
+
+from pymc_ms._numerics.elementary import add_to, log
+from pymc_ms._numerics.jit import inlined
+from pymc_ms._numerics.lanes import (
+    WIDTH,
+    largest,
+    load,
+    maximum,
+    minimum,
+    splat,
+    store,
+    total,
+)
+from pymc_ms.likelihood.semi_markov._hazards import Table, row
+from pymc_ms.likelihood.semi_markov._layout import (
+    EMPTY,
+    ENTRY_TIME,
+    EXIT_TIME,
+    LOG_DURATION,
+    Quadrature,
+)
+
+_LOG_QUARTER = -math.log(WIDTH)
+
+
+class Nodes(NamedTuple):
+    """A block as it lies on the tape: `size` log densities from `start`, then their bars."""
+
+    start: int
+    size: int
+    is_atom: bool
+    rule: int
+    left: float
+    right: float
+    log_length: float
+
+
+@inlined
+def is_within(source: Nodes, exits: Nodes) -> bool:
+    """Whether entry and exit fall in the same gap."""
+    return not exits.is_atom and source.right > exits.left
+
+
+@inlined
+def count_pairs(source: Nodes, exits: Nodes, quadrature: Quadrature) -> int:
+    """The number of pairs, a multiple of ``exits.size``."""
+    if exits.is_atom:
+        return source.size
+    if is_within(source, exits):
+        return exits.size * quadrature.rules[exits.rule].n_inner
+    return exits.size * (1 if source.is_atom else source.size)
+
+
+@inlined
+def fill_times(
+    tape: NDArray, table: Table, source: Nodes, exits: Nodes, quadrature: Quadrature, calendar: int
+) -> None:
+    """Set a table's log durations, and with ``calendar`` its entry and exit times.
+
+    A duration is built from distances to the ends of gaps, which do not cancel as a difference
+    of two close times would. Next to an atom it stays in logs, because a shape near 0 puts real
+    mass on durations below the smallest double.
+    """
+    numbers = quadrature.numbers
+    source_length, exit_length = source.right - source.left, exits.right - exits.left
+    between = exits.left - source.right
+    source_nodes = quadrature.rules[source.rule].nodes
+    exit_rule = quadrature.rules[exits.rule]
+    within = is_within(source, exits)
+    for line in range(table.size // exits.size):
+        for column in range(0, exits.size, WIDTH):
+            i = line * exits.size + column
+            exit_offset = exit_length * load(numbers, exit_rule.nodes + column)
+            if within:
+                log_duration = exits.log_length + load(numbers, exit_rule.pairs + i)
+                position = load(numbers, exit_rule.pairs + 2 * table.size + i)
+            else:
+                if exits.is_atom:
+                    position = load(numbers, source_nodes + i)
+                    remaining = load(numbers, source_nodes + source.size + i)
+                else:
+                    position = splat(numbers[source_nodes + line])
+                    remaining = splat(numbers[source_nodes + source.size + line])
+                if between > 0 or source.is_atom == exits.is_atom:
+                    log_duration = log(between + source_length * remaining + exit_offset)
+                elif source.is_atom:
+                    log_x = load(numbers, exit_rule.nodes + 3 * exits.size + column)
+                    log_duration = exits.log_length + log_x
+                else:
+                    log_rest = load(numbers, source_nodes + 4 * source.size + i)
+                    log_duration = source.log_length + log_rest
+            store(tape, row(table, LOG_DURATION) + i, log_duration)
+            if calendar:
+                store(tape, row(table, ENTRY_TIME) + i, source.left + source_length * position)
+                store(tape, row(table, EXIT_TIME) + i, exits.left + exit_offset)
+
+
+@inlined
+def _interpolate(tape: NDArray, out: int, size: int, source: Nodes, quadrature: Quadrature) -> None:
+    rule, numbers = quadrature.rules[source.rule], quadrature.numbers
+    log_weights = rule.nodes + 2 * source.size
+    heaviest = splat(EMPTY)
+    for i in range(0, source.size, WIDTH):
+        heaviest = maximum(load(tape, source.start + i) + load(numbers, log_weights + i), heaviest)
+    # A rule far too coarse for the density can overshoot without bound. No part of a gap holds
+    # more than all of it, so this ceiling binds only where the result is wrong anyway.
+    ceiling = largest(heaviest) + 3.0 + source.size / 32
+    for i in range(0, size, WIDTH):
+        first = source.start + quadrature.windows[rule.first_window + i // WIDTH]
+        weights = rule.matrix + i * rule.window
+        even, odd = load(numbers, rule.pairs + size + i), splat(0.0)
+        for j in range(0, rule.window, 2):
+            even += load(numbers, weights + j * WIDTH) * tape[first + j]
+            odd += load(numbers, weights + (j + 1) * WIDTH) * tape[first + j + 1]
+        store(tape, out + i, minimum(even + odd, ceiling) + source.log_length)
+
+
+@inlined
+def spread_mass(
+    tape: NDArray, out: int, size: int, source: Nodes, exits: Nodes, quadrature: Quadrature
+) -> None:
+    """Write the log mass (density × quadrature weight) of each pair's entry."""
+    numbers = quadrature.numbers
+    log_weights = quadrature.rules[source.rule].nodes + 2 * source.size
+    if source.is_atom:
+        log_mass = tape[source.start] + (_LOG_QUARTER if exits.is_atom else 0.0)
+        for i in range(0, size, WIDTH):
+            store(tape, out + i, log_mass)
+    elif exits.is_atom:
+        for i in range(0, size, WIDTH):
+            log_weight = load(numbers, log_weights + i) + source.log_length
+            store(tape, out + i, load(tape, source.start + i) + log_weight)
+    elif is_within(source, exits):
+        _interpolate(tape, out, size, source, quadrature)
+    else:
+        for node in range(source.size):
+            log_mass = tape[source.start + node] + numbers[log_weights + node] + source.log_length
+            for column in range(0, exits.size, WIDTH):
+                store(tape, out + node * exits.size + column, log_mass)
+
+
+@inlined
+def _pull_back_interpolation(
+    tape: NDArray, bar: int, size: int, source: Nodes, quadrature: Quadrature, scratch: int
+) -> None:
+    rule, numbers = quadrature.rules[source.rule], quadrature.numbers
+    for node in range(source.size):
+        store(tape, scratch + node * WIDTH, 0.0)
+    for i in range(0, size, WIDTH):
+        first = scratch + quadrature.windows[rule.first_window + i // WIDTH] * WIDTH
+        weights, pair_bar = rule.matrix + i * rule.window, load(tape, bar + i)
+        for j in range(0, rule.window * WIDTH, WIDTH):
+            add_to(tape, first + j, load(numbers, weights + j) * pair_bar)
+    for node in range(source.size):
+        tape[source.start + source.size + node] += total(load(tape, scratch + node * WIDTH))
+
+
+@inlined
+def pull_back_mass(
+    tape: NDArray,
+    bar: int,
+    size: int,
+    source: Nodes,
+    exits: Nodes,
+    quadrature: Quadrature,
+    scratch: int,
+) -> None:
+    """Reverse `spread_mass`: add the pairs' bars to the source's."""
+    source_bar = source.start + source.size
+    if exits.is_atom and not source.is_atom:
+        for i in range(0, size, WIDTH):
+            add_to(tape, source_bar + i, load(tape, bar + i))
+    elif is_within(source, exits):
+        _pull_back_interpolation(tape, bar, size, source, quadrature, scratch)
+    else:
+        for line in range(size // exits.size):
+            gathered = splat(0.0)
+            for column in range(0, exits.size, WIDTH):
+                gathered += load(tape, bar + line * exits.size + column)
+            if source.is_atom:
+                add_to(tape, source_bar, total(gathered))
+            else:
+                tape[source_bar + line] += total(gathered)

@@ -1,0 +1,180 @@
+"""Quadrature rules on (0, 1), with the interpolation that two moves in one gap need.
+
+Two kinds share one format. A Gauss rule, its nodes pushed towards singular ends by a beta
+distribution function, is the cheapest for ordinary shapes. A tanh-sinh rule takes more nodes
+but any end-point singularity and any boundary layer, and also serves as the reference.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from pymc_ms._numerics.lanes import WIDTH
+
+#: How an integrand can behave at one end of its range: smoothly; as a positive power of the
+#: distance; or as a power that may be negative, as a density with shape below 1 does.
+SMOOTH, WEAK, STRONG = range(3)
+
+
+class Ends(NamedTuple):
+    """How the integrands of one gap behave at their ends."""
+
+    left: int = SMOOTH
+    right: int = SMOOTH
+    #: Whether there are two moves in the gap, and so an inner integral from its start to a node.
+    nested: bool = False
+    inner_left: int = SMOOTH
+    inner_right: int = SMOOTH
+
+
+class Level(NamedTuple):
+    """One degree of fineness, which gives a rule for any `Ends`."""
+
+    is_gauss: bool
+    n_nodes: int
+    n_inner: int
+    #: For each kind of end. Gauss: the power of the map. Tanh-sinh: −log of the last distance.
+    grading: tuple[float, float, float]
+
+
+class _Points(NamedTuple):
+    """Nodes x in (0, 1), held as log x and log(1 − x) so that neither end loses digits."""
+
+    variable: NDArray
+    log_x: NDArray
+    log_rest: NDArray
+    log_weight: NDArray
+
+
+class Rule(NamedTuple):
+    """A rule in the kernel's format: see `pack`."""
+
+    nodes: NDArray
+    pairs: NDArray
+    matrix: NDArray
+    windows: NDArray
+
+
+_STENCIL = 14
+
+
+def _exp(logs: NDArray) -> NDArray:
+    """exp, with 0 in place of numbers so small that arithmetic on them is slow."""
+    return np.where(logs < -650, 0.0, np.exp(np.maximum(logs, -650)))
+
+
+def _gauss(size: int, left: float, right: float) -> _Points:
+    roots, weights = special.roots_legendre(size)
+    y, rest = (1 + roots) / 2, (1 - roots) / 2
+    log_slope = (left - 1) * np.log(y) + (right - 1) * np.log(rest) - special.betaln(left, right)
+    return _Points(
+        y,
+        np.log(special.betainc(left, right, y)),
+        np.log(special.betainc(right, left, rest)),
+        np.log(weights / 2) + log_slope,
+    )
+
+
+def _tanh_sinh(size: int, left: float, right: float) -> _Points:
+    u = np.linspace(-np.arcsinh(left / np.pi), np.arcsinh(right / np.pi), size)
+    logit = np.pi * np.sinh(u)
+    log_x, log_rest = special.log_expit(logit), special.log_expit(-logit)
+    return _Points(u, log_x, log_rest, log_x + log_rest + np.log(np.pi * np.cosh(u) * (u[1] - u[0])))
+
+
+def _lagrange(nodes: NDArray, points: NDArray) -> tuple[NDArray, NDArray]:
+    """The Lagrange basis of the nodes at each point, and its barycentric weights."""
+    differences = 4 / np.ptp(nodes) * (nodes[:, None] - nodes)
+    weights = 1 / np.prod(differences + np.eye(len(nodes)), axis=1)
+    distances = points[:, None] - nodes
+    terms = weights / np.where(distances == 0, 1e-200, distances)
+    return terms / terms.sum(axis=1, keepdims=True), weights
+
+
+def _global_basis(outer: _Points, log_x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
+    """Interpolate by a polynomial in the Gauss variable plus a multiple of log x.
+
+    A density that starts as a power of x is then matched without knowing the power.
+    """
+    basis, weights = _lagrange(outer.variable, y)
+    missed = log_x - basis @ outer.log_x
+    return np.zeros(len(y), np.int64), basis + np.outer(missed, weights / (weights @ outer.log_x))
+
+
+def _local_basis(outer: _Points, log_x: NDArray, log_rest: NDArray) -> tuple[NDArray, NDArray]:
+    """Interpolate from the nearest nodes; below the first node, continue as a power of x."""
+    u, size = outer.variable, len(outer.variable)
+    width = min(_STENCIL, size // 4 * 2)
+    place = (np.arcsinh((log_x - log_rest) / np.pi) - u[0]) / (u[1] - u[0])
+    first = np.clip(np.floor(place).astype(np.int64) - width // 2 + 1, 0, size - width)
+    basis, _ = _lagrange(np.arange(width, dtype=float), np.maximum(place, 0) - first)
+    below = place < 0
+    beyond = (log_x[below] - outer.log_x[0]) / (outer.log_x[1] - outer.log_x[0])
+    basis[below] = 0
+    basis[below, 0], basis[below, 1] = 1 - beyond, beyond
+    return first, basis
+
+
+def _share_windows(first: NDArray, basis: NDArray, size: int) -> tuple[NDArray, NDArray]:
+    """Give each four neighbouring pairs one even-sized window of nodes, padded with zeros."""
+    groups = first.reshape(-1, WIDTH)
+    width = basis.shape[1] + int(np.ptp(groups, axis=1).max())
+    width += width % 2
+    windows = np.minimum(groups.min(axis=1), size - width)
+    columns = (first - np.repeat(windows, WIDTH))[:, None] + np.arange(basis.shape[1])
+    matrix = np.zeros((len(first), width))
+    np.put_along_axis(matrix, columns, basis, axis=1)
+    return matrix.reshape(-1, WIDTH, width).transpose(0, 2, 1), windows
+
+
+@lru_cache(maxsize=512)
+def make_rule(level: Level, ends: Ends) -> Rule:
+    """Build the rule of one level for one kind of gap."""
+    points: Callable[[int, float, float], _Points] = _gauss if level.is_gauss else _tanh_sinh
+    left, right = level.grading[ends.left], level.grading[ends.right]
+    outer = points(level.n_nodes, left, right)
+    logs = np.stack([outer.log_x, outer.log_rest])
+    nodes = np.vstack([_exp(logs), outer.log_weight, logs])
+    if not ends.nested:
+        return Rule(nodes, np.empty((3, 0)), np.empty((0, 0, WIDTH)), np.empty(0, np.int64))
+    inner = points(level.n_inner, level.grading[ends.inner_left], level.grading[ends.inner_right])
+    log_entry, log_duration, log_weight = (
+        np.add.outer(part, outer.log_x).ravel()
+        for part in (inner.log_x, inner.log_rest, inner.log_weight)
+    )
+    log_rest = np.logaddexp(np.tile(outer.log_rest, level.n_inner), log_duration)
+    if level.is_gauss:
+        y = np.where(
+            log_entry < log_rest,
+            special.betaincinv(left, right, np.exp(log_entry)),
+            1 - special.betaincinv(right, left, np.exp(np.minimum(log_rest, 0))),
+        )
+        first, basis = _global_basis(outer, log_entry, y)
+    else:
+        first, basis = _local_basis(outer, log_entry, log_rest)
+    pairs = np.stack([log_duration, log_weight, _exp(log_entry)])
+    return Rule(nodes, pairs, *_share_windows(first, basis, level.n_nodes))
+
+
+def pack(rules: Sequence[Rule]) -> tuple[NDArray, NDArray, NDArray]:
+    """Lay rules end to end, as the last three arrays of a `Quadrature`.
+
+    A rule's numbers are: x, 1 − x, the log weight, log x and log(1 − x) of each node; the log
+    duration, log weight and entry position of each pair; and, for each four pairs, the weights
+    of their window.
+    """
+    records, numbers, windows = [], [], []
+    at = first_window = 0
+    for rule in rules:
+        n_nodes, pairs = rule.nodes.shape[1], at + rule.nodes.size
+        sizes = (n_nodes, rule.pairs.shape[1] // n_nodes, rule.matrix.shape[1])
+        records.append((*sizes, at, pairs, pairs + rule.pairs.size, first_window))
+        numbers += [rule.nodes.ravel(), rule.pairs.ravel(), rule.matrix.ravel()]
+        windows.append(rule.windows)
+        at = pairs + rule.pairs.size + rule.matrix.size
+        first_window += len(rule.windows)
+    return np.array(records, np.int64).ravel(), np.concatenate(windows), np.concatenate(numbers)

@@ -1,0 +1,204 @@
+"""Compiled: each kind of step, forwards and backwards."""
+
+import math
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+from pymc_ms._numerics.elementary import add_to
+from pymc_ms._numerics.jit import compiled, inlined
+from pymc_ms._numerics.lanes import WIDTH, load, store
+from pymc_ms.likelihood.semi_markov._hazards import (
+    ROUNDING,
+    Table,
+    fill_hazards,
+    pull_back_hazards,
+    row,
+)
+from pymc_ms.likelihood.semi_markov._layout import (
+    EMPTY,
+    LOG_HAZARD,
+    LOG_HAZARD_BAR,
+    LOG_SURVIVAL,
+    LOG_SURVIVAL_BAR,
+    NONE,
+    SURVIVE,
+    Plan,
+    Quadrature,
+)
+from pymc_ms.likelihood.semi_markov._pairs import (
+    Nodes,
+    count_pairs,
+    fill_times,
+    pull_back_mass,
+    spread_mass,
+)
+from pymc_ms.likelihood.semi_markov._sums import add_terms, pull_back_terms, sum_room
+
+#: Returned in place of the tape's new top when a step does not fit on it.
+FULL = -1
+
+
+class Work(NamedTuple):
+    """Everything that the steps of one subject read and write."""
+
+    plan: Plan
+    quadrature: Quadrature
+    subject: Any
+    tape: NDArray
+    #: Where each of the subject's blocks starts on the tape, and where the last one ends.
+    starts: NDArray
+    log_lengths: NDArray
+
+
+@inlined
+def nodes_of(work: Work, block: int) -> Nodes:
+    """Locate one of the subject's blocks."""
+    record = work.plan.blocks[work.subject.first_block + block]
+    start, time = work.starts[block], work.subject.first_time + record.index
+    left = work.plan.times[time]
+    if record.is_atom:
+        return Nodes(start, WIDTH, True, 0, left, left, 0.0)
+    size, rule = (work.starts[block + 1] - start) // 2, work.quadrature.rule_of_gap[time]
+    return Nodes(start, size, False, rule, left, work.plan.times[time + 1], work.log_lengths[block])
+
+
+@inlined
+def _block_like(nodes: Nodes, start: int) -> Nodes:
+    return Nodes(
+        start, nodes.size, nodes.is_atom, nodes.rule, nodes.left, nodes.right, nodes.log_length
+    )
+
+
+@inlined
+def start_path(work: Work, step: Any) -> None:
+    """Run a START step."""
+    store(work.tape, work.starts[step.source], -math.log(step.count))
+
+
+@inlined
+def transfer(work: Work, step: Any, parameters: NDArray, table_start: int, top: int) -> int:
+    """Run a TRANSFER step. Its table is made at the top of the tape unless it lies below."""
+    tape, plan = work.tape, work.plan
+    source, exits = nodes_of(work, step.source), nodes_of(work, step.destination)
+    state = plan.states[step.state]
+    size = count_pairs(source, exits, work.quadrature)
+    table = Table(table_start, size)
+    room = (1 + 2 * state.n_rows) * size + (state.n_edges + 1) * sum_room(size, exits)
+    if top + room + WIDTH * source.size > tape.size:
+        return FULL
+    if table_start == top:
+        if state.n_edges:
+            fill_times(tape, table, source, exits, work.quadrature, state.uses_calendar)
+        fill_hazards(tape, table, state, plan.edges, parameters)
+        top = row(table, state.n_rows)
+    mass = top
+    spread_mass(tape, mass, size, source, exits, work.quadrature)
+    top += size
+    for way in range(state.n_edges + 1):
+        target = plan.targets[step.first_target + way]
+        if target == NONE:
+            continue
+        for i in range(0, size, WIDTH):
+            term = load(tape, mass + i) + load(tape, row(table, LOG_SURVIVAL) + i)
+            if way < state.n_edges:
+                edge = plan.edges[state.first_edge + way]
+                term += load(tape, row(table, edge.row + LOG_HAZARD) + i)
+            store(tape, top + i, term)
+        add_terms(tape, top, size, _block_like(exits, work.starts[target]))
+        top += sum_room(size, exits)
+    return top
+
+
+@inlined
+def pull_back_transfer(
+    work: Work, step: Any, gradient: NDArray, table_start: int, bottom: int
+) -> float:
+    """Reverse a TRANSFER step that began at ``bottom``. Returns how likely it was to be taken."""
+    tape, plan = work.tape, work.plan
+    source, exits = nodes_of(work, step.source), nodes_of(work, step.destination)
+    state = plan.states[step.state]
+    size = count_pairs(source, exits, work.quadrature)
+    table = Table(table_start, size)
+    mass_bar = row(table, state.n_rows) if table_start == bottom else bottom
+    terms = mass_bar + size
+    for i in range(0, size, WIDTH):
+        store(tape, mass_bar + i, 0.0)
+    for way in range(state.n_edges + 1):
+        if plan.targets[step.first_target + way] != NONE:
+            terms += sum_room(size, exits)
+    scratch, usage = terms, 0.0
+    for way in range(state.n_edges, -1, -1):
+        target = plan.targets[step.first_target + way]
+        if target == NONE:
+            continue
+        terms -= sum_room(size, exits)
+        block = _block_like(exits, work.starts[target])
+        usage += pull_back_terms(tape, terms, size, block, mass_bar)
+        if way < state.n_edges:
+            hazard_bar = row(table, plan.edges[state.first_edge + way].row + LOG_HAZARD_BAR)
+            for i in range(0, size, WIDTH):
+                add_to(tape, hazard_bar + i, load(tape, terms + i))
+    for i in range(0, size, WIDTH):
+        add_to(tape, row(table, LOG_SURVIVAL_BAR) + i, load(tape, mass_bar + i))
+    pull_back_mass(tape, mass_bar, size, source, exits, work.quadrature, scratch)
+    if table_start == bottom:
+        pull_back_hazards(tape, table, state, plan.edges, gradient)
+    return usage
+
+
+@inlined
+def _survival_power(step: Any) -> float:
+    return 1.0 if step.kind == SURVIVE else ROUNDING - 1.0
+
+
+@compiled
+def rebase(work: Work, step: Any, parameters: NDArray, top: int) -> int:
+    """Run a SURVIVE or REVIVE step. Together they carry a block over a change of covariates."""
+    tape, source, state = work.tape, nodes_of(work, step.source), work.plan.states[step.state]
+    time = work.plan.times[work.subject.first_time + step.gap + (step.kind == SURVIVE)]
+    table = Table(top, source.size)
+    if row(table, 2 * state.n_rows) > tape.size:
+        return FULL
+    change = Nodes(NONE, WIDTH, True, 0, time, time, 0.0)
+    fill_times(tape, table, source, change, work.quadrature, state.uses_calendar)
+    fill_hazards(tape, table, state, work.plan.edges, parameters)
+    for i in range(0, source.size, WIDTH):
+        log_survival = load(tape, row(table, LOG_SURVIVAL) + i)
+        add_to(tape, source.start + i, _survival_power(step) * log_survival)
+    return row(table, state.n_rows)
+
+
+@compiled
+def pull_back_rebase(work: Work, step: Any, gradient: NDArray, bottom: int) -> None:
+    """Reverse `rebase`."""
+    tape, source = work.tape, nodes_of(work, step.source)
+    table = Table(bottom, source.size)
+    factor = _survival_power(step) / (WIDTH if source.is_atom else 1)
+    for i in range(0, source.size, WIDTH):
+        bar = load(tape, source.start + source.size + i)
+        store(tape, row(table, LOG_SURVIVAL_BAR) + i, factor * bar)
+    pull_back_hazards(tape, table, work.plan.states[step.state], work.plan.edges, gradient)
+
+
+@inlined
+def settle(work: Work, step: Any, top: int) -> int:
+    """Run a SETTLE step."""
+    tape, target = work.tape, nodes_of(work, step.destination)
+    if top + sum_room(target.size, target) > tape.size:
+        return FULL
+    for i in range(0, target.size, WIDTH):
+        store(tape, top + i, load(tape, work.starts[step.source] + i))
+        store(tape, work.starts[step.source] + i, EMPTY)
+    add_terms(tape, top, target.size, target)
+    return top + sum_room(target.size, target)
+
+
+@inlined
+def pull_back_settle(work: Work, step: Any, bottom: int) -> None:
+    """Reverse `settle`."""
+    target = nodes_of(work, step.destination)
+    source_bar = work.starts[step.source] + target.size
+    for i in range(0, target.size, WIDTH):
+        store(work.tape, source_bar + i, 0.0)
+    pull_back_terms(work.tape, bottom, target.size, target, source_bar)

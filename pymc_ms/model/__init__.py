@@ -1,0 +1,1 @@
+"""Private: formulas, coefficients, priors, the PyTensor Op and the PyMC blocks."""

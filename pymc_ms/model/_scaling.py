@@ -1,0 +1,225 @@
+"""The centred, scaled coordinates in which searches run and default priors are stated.
+
+A *centred* intercept is its parameter's value for the average subject, not at covariates of
+zero. Nothing else changes, so the map has Jacobian determinant 1. With each coefficient divided
+by its *unit*, a model then looks the same whatever the units and origins of its covariates.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_ms.graph import StateGraph
+from pymc_ms.model._design import RATIO, Block, Design
+from pymc_ms.model._exposure import Exposure
+from pymc_ms.model._formulas import INTERCEPT
+
+#: Default prior standard deviations of a centred intercept, by role, and of an effect, in units.
+_INTERCEPT_SPREAD = {"scale": 2.0, "rate": 2.0, "shape": 0.5, "tail": 1.0, "slope": 1.0}
+_EFFECT_SPREAD = {"scale": 1.0, "rate": 1.0, RATIO: 1.0, "shape": 0.5, "tail": 0.5, "slope": 0.5}
+
+
+class Centring(NamedTuple):
+    """Centred intercept = intercept + linear − ratio/exp(log_shape).
+
+    Each of the three is affine in the coefficients, and held as their weights and then a constant.
+    """
+
+    index: int
+    linear: NDArray
+    ratio: NDArray
+    log_shape: NDArray
+
+    def shift(self, evaluate: Callable[[NDArray], Any], exp: Callable[[Any], Any]) -> Any:
+        """What centring adds, given a way to evaluate an affine form."""
+        if not self.ratio.any():
+            return evaluate(self.linear)
+        return evaluate(self.linear) - evaluate(self.ratio) * exp(-evaluate(self.log_shape))
+
+
+class Scaling:
+    """Each coefficient's unit, centring, default prior and starting value."""
+
+    def __init__(self, design: Design, graph: StateGraph, exposure: Exposure) -> None:
+        self._design, self._graph, self._exposure = design, graph, exposure
+        size = len(design.names)
+        self.unit, self.prior_mean, self.prior_sd = np.ones(size), np.zeros(size), np.ones(size)
+        #: How much of its block's level each coefficient carries: 1 for an intercept, 0 for an
+        #: effect, and 1 for each cell mean in a formula with no intercept.
+        self.level = np.zeros(size)
+        self._free_blocks = [block for block in design.blocks if block.terms]
+        for block in self._free_blocks:
+            self._scale_block(block)
+        for block in self._free_blocks:
+            level = self.typical(block, rate=1 / exposure.span)
+            self.prior_mean[block.indices] = self.level[block.indices] * level
+        #: The free blocks, each after those that its centring reads.
+        self.order: list[Block] = []
+        self.centrings: dict[str, Centring] = {}
+        self._order_blocks()
+
+    def start(self) -> NDArray:
+        """Centred values at which the hazards are near the crude rates, with no effects."""
+        centred = np.zeros(len(self.unit))
+        for block in self._free_blocks:
+            level = self.typical(block, self._exposure.rates[block.edge])
+            centred[block.indices] = self.level[block.indices] * level
+        return centred
+
+    def typical(self, block: Block, rate: float, steepness: float = 1.0) -> float:
+        """The block's level at which the hazard averages about ``rate`` over the follow-up."""
+        span, lead = self._exposure.span, self._lead(block.edge)
+        shape_block = self._sibling(block, "shape")
+        # On an age scale the neutral shape is not 1, but the one at which the cumulative hazard
+        # grows e-fold over a follow-up.
+        shape = steepness * (lead + span) / span
+        if shape_block is not None and not len(self._design.predictors[shape_block.slot].indices):
+            shape = math.exp(self._mean(shape_block.slot)[-1])
+        if block.role == "shape":
+            return math.log(shape)
+        if block.role in ("tail", "slope", RATIO):
+            return 0.0
+        if shape_block is None:
+            return math.log(rate)
+        followed = 1 - (lead / (lead + span)) ** shape
+        log_scale = math.log(lead + span) + math.log(followed / (rate * span)) / shape
+        return log_scale if block.role == "scale" else math.log(shape) - log_scale
+
+    def centre(self, coefficients: NDArray) -> NDArray:
+        """Centred values from coefficients."""
+        centred = coefficients.copy()
+        for centring in self.centrings.values():
+            centred[centring.index] += _shift(centring, coefficients)
+        return centred
+
+    def uncentre(self, centred: NDArray) -> NDArray:
+        """Coefficients from centred values."""
+        coefficients = centred.copy()
+        for centring in self.centrings.values():
+            coefficients[centring.index] -= _shift(centring, coefficients)
+        return coefficients
+
+    def pull_back(self, coefficients: NDArray, gradient: NDArray) -> NDArray:
+        """Turn a gradient by the coefficients into one by the centred values."""
+        gradient, point = gradient.copy(), np.append(coefficients, 1.0)
+        for index, linear, ratio, log_shape in reversed(self.centrings.values()):
+            if ratio.any():
+                linear = linear - (ratio - ratio @ point * log_shape) * np.exp(-log_shape @ point)
+            gradient -= gradient[index] * linear[:-1]
+        return gradient
+
+    def slot_units(self) -> NDArray:
+        """For each of the kernel's slots, a change that moves a log hazard by about 1."""
+        units = np.ones(len(self._design.predictors))
+        latest = abs(self._exposure.first_time) + self._exposure.span
+        for block in self._design.blocks:
+            if block.role == "slope":
+                units[block.slot] = 1 / (self._lead(block.edge) + self._exposure.span)
+        for hazard in self._design.hazards:
+            if hazard.entry_slot is not None:
+                units[hazard.entry_slot] = 1 / latest
+        return units
+
+    def _lead(self, edge: int) -> float:
+        """What the edge's clock typically reads when follow-up begins."""
+        if self._design.hazards[edge].family._clock == "forward":
+            return max(self._exposure.first_time, 0.0)
+        return self._exposure.delay * (self._graph.edges[edge][0] in self._graph.initial)
+
+    def _sibling(self, block: Block, role: str) -> Block | None:
+        return next((b for b in self._design.blocks if (b.edge, b.role) == (block.edge, role)), None)
+
+    def _mean(self, slot: int) -> NDArray:
+        """A slot's value for the average subject, as an affine form."""
+        (offset, matrix, indices), weights = (
+            self._design.predictors[slot],
+            self._design.covariates.weights,
+        )
+        form = np.zeros(len(self.unit) + 1)
+        form[indices], form[-1] = weights @ matrix, weights @ offset
+        return form
+
+    def _columns(self, slot: int, block: Block) -> NDArray:
+        predictor = self._design.predictors[slot]
+        return predictor.matrix[:, [list(predictor.indices).index(i) for i in block.indices]]
+
+    def _scale_block(self, block: Block) -> None:
+        weights, columns = self._design.covariates.weights, self._columns(block.slot, block)
+        variance = np.zeros(len(block.terms))
+        entry_slot = self._design.hazards[block.edge].entry_slot
+        if block.role == RATIO and entry_slot is not None:
+            per_time = self._columns(entry_slot, block)
+            columns = columns + self._typical_time() * per_time
+            variance = weights @ per_time**2 * self._exposure.time_spread**2
+        deviation = np.sqrt(variance + weights @ (columns - weights @ columns) ** 2)
+        width = np.ptp(columns[weights > 0], axis=0)
+        # A two-valued covariate's unit is the step between its values, however rare one is.
+        ends = np.isclose(columns[weights > 0] - columns[weights > 0].min(axis=0), 0, atol=0)
+        ends |= columns[weights > 0] == columns[weights > 0].max(axis=0)
+        size = np.where(ends.all(axis=0) & (variance == 0), width, deviation)
+        size = np.where(size > 0, size, np.abs(weights @ columns))
+        level = np.array([term == INTERCEPT for term in block.terms], float)
+        if block.role != RATIO and f"{block.name}[{INTERCEPT}]" not in self._design.constraints:
+            solution = np.linalg.lstsq(columns[weights > 0], np.ones(np.sum(weights > 0)))[0]
+            if np.allclose(columns[weights > 0] @ solution, 1):
+                level = np.where(np.abs(solution) * size > 1e-8, solution, 0.0)
+        per_time = 1 / self._exposure.span if block.role == "slope" else 1.0
+        spread = _INTERCEPT_SPREAD.get(block.role, 1.0)
+        if block.role == "shape":
+            spread += min(0.5, math.log1p(self._lead(block.edge) / self._exposure.span))
+        self.level[block.indices] = level
+        self.unit[block.indices] = per_time / np.where(size > 0, size, 1.0)
+        spreads = np.where(level != 0, spread, _EFFECT_SPREAD[block.role])
+        self.prior_sd[block.indices] = spreads * self.unit[block.indices]
+
+    def _typical_time(self) -> float:
+        return self._exposure.first_time + self._exposure.span / 2
+
+    def _centring(self, block: Block) -> Centring | None:
+        if INTERCEPT not in block.terms:
+            return None
+        index, hazard = block.indices[block.terms.index(INTERCEPT)], self._design.hazards[block.edge]
+        linear = self._mean(block.slot)
+        linear[index] = 0.0
+        ratio, log_shape = np.zeros((2, len(linear)))
+        shape, slope = self._sibling(block, "shape"), self._sibling(block, "slope")
+        if block.role == "rate" and slope is not None:
+            linear += self._mean(slope.slot) * (self._lead(block.edge) + self._exposure.span / 2)
+        # A hazard ratio is absorbed by a Weibull's scale, or by the rate of a family with no shape.
+        if hazard.hr_slot is not None and block.role == ("rate" if shape is None else "scale"):
+            mean_ratio = self._mean(hazard.hr_slot)
+            if hazard.entry_slot is not None:
+                mean_ratio += self._mean(hazard.entry_slot) * self._typical_time()
+            if shape is None:
+                linear += mean_ratio
+            else:
+                ratio, log_shape = mean_ratio, self._mean(shape.slot)
+        return Centring(int(index), linear, ratio, log_shape)
+
+    def _order_blocks(self) -> None:
+        waiting = [(block, self._centring(block)) for block in self._free_blocks]
+        known = np.append(np.zeros(len(self.unit), bool), True)
+
+        def is_ready(block: Block, centring: Centring | None) -> bool:
+            read = np.any(centring[1:], axis=0) if centring else known
+            return set(np.flatnonzero(read & ~known)) <= set(block.indices)
+
+        while waiting:
+            # Ties can make blocks wait for each other; one then centres on what it can.
+            block, centring = waiting.pop(next((i for i, w in enumerate(waiting) if is_ready(*w)), 0))
+            if centring is not None:
+                centring.ratio[~known] = centring.log_shape[~known] = 0.0
+            known[block.indices] = True
+            self.order.append(block)
+            if centring is not None:
+                centring.linear[~known] = centring.linear[centring.index] = 0.0
+                if centring.linear.any() or centring.ratio.any():
+                    self.centrings[block.name] = centring
+
+
+def _shift(centring: Centring, coefficients: NDArray) -> float:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return centring.shift(lambda form: form[:-1] @ coefficients + form[-1], np.exp)

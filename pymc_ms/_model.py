@@ -170,8 +170,9 @@ class Model:
     def sample(self, draws: int = 1000, **kwargs: Any) -> Fit:
         """Sample the posterior with NUTS. Takes the arguments of `pm.sample`.
 
-        The defaults are nutpie, ``chains=4``, ``tune=500`` and ``target_accept=0.9``. If the
-        integrals miss ``tol`` across the draws, they are refined and the sampling is repeated.
+        The defaults are nutpie with a low-rank metric, ``chains=4``, ``tune=400`` and
+        ``target_accept=0.95``. If the integrals miss ``tol`` across the draws, they are refined
+        and the sampling is repeated.
         """
         shown = kwargs.get("progressbar", True) and not kwargs.get("quiet", False)
         return self._prepared_sampler(shown).sample({"draws": draws, **kwargs})

@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from llvmlite import binding
+from numba.core import cgutils, event
+from numba.extending import intrinsic
 
 # Without the runtime, arrays are passed on with no reference counting. Such a function cannot
 # allocate, which also keeps allocation out of the hot loops.
@@ -68,3 +70,33 @@ def compile_entry(build: Callable[[str], Callable[..., Any]], signature: Any, na
         entry.compile(signature)
     entry.disable_compile()
     return entry
+
+
+@cache
+def by_symbol(entry: Any, name: str) -> Any:
+    """Let compiled code call an entry point with a tuple of its arguments, as it would a library.
+
+    A plain call copies the whole kernel into the caller, and into each caller of that, to be
+    optimised again every time. An address would keep the caller out of the disk cache.
+    """
+    ((argument_types, result),) = entry.overloads.items()
+    symbol = f"pymc_ms_{name}_{source_digest()}"
+    binding.add_symbol(symbol, result.library.get_pointer_to_function(result.fndesc.mangled_name))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        convention = context.call_conv
+        function_type = convention.get_function_type(numba.types.none, argument_types)
+        function = cgutils.get_or_insert_function(builder.module, function_type, symbol)
+        values = cgutils.unpack_tuple(builder, arguments[0])
+        status, nothing = convention.call_function(
+            builder, function, numba.types.none, argument_types, values
+        )
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return nothing
+
+    @intrinsic
+    def call(_: Any, arguments: Any) -> Any:
+        return numba.types.none(numba.types.Tuple(argument_types)), generate
+
+    return call

@@ -13,7 +13,7 @@ __all__ = ["cav", "psor"]
 
 def _read(name: str) -> _pd.DataFrame:
     with _files(__name__).joinpath(f"{name}.csv").open("rb") as file:
-        return _pd.read_csv(file, float_precision="round_trip")
+        return _pd.read_csv(file)
 
 
 def cav(progressive: bool = False) -> _pd.DataFrame:

@@ -36,7 +36,9 @@ def mixing(design: Design, draws: NDArray) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         columns = {
             "ess_bulk": az.ess(data, method="bulk")["x"] if length >= 4 else unknown,
-            "ess_tail": az.ess(data, method="tail", prob=(0.05, 0.95))["x"] if length >= 4 else unknown,
+            "ess_tail": az.ess(data, method="tail", prob=(0.05, 0.95))["x"]
+            if length >= 4
+            else unknown,
             "r_hat": az.rhat(data)["x"] if length >= 4 and chains > 1 else unknown,
         }
     return pd.DataFrame({name: np.asarray(v) for name, v in columns.items()}, design.names)

@@ -29,7 +29,9 @@ class Laplace:
         """The covariance of the coefficients, by the delta method."""
         pull_back = self._coordinates.add_prior
         by_prior = pull_back(self.point, np.zeros(len(self.point)))[1]
-        jacobian = np.array([pull_back(self.point, e)[1] - by_prior for e in np.eye(len(self.point))])
+        jacobian = np.array(
+            [pull_back(self.point, e)[1] - by_prior for e in np.eye(len(self.point))]
+        )
         spread = jacobian @ self._root
         covariance = spread @ spread.T
         along_flat = np.linalg.norm(jacobian @ self._flat, axis=1)

@@ -1,6 +1,7 @@
 """Searching from several starts, and telling the optima apart."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count, islice
 
@@ -58,10 +59,8 @@ def find_optima(
         variance = np.diag(np.linalg.pinv(found[0].optimum.information, hermitian=True))
         shapes.sort(key=lambda block: -np.abs(variance[block.indices]).max())
         for centred in islice(_later_starts(problem, first, shapes, rng), starts - 1):
-            try:
+            with suppress(UnreachableError):  # a start past the kernel's limits is no candidate
                 _search_from(coordinates.point(scaling.uncentre(centred)), search, problem, found)
-            except UnreachableError:
-                pass  # a start outside the kernel's limits is no candidate
             advance(1)
     found.sort(key=lambda f: -f.optimum.value)
     return found[:1] + [f for f in found[1:] if f.optimum.converged]

@@ -24,7 +24,9 @@ def list_modes(problem: Problem, coordinates: Coordinates, found: list[Found]) -
     """The optima in the user's terms."""
     index = pd.Index(problem.design.names, name="coefficient")
     return [
-        Mode(f.optimum.loglik, pd.Series(coordinates.coefficients(f.optimum.point), index), f.starts)
+        Mode(
+            f.optimum.loglik, pd.Series(coordinates.coefficients(f.optimum.point), index), f.starts
+        )
         for f in found
     ]
 

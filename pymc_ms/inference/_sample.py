@@ -19,14 +19,14 @@ from pymc_ms.inference._optimise import list_modes
 from pymc_ms.inference._progress import progress
 from pymc_ms.model._blocks import Frame, variable_name
 from pymc_ms.model._builder import OBSERVED, SUBJECT_DIM, PymcModel, subject_labels
-from pymc_ms.model._compat import get_group, set_group
+from pymc_ms.model._compat import get_group, set_group, with_low_rank_metric
 from pymc_ms.model._coordinates import PriorCoordinates
 from pymc_ms.model._priors import GivenPrior
 from pymc_ms.model._problem import Problem
 
 _PILOT_STARTS = 4
 #: A rule is chosen across this many draws, to this share of ``tol``, and checked on more.
-_RULE_DRAWS, _RULE_SHARE, _CHECK_DRAWS = 12, 0.3, 24
+_RULE_DRAWS, _RULE_SHARE, _CHECK_DRAWS = 12, 0.5, 24
 #: A posterior has longer tails than its normal approximation.
 _PILOT_WIDTH = 1.25
 #: Modes within this log density of the best may hold a real share of the posterior.
@@ -89,13 +89,16 @@ class Sampler:
         return self._fit(idata, draws, error)
 
     def _complete(self, given: dict[str, Any]) -> dict[str, Any]:
-        options = {"chains": 4, "tune": 500, "compute_convergence_checks": False, **given}
+        options = {"chains": 4, "tune": 400, "compute_convergence_checks": False, **given}
         if "seed" in options:
             options.setdefault("random_seed", options.pop("seed"))
         if options.get("step") is None:
             options.setdefault("nuts_sampler", "nutpie")
-            if not {"nuts", "nuts_sampler_kwargs"} & set(options):
-                options.setdefault("target_accept", 0.9)
+            nested = options.get("nuts") or options.get("nuts_sampler_kwargs") or {}
+            if "target_accept" not in nested:
+                options.setdefault("target_accept", 0.95)
+            if options["nuts_sampler"] == "nutpie":
+                options = with_low_rank_metric(options)
         options["idata_kwargs"] = dict(options.get("idata_kwargs") or {})
         needed = {variable_name(block) for block in self._problem.scaling.order}
         if (

@@ -96,7 +96,10 @@ class Search:
             position = moved
         if anchor is not parameters:
             error = problem.measure_error(coefficients, rule)
-        point, loglik = self._warp.point(position), problem.value_and_gradient(coefficients, rule)[0]
+        point, loglik = (
+            self._warp.point(position),
+            problem.value_and_gradient(coefficients, rule)[0],
+        )
         stretch = np.array([self._warp.pull_back(point, row) for row in np.eye(len(point))])
         converged = step is None and bool(np.isfinite(value))
         return Optimum(point, value, loglik, information, stretch, converged, error)
@@ -138,7 +141,9 @@ class Search:
         result = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return result.x, value - result.fun * size
 
-    def _take(self, step: NDArray, start: NDArray, value: float, rule: Quadrature) -> NDArray | None:
+    def _take(
+        self, step: NDArray, start: NDArray, value: float, rule: Quadrature
+    ) -> NDArray | None:
         for halvings in range(25):
             trial = start + step / 2**halvings
             trial_value = self._evaluate(trial, rule)[0]

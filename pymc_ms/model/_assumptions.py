@@ -41,7 +41,7 @@ def check_assumptions(
         warn(
             f"{cause}, and the hazards depend on when a state was entered. Each subject is taken "
             "to have entered its first recorded state at its first row. If it was earlier, pass "
-            "origin= to the Panel; if that is right, say so with a column of first times as origin.",
+            "origin= to the Panel; if that is right, give a column of first times as origin=.",
             DataWarning,
         )
     unsure = np.array([len(states) > 1 for states in starts])[histories.codes[first]] & followed

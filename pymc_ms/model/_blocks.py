@@ -118,7 +118,10 @@ def add_blocks(scaling: Scaling, priors: Mapping[int, GivenPrior], frame: Frame)
         return sum(terms, pt.constant(form[-1], dtype="float64"))
 
     for block in scaling.order:
-        prior, centring = _BlockPrior(block, scaling, priors, frame), scaling.centrings.get(block.name)
+        prior, centring = (
+            _BlockPrior(block, scaling, priors, frame),
+            scaling.centrings.get(block.name),
+        )
         model.add_coord(term_dim(block), block.terms)
         variable = pm.CustomDist(
             variable_name(block),

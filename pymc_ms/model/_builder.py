@@ -34,6 +34,11 @@ def joined(problem: Problem, variables: list[Any]) -> Any:
     return pt.concatenate([variable for _, variable in sorted(blocks, key=lambda b: b[0].slot)])
 
 
+def _data(name: str, array: NDArray) -> Any:
+    """An input that is no constant of the graph, so that compiled graphs can be cached."""
+    return pytensor.shared(array, name=f"{OBSERVED}_{name}")
+
+
 class PymcModel:
     """A `pm.Model`, with a handle on the rule that its likelihood uses."""
 
@@ -41,10 +46,10 @@ class PymcModel:
         self, problem: Problem, priors: Mapping[int, GivenPrior], frame: Frame, rule: Quadrature
     ) -> None:
         self.rule = rule
-        self._shared_rule = [pytensor.shared(array) for array in rule]
-        data = (problem.design.covariates.subject, *problem.likelihood.plan)
-        inputs = [*map(pytensor.shared, data), *self._shared_rule]
-        weights = pytensor.shared(problem.weights)
+        self._shared_rule = [_data(*item) for item in rule._asdict().items()]
+        plan = {"owners": problem.design.covariates.subject, **problem.likelihood.plan._asdict()}
+        inputs = [*(_data(*item) for item in plan.items()), *self._shared_rule]
+        weights = _data("weights", problem.weights)
 
         def logp(value: Any, parameters: Any) -> Any:
             parameters = parameters[(0,) * (parameters.ndim - 2)]
@@ -53,7 +58,9 @@ class PymcModel:
                 return loglik
             return pt.switch(weights > 0, loglik, 0.0) * weights
 
-        with pm.Model(coords={SUBJECT_DIM: subject_labels(problem.panel.subjects)}, model=None) as m:
+        with pm.Model(
+            coords={SUBJECT_DIM: subject_labels(problem.panel.subjects)}, model=None
+        ) as m:
             coefficients = joined(problem, add_blocks(problem.scaling, priors, frame))
             pm.CustomDist(
                 OBSERVED,
@@ -87,8 +94,8 @@ def _parameters(problem: Problem, coefficients: Any) -> Any:
     selection = np.zeros((len(columns), len(predictors), size + 1))
     np.add.at(selection, tuple(np.transpose(entries)), 1.0)
     selection = selection.reshape(-1, size + 1)
-    weights = pytensor.shared(selection[:, :-1].copy()) @ coefficients + selection[:, -1]
-    design = pytensor.shared(np.column_stack([column for _, column in columns.values()]))
+    weights = _data("selection", selection[:, :-1].copy()) @ coefficients + selection[:, -1]
+    design = _data("design", np.column_stack([column for _, column in columns.values()]))
     return design @ weights.reshape((len(columns), len(predictors)))
 
 

@@ -77,12 +77,16 @@ class PriorCoordinates:
 
         with pm.Model(model=None) as model:
             variables = add_blocks(scaling, priors, self.frame)
-        point, given, gradient = (pt.tensor(dtype="float64", shape=self.bounded.shape) for _ in "abc")
+        point, given, gradient = (
+            pt.tensor(dtype="float64", shape=self.bounded.shape) for _ in "abc"
+        )
         blocks = list(zip(scaling.order, variables, strict=True))
         coefficients, log_prior = clone_replace(
             [model.replace_rvs_by_values([joined(problem, variables)])[0], model.logp()],
             {
-                model.rvs_to_values[v]: model.rvs_to_values[v].type.filter_variable(point[b.indices])
+                model.rvs_to_values[v]: model.rvs_to_values[v].type.filter_variable(
+                    point[b.indices]
+                )
                 for b, v in blocks
             },
         )
@@ -91,7 +95,9 @@ class PriorCoordinates:
             joined(problem, forward),
             {v: v.type.filter_variable(given[b.indices]) for b, v in blocks},
         )
-        pulled = pt.grad(log_prior, point) + pt.grad(None, point, known_grads={coefficients: gradient})
+        pulled = pt.grad(log_prior, point) + pt.grad(
+            None, point, known_grads={coefficients: gradient}
+        )
         self._coefficients = _function([point], coefficients)
         self._point = _function([given], inverse)
         self._add_prior = _function([point, gradient], [log_prior, pulled])

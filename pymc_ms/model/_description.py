@@ -26,10 +26,14 @@ def headline(problem: Problem) -> str:
 def describe(problem: Problem, priors: dict[int, GivenPrior]) -> Text:
     """Each transition's family, and each coefficient's prior or constraint."""
     design = problem.design
-    prior_of = dict(zip(design.names, describe_priors(design, problem.scaling, priors), strict=True))
+    prior_of = dict(
+        zip(design.names, describe_priors(design, problem.scaling, priors), strict=True)
+    )
     width = max(map(len, design.constraints), default=0)
     lines = [f"Multi-state model: {headline(problem)}; tol={problem.tol:g}", repr(problem.panel)]
-    for edge, (edge_name, hazard) in enumerate(zip(problem.graph.edge_names, design.hazards, strict=True)):
+    for edge, (edge_name, hazard) in enumerate(
+        zip(problem.graph.edge_names, design.hazards, strict=True)
+    ):
         lines += ["", f"{edge_name}: {hazard.family!r}"]
         prefixes = tuple(f"{block.name}[" for block in design.blocks if block.edge == edge)
         for name, equal in design.constraints.items():

@@ -92,7 +92,9 @@ class Covariates:
         )
         for time, other in zip((-97.0, 1e3), others, strict=True):
             if not np.allclose(other.values, at_0 + time * (at_1 - at_0), rtol=1e-7):
-                raise ModelError(f"{where}: {ENTRY_TIME!r} must enter linearly in {formula[:-4]!r}.")
+                raise ModelError(
+                    f"{where}: {ENTRY_TIME!r} must enter linearly in {formula[:-4]!r}."
+                )
         return Matrix(terms[1:], at_0[:, 1:], (at_1 - at_0)[:, 1:])
 
     def _evaluate(self, formula: str, where: str, **extra: float) -> Matrix:

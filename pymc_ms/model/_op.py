@@ -11,7 +11,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from pymc_ms._numerics.jit import source_digest
+from pymc_ms._numerics.jit import by_symbol, source_digest
 from pymc_ms.likelihood.semi_markov._kernel import kernel
 from pymc_ms.likelihood.semi_markov._layout import SUBJECT
 
@@ -24,25 +24,37 @@ def _caller(run: Any) -> Any:
 
     def call(  # type: ignore[no-untyped-def]  # Numba compiles this as it stands
         parameters, owners, states, edges, subjects, steps, blocks, targets, periods, times,
-        rule_of_gap, rounds, rules, windows, numbers,
+        rule_of_gap, rounds, order, rules, windows, numbers,
     ):  # fmt: skip
         size = len(subjects) // _SUBJECT_FIELDS
         loglik, gradient = np.zeros(size), np.zeros(parameters.shape)
         plan = (flat(states), flat(edges), flat(subjects), flat(steps), flat(blocks))
-        run(
+        arguments = (
             flat(parameters),
             (*plan, flat(targets), flat(periods), flat(times)),
-            (flat(rule_of_gap), flat(rounds), flat(rules), flat(windows), flat(numbers)),
-            np.arange(size),
+            (
+                flat(rule_of_gap),
+                flat(rounds),
+                flat(order),
+                flat(rules),
+                flat(windows),
+                flat(numbers),
+            ),
+            flat(order),
             (loglik, gradient, np.zeros(0, np.int64)),
             0.0,
         )
+        run(arguments)
         for subject in range(size):
             if np.isnan(loglik[subject]):
                 loglik[subject] = -np.inf
         return loglik, gradient
 
     return call
+
+
+def _run_in_python(arguments: tuple[Any, ...]) -> None:
+    kernel()(*arguments)
 
 
 class SemiMarkovOp(Op):
@@ -60,7 +72,7 @@ class SemiMarkovOp(Op):
         return Apply(self, [parameters.astype("float64"), *data], [pt.dvector(), pt.dmatrix()])
 
     def perform(self, node: Apply, inputs: Sequence[NDArray], output_storage: Any) -> None:
-        output_storage[0][0], output_storage[1][0] = _caller(kernel())(*inputs)
+        output_storage[0][0], output_storage[1][0] = _caller(_run_in_python)(*inputs)
 
     def infer_shape(self, *arguments: Any) -> list[tuple[Any, ...]]:
         shapes = arguments[-1]  # PyTensor 2 passes the graph first, and PyTensor 3 does not
@@ -82,4 +94,4 @@ class SemiMarkovOp(Op):
 @register_funcify_default_op_cache_key(SemiMarkovOp)
 def _funcify(op: SemiMarkovOp, node: Apply, **_: Any) -> tuple[Any, int]:
     # The second value is part of PyTensor's cache key, which would otherwise outlive an edit.
-    return numba_njit(_caller(kernel())), int(source_digest()[:15], 16)
+    return numba_njit(_caller(by_symbol(kernel(), "semi_markov"))), int(source_digest()[:15], 16)

@@ -39,7 +39,9 @@ def read_priors(priors: object, design: Design) -> dict[int, GivenPrior]:
         for key in priors:
             equal = design.constraints.get(key, key)
             if equal != key:
-                reason = f"tied to {show(equal)}: use that name" if isinstance(equal, str) else "fixed"
+                reason = (
+                    f"tied to {show(equal)}: use that name" if isinstance(equal, str) else "fixed"
+                )
                 raise ModelError(f"{show(key)} in priors= is {reason}.")
     given = assign(priors, design.names, "priors=")
     return {design.names.index(name): _checked(prior, name) for name, prior in given.items()}

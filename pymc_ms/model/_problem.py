@@ -47,7 +47,9 @@ class Problem:
         self.graph, self.panel, self.weights = graph, panel, panel._weights
         self.histories = read_histories(panel, graph)
         check_possible(panel, graph, self.histories)
-        if not ((np.diff(panel._bounds) > 1) | self._first_row_is_outcome())[self.weights > 0].any():
+        if not ((np.diff(panel._bounds) > 1) | self._first_row_is_outcome())[
+            self.weights > 0
+        ].any():
             raise DataError(
                 "No subject has two rows, so no move could be seen. Check subject=; if the first "
                 "row is itself an outcome, pass origin= and delayed_entry=False."

@@ -130,7 +130,9 @@ class Scaling:
         return self._exposure.delay * (self._graph.edges[edge][0] in self._graph.initial)
 
     def _sibling(self, block: Block, role: str) -> Block | None:
-        return next((b for b in self._design.blocks if (b.edge, b.role) == (block.edge, role)), None)
+        return next(
+            (b for b in self._design.blocks if (b.edge, b.role) == (block.edge, role)), None
+        )
 
     def _mean(self, slot: int) -> NDArray:
         """A slot's value for the average subject, as an affine form."""
@@ -181,7 +183,10 @@ class Scaling:
     def _centring(self, block: Block) -> Centring | None:
         if INTERCEPT not in block.terms:
             return None
-        index, hazard = block.indices[block.terms.index(INTERCEPT)], self._design.hazards[block.edge]
+        index, hazard = (
+            block.indices[block.terms.index(INTERCEPT)],
+            self._design.hazards[block.edge],
+        )
         linear = self._mean(block.slot)
         linear[index] = 0.0
         ratio, log_shape = np.zeros((2, len(linear)))
@@ -209,7 +214,9 @@ class Scaling:
 
         while waiting:
             # Ties can make blocks wait for each other; one then centres on what it can.
-            block, centring = waiting.pop(next((i for i, w in enumerate(waiting) if is_ready(*w)), 0))
+            block, centring = waiting.pop(
+                next((i for i, w in enumerate(waiting) if is_ready(*w)), 0)
+            )
             if centring is not None:
                 centring.ratio[~known] = centring.log_shape[~known] = 0.0
             known[block.indices] = True

@@ -23,5 +23,7 @@ def read_transitions(transitions: object) -> tuple[StateGraph, list[Family]]:
         if not isinstance(family, Family):
             is_class = isinstance(family, type) and issubclass(family, Family)
             hint = f"{family.__name__}(), with its brackets" if is_class else "ms.Weibull()"
-            raise ModelError(f"The transition {name} needs a family such as {hint}; got {family!r}.")
+            raise ModelError(
+                f"The transition {name} needs a family such as {hint}; got {family!r}."
+            )
     return graph, list(transitions.values())

@@ -13,6 +13,8 @@ from pymc_ms.likelihood.semi_markov._likelihood import Evaluation, Likelihood
 #: The most rounds of unseen moves in one gap. A round goes at least once around a cycle.
 MOST_ROUNDS = 64
 _ROUNDING = 2e-13
+#: No subject gets more than this many equal shares of the tolerance.
+_MOST_SHARES = 30
 
 
 class TooManyMovesError(Exception):
@@ -127,10 +129,14 @@ def choose_rule(likelihood: Likelihood, points: Sequence[NDArray], target: Targe
     errors = np.mean([reference.uncertainty for reference in references], axis=0)
     cost = np.argsort([*BY_COST, *REFERENCES[:2]])
     cost[list(REFERENCES[:2])] = cost[REFERENCES[2]]
+    budget, spent = references[0].budget, 0.0
     for level in BY_COST:
         pending = pending[cost[levels[pending]] > cost[level]]
         if not len(pending):
             break
+        # What easy subjects leave of their share goes to hard ones, where nodes cost most.
+        left = (0.8 * target.tol - spent) / max(target.weights[pending].sum(), 2.0)
+        allowed = min(left, _MOST_SHARES * budget)
         quadrature = likelihood.quadrature(np.full(len(subject_of_gap), level), rounds)
         error, excess = np.mean(
             [
@@ -140,7 +146,8 @@ def choose_rule(likelihood: Likelihood, points: Sequence[NDArray], target: Targe
             axis=0,
         )
         # The reference is no yardstick for a subject on which it did not settle.
-        passed = pending[np.maximum(excess, errors)[pending] <= references[0].budget]
+        passed = pending[np.maximum(excess, errors)[pending] <= allowed]
+        spent += _total(excess[passed], target.weights[passed])
         levels[passed], errors[passed] = level, error[passed]
         pending = np.setdiff1d(pending, passed)
     rounds = rounds + np.isin(levels, REFERENCES)[subject_of_gap]

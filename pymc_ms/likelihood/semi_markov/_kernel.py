@@ -9,7 +9,7 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from pymc_ms._numerics.jit import compile_entry, compiled, inlined
+from pymc_ms._numerics.jit import compile_entry, inlined
 from pymc_ms._numerics.lanes import WIDTH, store
 from pymc_ms.likelihood.semi_markov import _layout as layout
 from pymc_ms.likelihood.semi_markov import _steps as steps
@@ -47,7 +47,7 @@ def _lay_out_blocks(work: Work) -> int:
     return top
 
 
-@compiled
+@inlined
 def _forward(work: Work, parameters: NDArray, trace: NDArray, tables: NDArray) -> int:
     """Run a subject's steps. Returns how many were traced, or FULL."""
     plan, subject = work.plan, work.subject
@@ -79,7 +79,7 @@ def _forward(work: Work, parameters: NDArray, trace: NDArray, tables: NDArray) -
     return FULL if top == FULL else n_traced
 
 
-@compiled
+@inlined
 def _backward(
     work: Work, trace: NDArray, gradient: NDArray, negligible: float, rounds_used: NDArray
 ) -> None:
@@ -130,7 +130,7 @@ def _build_entry(digest: str) -> Callable[..., None]:
     ) -> None:
         assert len(digest) > 0
         states, edges, subjects, all_steps, blocks, targets, periods, times = flat_plan
-        rule_of_gap, rounds, rules, windows, numbers = flat_quadrature
+        rule_of_gap, rounds, order, rules, windows, numbers = flat_quadrature
         loglik, gradient, rounds_used = results
         plan = Plan(
             states.view(layout.STATE),
@@ -142,7 +142,8 @@ def _build_entry(digest: str) -> Callable[..., None]:
             periods,
             times,
         )
-        quadrature = Quadrature(rule_of_gap, rounds, rules.view(layout.RULE), windows, numbers)
+        records = rules.view(layout.RULE)
+        quadrature = Quadrature(rule_of_gap, rounds, order, records, windows, numbers)
         most_blocks = 0
         for index in chosen:
             most_blocks = max(most_blocks, plan.subjects[index].n_blocks)
@@ -150,12 +151,12 @@ def _build_entry(digest: str) -> Callable[..., None]:
         tables = np.empty(plan.states.size, np.int64)
         tape, trace = np.empty(_FIRST_TAPE), np.empty(_FIRST_TAPE // 32, _TRACE)
         for index in chosen:
-            work = Work(plan, quadrature, plan.subjects[index], tape, starts, log_lengths)
-            n_traced = _forward(work, parameters, trace, tables)
-            while n_traced == FULL and tape.size < LONGEST_TAPE:
-                tape, trace = np.empty(4 * tape.size), np.empty(4 * trace.size, _TRACE)
-                work = Work(plan, quadrature, work.subject, tape, starts, log_lengths)
+            while True:
+                work = Work(plan, quadrature, plan.subjects[index], tape, starts, log_lengths)
                 n_traced = _forward(work, parameters, trace, tables)
+                if n_traced != FULL or tape.size >= LONGEST_TAPE:
+                    break
+                tape, trace = np.empty(4 * tape.size), np.empty(4 * trace.size, _TRACE)
             if n_traced == FULL:
                 loglik[index] = math.nan
                 continue
@@ -183,7 +184,7 @@ def kernel() -> Any:
     signature = (
         types.Array(types.float64, 2, "C", readonly=True),
         types.Tuple([integers] * 7 + [numbers]),
-        types.Tuple([integers] * 4 + [numbers]),
+        types.Tuple([integers] * 5 + [numbers]),
         integers,
         types.Tuple([types.float64[::1], types.float64[:, ::1], types.int64[::1]]),
         types.float64,

@@ -77,6 +77,8 @@ class Quadrature(NamedTuple):
 
     rule_of_gap: NDArray
     rounds: NDArray
+    #: The subjects, with those that share rules together, so that the rules stay in cache.
+    order: NDArray
     rules: NDArray
     windows: NDArray
     numbers: NDArray

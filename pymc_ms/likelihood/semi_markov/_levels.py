@@ -19,9 +19,8 @@ _CANDIDATES = (
     Level(False, 24, 24, (16, 16, 200)),
     Level(True, 32, 24, (1, 2, 3)),
     Level(False, 32, 32, (16, 16, 500)),
-    Level(True, 48, 36, (1, 3, 6)),
+    Level(True, 48, 32, (1, 2, 4)),
     Level(False, 48, 40, (18, 18, 1200)),
-    Level(True, 80, 60, (2, 3, 6)),
 )
 # Each reference reaches nearer to the ends than the last, so that two which agree also show
 # that nothing was cut off there.

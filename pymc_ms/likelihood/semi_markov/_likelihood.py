@@ -60,7 +60,8 @@ class Likelihood:
         rule_of_gap[gaps.has_grid] = 1 + np.searchsorted(keys, wanted)
         rules = [make_rule(LEVELS[0], Ends())]  # atoms read rule 0, and make no use of it
         rules += [make_rule(LEVELS[key // n_kinds], gaps.kinds[key % n_kinds]) for key in keys]
-        return Quadrature(rule_of_gap, rounds.astype(np.int64), *pack(rules))
+        order = np.argsort(np.maximum.reduceat(rule_of_gap, self.first_position), kind="stable")
+        return Quadrature(rule_of_gap, rounds.astype(np.int64), order, *pack(rules))
 
     def evaluate(
         self,
@@ -80,7 +81,7 @@ class Likelihood:
             np.zeros(parameters.shape if gradient else (0, 0)),
             np.zeros(0 if negligible is None else len(self.plan.times), np.int64),
         )
-        chosen = self.everyone if subjects is None else subjects
+        chosen = quadrature.order if subjects is None else subjects
         run, inputs = kernel(), (np.ascontiguousarray(parameters), self.plan[:], quadrature[:])
 
         def run_batch(batch: NDArray) -> None:

@@ -83,7 +83,9 @@ def _tanh_sinh(size: int, left: float, right: float) -> _Points:
     u = np.linspace(-np.arcsinh(left / np.pi), np.arcsinh(right / np.pi), size)
     logit = np.pi * np.sinh(u)
     log_x, log_rest = special.log_expit(logit), special.log_expit(-logit)
-    return _Points(u, log_x, log_rest, log_x + log_rest + np.log(np.pi * np.cosh(u) * (u[1] - u[0])))
+    return _Points(
+        u, log_x, log_rest, log_x + log_rest + np.log(np.pi * np.cosh(u) * (u[1] - u[0]))
+    )
 
 
 def _lagrange(nodes: NDArray, points: NDArray) -> tuple[NDArray, NDArray]:

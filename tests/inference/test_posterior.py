@@ -1,0 +1,89 @@
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import optimize, special, stats
+
+import pymc_ms as ms
+
+from simulation import illness_death
+from support import cav_model, frame_of
+
+TIMES = [0.2, 0.5, 0.9, 1.4, 3.0]
+NAME = "a->b.log_rate[Intercept]"
+
+
+def survival_model(prior):
+    """Five exact exponential times, so the likelihood is rate⁵·exp(−6·rate)."""
+    panel = ms.Panel(frame_of(*([(0, "a"), (time, "b")] for time in TIMES)), exact=["b"])
+    return ms.Model({("a", "b"): ms.Exponential()}, panel, priors={NAME: prior})
+
+
+def test_map_and_its_curvature_against_a_closed_form():
+    fit = survival_model(pm.Normal.dist(1, 0.5)).fit_map()
+    mode = optimize.brentq(lambda b: 5 - 6 * np.exp(b) - 4 * (b - 1), -3, 3)
+    assert fit.estimates[NAME] == pytest.approx(mode, abs=1e-3)
+    assert fit.cov.loc[NAME, NAME] == pytest.approx(1 / (6 * np.exp(mode) + 4), rel=1e-3)
+    assert fit.loglik == pytest.approx(5 * fit.estimates[NAME] - 6 * np.exp(fit.estimates[NAME]))
+
+
+def test_map_under_a_bounded_prior_has_the_jacobian_and_stays_inside():
+    model = survival_model(pm.Uniform.dist(0, 2))
+    fit = model.fit_map()
+    mode = optimize.brentq(lambda b: 5 - 6 * np.exp(b) + 1 / b - 1 / (2 - b), 1e-6, 1.9)
+    assert fit.estimates[NAME] == pytest.approx(mode, abs=1e-3)
+    assert 0 < fit.summary().loc[NAME, "lower"] < mode < fit.summary().loc[NAME, "upper"] < 2
+    with pytest.raises(ms.ModelError, match="where its prior is zero"):
+        model.fit_map(init=[-1.0])
+
+
+@pytest.fixture(scope="module")
+def flat_model():
+    return survival_model(pm.Flat.dist())
+
+
+def test_nuts_gives_the_exact_posterior(flat_model):
+    fit = flat_model.sample(2000, random_seed=1, progressbar=False)
+    row = fit.summary().loc[NAME]
+    assert row["estimate"] == pytest.approx(special.digamma(5) - np.log(6), abs=0.03)
+    assert row["sd"] == pytest.approx(np.sqrt(special.polygamma(1, 5)), rel=0.06)
+    limits = np.log(stats.gamma(5, scale=1 / 6).ppf([0.025, 0.975]))
+    np.testing.assert_allclose(row[["lower", "upper"]], limits, atol=0.1)
+    assert fit.converged
+
+
+def test_a_short_run_says_that_it_did_not_converge(flat_model):
+    with pytest.warns(ms.FitWarning, match="Take more draws"):
+        fit = flat_model.sample(20, chains=2, seed=1, progressbar=False)
+    assert not fit.converged
+
+
+def test_options_that_would_leave_no_fit(flat_model):
+    with pytest.raises(ms.ModelError, match="pm.sample"):
+        flat_model.sample(return_inferencedata=False)
+
+
+def test_a_rule_that_fails_across_the_draws_is_refined():
+    transitions = {(0, 1): ms.Weibull(), (0, 2): ms.Exponential(), (1, 2): ms.Weibull()}
+    model = ms.Model(transitions, ms.Panel(illness_death(150, seed=2), exact=[2]))
+    assert model.pymc_model is not None
+    likelihood = model._problem.likelihood
+    coarsest = np.zeros(len(likelihood.plan.times), int)
+    model._sampler.pymc.set_rule(likelihood.quadrature(coarsest, coarsest + 1))
+    fit = model.sample(random_seed=1, progressbar=False)
+    assert fit.quadrature_error < 1e-3
+    assert list(fit.summary().columns[4:]) == ["ess_bulk", "ess_tail", "r_hat"]
+    assert sorted(az.summary(fit.idata).index) == sorted(model.coefficients)
+    assert az.loo(fit.idata, pointwise=True).pareto_k.shape == (150,)
+
+
+@pytest.mark.slow
+def test_default_sampling_of_the_heart_transplant_model():
+    fit = cav_model().sample(random_seed=2026, progressbar=False)
+    table = fit.summary()
+    assert table["r_hat"].max() <= 1.01
+    assert table["ess_bulk"].min() >= 400
+    assert fit.idata.sample_stats["diverging"].sum() == 0
+    assert fit.quadrature_error < 1e-3
+    assert len(az.summary(fit.idata)) == 19
+    assert az.loo(fit.idata, pointwise=True).pareto_k.max() < 0.7

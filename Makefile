@@ -20,8 +20,8 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-benchmarks: $(VENV)/.installed
-	$(BIN)/python benchmarks/heart_transplant.py
+benchmarks: $(VENV)/.installed-dev
+	PYTHONPATH=tests $(BIN)/python benchmarks/heart_transplant.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import networkx as nx
 import numpy as np
@@ -26,7 +26,7 @@ from pymc_ms.model._priors import read_priors
 from pymc_ms.model._problem import Problem
 from pymc_ms.model._transitions import read_transitions
 
-Values = Mapping[str, float] | pd.Series | ArrayLike
+Values: TypeAlias = Mapping[str, float] | pd.Series | ArrayLike
 
 
 class Model:

@@ -77,3 +77,20 @@ class FourStates:
                 inner += self.sojourn("severe", in_severe, dies)
                 terms.append(logsumexp(inner + (mass + span)[:, None]))
         return logsumexp(terms)
+
+
+def cav_loglik(frame, values, step=0.12, reach=5.0):
+    """The paper's 19-parameter model, with ``values`` in the order of its coefficients."""
+    total = 0.0
+    for _, rows in frame.groupby("id", sort=False):
+        x = np.array([1.0, rows["dage"].iloc[0], rows["ihd"].iloc[0]])
+        laws = [np.exp([values[i], values[i + 1 : i + 4] @ x]) for i in (0, 4, 8, 12)]
+        hazards = {
+            ("well", "mild"): weibull(*laws[0]),
+            ("mild", "severe"): weibull(*laws[1]),
+            ("severe", "dead"): weibull(*laws[2]),
+            ("well", "dead"): gen_weibull(*laws[3], np.exp(values[16])),
+            ("mild", "dead"): weibull(*np.exp(values[17:])),
+        }
+        total += FourStates(hazards, step, reach).loglik(list(rows["years"]), list(rows["state"]))
+    return total

@@ -7,12 +7,15 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 from numpy.typing import NDArray
 
-from pymc_ms._numerics.jit import compiled
-from pymc_ms._numerics.lanes import WIDTH, load, store
+from pymc_ms._numerics.elementary import LARGEST_EXPONENT, exp
+from pymc_ms._numerics.jit import compiled, inlined
+from pymc_ms._numerics.lanes import WIDTH, Lanes, load, maximum, store, where_less
 from pymc_ms.errors import ModelError
 
 Specification = str | float
 Clock = Literal["reset", "forward"]
+
+_SATURATED = 1e180
 
 
 class Parameter(NamedTuple):
@@ -85,17 +88,34 @@ def _checked(family: str, parameter: Parameter, value: object) -> Specification:
 def tabulator(prepare: Callable[..., Any], terms: Callable[..., Any]) -> Any:
     """Make the loop that writes a family's hazards at many times.
 
-    ``prepare(parameters)`` turns the linked parameters into whatever ``terms`` needs, once.
-    ``terms(log_time, prepared)`` returns, as lanes, the cumulative hazard H and the log hazard,
-    and then the same pair differentiated by each linked parameter in turn.
+    ``prepare(parameters, log_ratio)`` turns the linked parameters and the log hazard ratio into
+    whatever ``terms`` needs, once. ``terms(log_time, prepared)`` returns, as lanes, the cumulative
+    hazard H and the log hazard, and then the same pair differentiated by each linked parameter.
+
+    A family takes the ratio in logs where it can: with a covariate such as the calendar year,
+    the baseline and the ratio can each be out of range while their product is not.
     """
 
     @compiled
-    def tabulate(parameters: NDArray, tape: NDArray, log_times: int, out: int, size: int) -> None:
-        prepared = prepare(parameters)
+    def tabulate(
+        parameters: NDArray, log_ratio: float, tape: NDArray, log_times: int, out: int, size: int
+    ) -> None:
+        prepared = prepare(parameters, log_ratio)
         for i in range(0, size, WIDTH):
             values = terms(load(tape, log_times + i), prepared)
             for row in range(len(values)):
                 store(tape, out + row * size + i, values[row])
 
     return tabulate
+
+
+@inlined
+def hazard_ratio(log_ratio: Lanes) -> Lanes:
+    """The ratio, or NaN, which makes the likelihood 0, where it is out of range."""
+    return where_less(maximum(log_ratio, -log_ratio), LARGEST_EXPONENT, exp(log_ratio), math.nan)
+
+
+@inlined
+def unless_saturated(ratio: Lanes, cumulative: Lanes) -> Lanes:
+    """The ratio, except that it may not bring a saturated cumulative hazard back into range."""
+    return where_less(cumulative, _SATURATED, ratio, maximum(ratio, 1.0))

@@ -9,8 +9,8 @@ from pymc_ms.families._base import Clock, Family, Parameter, Specification, tabu
 
 
 @inlined
-def _prepare(parameters: NDArray) -> Lanes:
-    return splat(parameters[0])
+def _prepare(parameters: NDArray, log_ratio: float) -> Lanes:
+    return splat(parameters[0] + log_ratio)
 
 
 @inlined

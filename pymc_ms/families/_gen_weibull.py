@@ -2,37 +2,49 @@
 
 from numpy.typing import NDArray
 
-from pymc_ms._numerics.elementary import exp, expm1, log1p_unit
+from pymc_ms._numerics.elementary import LARGEST_EXPONENT, exp, expm1, log1p_unit
 from pymc_ms._numerics.jit import inlined
 from pymc_ms._numerics.lanes import Lanes, maximum, minimum, splat, where_less
-from pymc_ms.families._base import Clock, Family, Parameter, Specification, tabulator
+from pymc_ms.families._base import (
+    Clock,
+    Family,
+    Parameter,
+    Specification,
+    hazard_ratio,
+    tabulator,
+    unless_saturated,
+)
 
 
 @inlined
-def _prepare(parameters: NDArray) -> tuple[Lanes, Lanes, float, float]:
+def _prepare(parameters: NDArray, log_ratio: float) -> tuple[Lanes, ...]:
     log_shape, log_scale, log_theta = parameters[0], parameters[1], parameters[2]
-    return exp(splat(log_shape)), exp(splat(-log_theta)), log_scale, log_shape - log_theta
+    shape, power = exp(splat(log_shape)), exp(splat(-log_theta))
+    log_factor = log_shape - log_theta + log_ratio
+    return shape, power, splat(log_scale), splat(log_factor), hazard_ratio(splat(log_ratio))
 
 
 @inlined
-def _terms(log_time: Lanes, prepared: tuple[Lanes, Lanes, float, float]) -> tuple[Lanes, ...]:
-    shape, power, log_scale, log_factor = prepared
+def _terms(log_time: Lanes, prepared: tuple[Lanes, ...]) -> tuple[Lanes, ...]:
+    shape, power, log_scale, log_factor, ratio = prepared
     z = shape * (log_time - log_scale)  # log of w = (t/scale)^shape
     small = exp(minimum(z, -z))
     remainder = log1p_unit(small)
-    exponent = power * (maximum(z, 0.0) + remainder)  # log(1 + H)
+    exponent = minimum(power * (maximum(z, 0.0) + remainder), LARGEST_EXPONENT)  # log(1 + H)
     share = where_less(z, 0.0, small, 1.0) / (1.0 + small)  # w/(1 + w)
-    cumulative = expm1(exponent)
-    cumulative_by_z = (1.0 + cumulative) * power * share
+    baseline = expm1(exponent)
+    ratio = unless_saturated(ratio, baseline)
+    by_exponent = ratio * (1.0 + baseline)
+    cumulative_by_z = by_exponent * power * share
     log_hazard_by_z = (1.0 - share) + power * share
     return (
-        cumulative,
+        ratio * baseline,
         log_factor + exponent + minimum(z, 0.0) - remainder - log_time,
         cumulative_by_z * z,
         1.0 + log_hazard_by_z * z,
         cumulative_by_z * -shape,
         log_hazard_by_z * -shape,
-        (1.0 + cumulative) * -exponent,
+        by_exponent * -exponent,
         -1.0 - exponent,
     )
 

@@ -26,7 +26,7 @@ def _switch(code: int) -> Any:
     later = _switch(code + 1)
 
     @inlined
-    def choose(family: int, arguments: tuple[NDArray, NDArray, int, int, int]) -> None:
+    def choose(family: int, arguments: tuple[NDArray, float, NDArray, int, int, int]) -> None:
         if family == code:
             this(*arguments)
         else:
@@ -35,5 +35,5 @@ def _switch(code: int) -> Any:
     return choose
 
 
-#: ``tabulate(code, (parameters, tape, log_times, out, size))`` runs that family's tabulator.
+#: ``tabulate(code, (parameters, log_ratio, tape, log_times, out, size))`` runs a tabulator.
 tabulate = _switch(0)

@@ -2,28 +2,29 @@
 
 from numpy.typing import NDArray
 
-from pymc_ms._numerics.elementary import exp
+from pymc_ms._numerics.elementary import LARGEST_EXPONENT, exp
 from pymc_ms._numerics.jit import inlined
-from pymc_ms._numerics.lanes import Lanes, splat
+from pymc_ms._numerics.lanes import Lanes, minimum, splat
 from pymc_ms.families._base import Clock, Family, Parameter, Specification, tabulator
 
 
 @inlined
-def _prepare(parameters: NDArray) -> tuple[Lanes, float, float]:
+def _prepare(parameters: NDArray, log_ratio: float) -> tuple[Lanes, float, float, float]:
     log_shape, log_scale = parameters[0], parameters[1]
-    return exp(splat(log_shape)), log_shape, log_scale
+    return exp(splat(log_shape)), log_shape, log_scale, log_ratio
 
 
 @inlined
-def _terms(log_time: Lanes, prepared: tuple[Lanes, float, float]) -> tuple[Lanes, ...]:
-    shape, log_shape, log_scale = prepared
-    log_cumulative = shape * (log_time - log_scale)
+def _terms(log_time: Lanes, prepared: tuple[Lanes, float, float, float]) -> tuple[Lanes, ...]:
+    shape, log_shape, log_scale, log_ratio = prepared
+    log_baseline = shape * (log_time - log_scale)
+    log_cumulative = minimum(log_baseline + log_ratio, LARGEST_EXPONENT)
     cumulative = exp(log_cumulative)
     return (
         cumulative,
         log_shape + log_cumulative - log_time,
-        cumulative * log_cumulative,
-        1.0 + log_cumulative,
+        cumulative * log_baseline,
+        1.0 + log_baseline,
         cumulative * -shape,
         -shape,
     )

@@ -71,7 +71,9 @@ class Sampler:
             options.pop("idata_kwargs", None)
         shown = options.get("progressbar", True) and not options.get("quiet", False)
         for is_last in (False, True):
-            idata = pm.sample(model=self.pymc.model, **options)
+            # pm.sample writes into the dictionaries that it is given.
+            fresh = {k: dict(v) if isinstance(v, dict) else v for k, v in options.items()}
+            idata = pm.sample(model=self.pymc.model, **fresh)
             draws = to_array(problem.design, get_group(idata, "posterior"))
             flat = draws.reshape(-1, draws.shape[-1])
             checked = flat[np.linspace(0, len(flat) - 1, min(_CHECK_DRAWS, len(flat))).astype(int)]

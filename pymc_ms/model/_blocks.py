@@ -56,8 +56,8 @@ class _BlockPrior(Transform):
         self._location, self._scale = frame.location[indices], frame.scale[indices]
         centring = scaling.centrings.get(block.name)
         self._is_intercept, self._means = np.zeros((2, len(indices)))
-        if centring is not None and list(indices).index(centring.index) not in self._bounded:
-            self._is_intercept[indices == centring.index] = 1.0
+        if centring is not None and list(indices).index(centring.intercept) not in self._bounded:
+            self._is_intercept[indices == centring.intercept] = 1.0
             self._means = centring.linear[indices]
 
     def _centre(self, value: Any, shift: Any, sign: float, mask: Any = 1.0) -> Any:
@@ -93,7 +93,7 @@ class _BlockPrior(Transform):
         total = (default * self._is_default.astype(float)).sum(axis=-1)
         for i, prior in self._given.items():
             total += pm.logp(prior.dist, value[..., i], warn_rvs=False)
-        return total
+        return pt.switch(pt.isnan(total), -np.inf, total)  # centring overflows at extreme shapes
 
     def draw(self, shift: Any, size: Any) -> Any:
         value = pm.Normal.dist(self._mean, self._sd)
@@ -107,7 +107,8 @@ class _BlockPrior(Transform):
 
 def add_blocks(scaling: Scaling, priors: Mapping[int, GivenPrior], frame: Frame) -> list[Any]:
     """Add every block to the current PyMC model. Returns the variables in ``scaling.order``."""
-    model, variables = pm.modelcontext(None), []
+    model = pm.modelcontext(None)
+    variables: list[Any] = []
 
     def evaluate(form: NDArray) -> Any:
         terms = [

@@ -91,9 +91,9 @@ def _parameters(problem: Problem, coefficients: Any) -> Any:
             row, _ = columns.setdefault(column.tobytes(), (len(columns), column))
             entries.append((row, slot, index))
     # The weights of the columns are themselves linear in the coefficients and a constant.
-    selection = np.zeros((len(columns), len(predictors), size + 1))
-    np.add.at(selection, tuple(np.transpose(entries)), 1.0)
-    selection = selection.reshape(-1, size + 1)
+    counts = np.zeros((len(columns), len(predictors), size + 1))
+    np.add.at(counts, tuple(np.transpose(entries)), 1.0)
+    selection = counts.reshape(-1, size + 1)
     weights = _data("selection", selection[:, :-1].copy()) @ coefficients + selection[:, -1]
     design = _data("design", np.column_stack([column for _, column in columns.values()]))
     return design @ weights.reshape((len(columns), len(predictors)))

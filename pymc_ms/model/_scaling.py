@@ -28,7 +28,7 @@ class Centring(NamedTuple):
     Each of the three is affine in the coefficients, and held as their weights and then a constant.
     """
 
-    index: int
+    intercept: int
     linear: NDArray
     ratio: NDArray
     log_shape: NDArray
@@ -92,14 +92,14 @@ class Scaling:
         """Centred values from coefficients."""
         centred = coefficients.copy()
         for centring in self.centrings.values():
-            centred[centring.index] += _shift(centring, coefficients)
+            centred[centring.intercept] += _shift(centring, coefficients)
         return centred
 
     def uncentre(self, centred: NDArray) -> NDArray:
         """Coefficients from centred values."""
         coefficients = centred.copy()
         for centring in self.centrings.values():
-            coefficients[centring.index] -= _shift(centring, coefficients)
+            coefficients[centring.intercept] -= _shift(centring, coefficients)
         return coefficients
 
     def pull_back(self, coefficients: NDArray, gradient: NDArray) -> NDArray:
@@ -153,9 +153,9 @@ class Scaling:
         variance = np.zeros(len(block.terms))
         entry_slot = self._design.hazards[block.edge].entry_slot
         if block.role == RATIO and entry_slot is not None:
-            per_time = self._columns(entry_slot, block)
-            columns = columns + self._typical_time() * per_time
-            variance = weights @ per_time**2 * self._exposure.time_spread**2
+            by_entry = self._columns(entry_slot, block)
+            columns = columns + self._typical_time() * by_entry
+            variance = weights @ by_entry**2 * self._exposure.time_spread**2
         deviation = np.sqrt(variance + weights @ (columns - weights @ columns) ** 2)
         width = np.ptp(columns[weights > 0], axis=0)
         # A two-valued covariate's unit is the step between its values, however rare one is.
@@ -222,7 +222,7 @@ class Scaling:
             known[block.indices] = True
             self.order.append(block)
             if centring is not None:
-                centring.linear[~known] = centring.linear[centring.index] = 0.0
+                centring.linear[~known] = centring.linear[centring.intercept] = 0.0
                 if centring.linear.any() or centring.ratio.any():
                     self.centrings[block.name] = centring
 

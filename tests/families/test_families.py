@@ -57,6 +57,15 @@ def test_ph_multiplies_the_hazard():
     assert_gradient(model, values)
 
 
+def test_a_baseline_and_a_ratio_may_each_be_out_of_range():
+    frame = PANEL.frame.assign(year=2000.0 + PANEL.frame["subject"])
+    raw, centred = (
+        ms.Model({("a", "b"): ms.Weibull(2.0, ph="year")}, ms.Panel(data, exact=["b"]))
+        for data in (frame, frame.assign(year=frame["year"] - 2000))
+    )
+    assert raw.loglik([1.0 - 500, -0.5]) == pytest.approx(centred.loglik([1.0, -0.5]), rel=1e-10)
+
+
 @pytest.mark.parametrize(
     "options",
     [{"shape": 0}, {"scale": -1.0}, {"scale": np.nan}, {"shape": None}, {"ph": 2}, {"clock": "x"}],

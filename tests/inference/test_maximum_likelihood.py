@@ -5,6 +5,7 @@ import pytest
 
 import pymc_ms as ms
 
+import oracle
 from simulation import ILLNESS_DEATH, illness_death
 from support import CAV_EDGES, TABLE_1, cav_model, cav_panel, frame_of, shared
 
@@ -24,9 +25,14 @@ def test_a_search_from_table_1_gives_table_1(local):
     assert local.bic == pytest.approx(-2 * local.loglik + 19 * np.log(556))
 
 
-def test_standard_errors_match_the_authors_hessian(local):
-    saved = shared("reference/smms_loglik.json")["cases"]["weib_saved"]["saved_by_authors"]
-    np.testing.assert_allclose(local.summary()["sd"], list(saved["se"].values()), rtol=0.02)
+def test_the_covariance_has_the_curvature_of_an_independent_likelihood(local):
+    """Along a column of the covariance, one standard deviation has a second difference of -1."""
+    frame, peak = ms.datasets.cav(progressive=True), local.estimates.to_numpy()
+    middle = oracle.cav_loglik(frame, peak)
+    for index in (4, 13, 16, 17):
+        step = 0.02 * local.cov.iloc[index].to_numpy() / np.sqrt(local.cov.iloc[index, index])
+        sides = oracle.cav_loglik(frame, peak + step) + oracle.cav_loglik(frame, peak - step)
+        assert (sides - 2 * middle) / 0.02**2 == pytest.approx(-1, abs=0.005)
 
 
 def test_default_starts_find_the_higher_optimum_and_list_both():

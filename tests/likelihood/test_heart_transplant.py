@@ -49,6 +49,20 @@ def sample_of_patients():
     return cav_panel(frame[frame["id"].isin(types.groupby(types).head(3).index)])
 
 
+def against_the_oracle(shapes, scales, tol):
+    panel, laws = sample_of_patients(), list(zip(shapes, scales, strict=True))
+    families = [ms.Weibull(*law) for law in laws]
+    hazards = [oracle.weibull(*law) for law in laws]
+    families[3], hazards[3] = ms.GenWeibull(*laws[3], 4.0), oracle.gen_weibull(*laws[3], 4.0)
+    model = ms.Model(dict(zip(CAV_EDGES, families, strict=True)), panel, tol=tol)
+    slow = oracle.FourStates(dict(zip(CAV_EDGES, hazards, strict=True)), step=0.025, reach=7.5)
+    expected = [
+        slow.loglik(list(rows["years"]), list(rows["state"]))
+        for _, rows in panel.frame.groupby("id", sort=False)
+    ]
+    return model.loglik({}, pointwise=True), np.array(expected)
+
+
 @pytest.mark.parametrize(
     "shapes",
     [
@@ -61,17 +75,15 @@ def sample_of_patients():
 )
 @pytest.mark.parametrize("tol", [1e-4, 1e-7])
 def test_shapes_from_a_twentieth_to_twenty_meet_tol(shapes, tol):
-    panel, laws = sample_of_patients(), list(zip(shapes, [11, 6, 5, 14, 8], strict=True))
-    families = [ms.Weibull(*law) for law in laws]
-    hazards = [oracle.weibull(*law) for law in laws]
-    families[3], hazards[3] = ms.GenWeibull(*laws[3], 4.0), oracle.gen_weibull(*laws[3], 4.0)
-    model = ms.Model(dict(zip(CAV_EDGES, families, strict=True)), panel, tol=tol)
-    slow = oracle.FourStates(dict(zip(CAV_EDGES, hazards, strict=True)), step=0.025, reach=7.5)
-    expected = [
-        slow.loglik(list(rows["years"]), list(rows["state"]))
-        for _, rows in panel.frame.groupby("id", sort=False)
-    ]
-    assert np.abs(model.loglik({}, pointwise=True) - expected).sum() < tol
+    actual, expected = against_the_oracle(shapes, [11, 6, 12, 14, 8], tol)
+    assert np.abs(actual - expected).sum() < tol
+
+
+def test_a_hopeless_patient_is_right_to_the_last_digits():
+    """One patient lives 16 years in a state with a scale of 5, which has a log density of -2e10."""
+    actual, expected = against_the_oracle([20] * 5, [11, 6, 5, 14, 8], 1e-3)
+    assert expected.min() < -1e10
+    assert np.abs(actual - expected).sum() < 1e-3
 
 
 def test_a_tolerance_that_cannot_be_met_is_reported():

@@ -96,6 +96,7 @@ def test_the_op_gives_minus_infinity_and_no_gradient_for_impossible_parameters(m
     assert not gradient[7].any()
 
 
+@pytest.mark.filterwarnings("ignore:.*find_MAP:FutureWarning")  # about its own return type
 def test_find_map_agrees_with_fit_map(model, mode):
     found = pm.find_MAP(model=model.pymc_model, progressbar=False, tol=1e-12)
     difference = (as_vector(model, found) - mode.estimates) / mode.summary()["sd"]

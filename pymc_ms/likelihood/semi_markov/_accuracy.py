@@ -12,7 +12,7 @@ from pymc_ms.likelihood.semi_markov._likelihood import Evaluation, Likelihood
 
 #: The most rounds of unseen moves in one gap. A round goes at least once around a cycle.
 MOST_ROUNDS = 64
-_ROUNDING = 2e-13
+_ROUNDING = 1e-14
 #: No subject gets more than this many equal shares of the tolerance.
 _MOST_SHARES = 30
 

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from pymc_ms._numerics.elementary import add_to, exp, log
+from pymc_ms._numerics.elementary import add_to, log
 from pymc_ms._numerics.jit import compiled, inlined
 from pymc_ms._numerics.lanes import WIDTH, load, splat, store, total
+from pymc_ms.families._base import hazard_ratio, unless_saturated
 from pymc_ms.families._registry import tabulate
 from pymc_ms.likelihood.semi_markov._layout import (
     CUMULATIVE,
@@ -40,7 +41,7 @@ def row(table: Table, index: int) -> int:
 
 @compiled
 def _tabulate_forward(
-    tape: NDArray, table: Table, edge: Any, parameters: NDArray, scratch: int
+    tape: NDArray, table: Table, edge: Any, parameters: NDArray, log_ratio: float, scratch: int
 ) -> None:
     """H(exit) − H(entry) and h(exit), on the panel's time."""
     size, out = table.size, row(table, edge.row + CUMULATIVE)
@@ -48,7 +49,7 @@ def _tabulate_forward(
     for times, destination in ((EXIT_TIME, out), (ENTRY_TIME, at_entry)):
         for i in range(0, size, WIDTH):
             store(tape, scratch + i, log(load(tape, row(table, times) + i)))
-        tabulate(edge.family, (parameters, tape, scratch, destination, size))
+        tabulate(edge.family, (parameters, log_ratio, tape, scratch, destination, size))
     for first in range(0, 2 * (1 + edge.n_parameters) * size, 2 * size):
         for i in range(first, first + size, WIDTH):
             at_exit = load(tape, out + i)
@@ -56,15 +57,13 @@ def _tabulate_forward(
 
 
 @inlined
-def _apply_hazard_ratio(tape: NDArray, table: Table, edge: Any, parameters: NDArray) -> None:
+def _apply_entry_effect(
+    tape: NDArray, table: Table, edge: Any, effect: float, first_entry: float
+) -> None:
     size, out = table.size, row(table, edge.row + CUMULATIVE)
-    log_ratio = splat(parameters[edge.hr_slot])
-    ratio = exp(log_ratio)
     for i in range(0, size, WIDTH):
-        if edge.entry_slot != NONE:
-            entry_time = load(tape, row(table, ENTRY_TIME) + i)
-            log_ratio = parameters[edge.hr_slot] + parameters[edge.entry_slot] * entry_time
-            ratio = exp(log_ratio)
+        log_ratio = effect * (load(tape, row(table, ENTRY_TIME) + i) - first_entry)
+        ratio = unless_saturated(hazard_ratio(log_ratio), load(tape, out + i))
         add_to(tape, out + size + i, log_ratio)
         for at in range(out + i, out + 2 * (1 + edge.n_parameters) * size, 2 * size):
             store(tape, at, load(tape, at) * ratio)
@@ -81,12 +80,17 @@ def fill_hazards(
     for index in range(state.first_edge, state.first_edge + state.n_edges):
         edge = edges[index]
         own, cumulative = parameters[edge.slot :], row(table, edge.row + CUMULATIVE)
+        log_ratio = 0.0 if edge.hr_slot == NONE else parameters[edge.hr_slot]
+        first_entry = tape[row(table, ENTRY_TIME)]
+        if edge.entry_slot != NONE:
+            log_ratio += parameters[edge.entry_slot] * first_entry
         if edge.forward:
-            _tabulate_forward(tape, table, edge, own, row(table, state.n_rows))
+            _tabulate_forward(tape, table, edge, own, log_ratio, row(table, state.n_rows))
         else:
-            tabulate(edge.family, (own, tape, row(table, LOG_DURATION), cumulative, size))
-        if edge.hr_slot != NONE:
-            _apply_hazard_ratio(tape, table, edge, parameters)
+            durations = row(table, LOG_DURATION)
+            tabulate(edge.family, (own, log_ratio, tape, durations, cumulative, size))
+        if edge.entry_slot != NONE:
+            _apply_entry_effect(tape, table, edge, parameters[edge.entry_slot], first_entry)
         for i in range(0, size, WIDTH):
             add_to(tape, log_survival + i, -load(tape, cumulative + i))
             store(tape, row(table, edge.row + LOG_HAZARD_BAR) + i, 0.0)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 
 from pymc_ms.inference._warp import Warp
-from pymc_ms.likelihood.semi_markov._layout import Quadrature
+from pymc_ms.likelihood.semi_markov._layout import Packed
 from pymc_ms.model._coordinates import Coordinates
 from pymc_ms.model._problem import Problem, UnreachableError
 
@@ -53,7 +53,7 @@ class Search:
         """Climb to near a maximum with rough rules. Returns the point and its value."""
         position = best = self._warp.position(point)
         best_value, box, slack = -np.inf, _BOX, ROUGH * self._problem.tol
-        best_rule: Quadrature | None = None
+        best_rule: Packed | None = None
         for _ in range(40):
             try:
                 rule = self._problem.choose_rule(self._coefficients(position), looser=ROUGH)[0]
@@ -111,7 +111,7 @@ class Search:
     def _coefficients(self, position: NDArray) -> NDArray:
         return self._coordinates.coefficients(self._warp.point(position))
 
-    def _evaluate(self, position: NDArray, rule: Quadrature) -> tuple[float, NDArray]:
+    def _evaluate(self, position: NDArray, rule: Packed) -> tuple[float, NDArray]:
         self._tick(0)
         point = self._warp.point(position)
         coefficients = self._coordinates.coefficients(point)
@@ -122,7 +122,7 @@ class Search:
         return loglik + log_prior, self._warp.pull_back(point, gradient)
 
     def _climb(
-        self, start: NDArray, value: float, rule: Quadrature, box: float
+        self, start: NDArray, value: float, rule: Packed, box: float
     ) -> tuple[NDArray, float]:
         size = self._problem.weights.sum()
         cliff = max(size, abs(value))
@@ -141,9 +141,7 @@ class Search:
         result = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return result.x, value - result.fun * size
 
-    def _take(
-        self, step: NDArray, start: NDArray, value: float, rule: Quadrature
-    ) -> NDArray | None:
+    def _take(self, step: NDArray, start: NDArray, value: float, rule: Packed) -> NDArray | None:
         for halvings in range(25):
             trial = start + step / 2**halvings
             trial_value = self._evaluate(trial, rule)[0]
@@ -152,7 +150,7 @@ class Search:
                 return self._climb(trial, trial_value, rule, _BOX / 3)[0] if halvings else trial
         return None
 
-    def _information(self, position: NDArray, rule: Quadrature) -> NDArray:
+    def _information(self, position: NDArray, rule: Packed) -> NDArray:
         """Central differences of the exact gradient."""
         rows = [
             self._evaluate(position - step, rule)[1] - self._evaluate(position + step, rule)[1]

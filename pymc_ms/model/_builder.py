@@ -10,7 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 
-from pymc_ms.likelihood.semi_markov._layout import Quadrature
+from pymc_ms.likelihood.semi_markov._layout import Packed
 from pymc_ms.model._blocks import Frame, add_blocks
 from pymc_ms.model._op import SemiMarkovOp
 from pymc_ms.model._priors import GivenPrior
@@ -43,11 +43,11 @@ class PymcModel:
     """A `pm.Model`, with a handle on the rule that its likelihood uses."""
 
     def __init__(
-        self, problem: Problem, priors: Mapping[int, GivenPrior], frame: Frame, rule: Quadrature
+        self, problem: Problem, priors: Mapping[int, GivenPrior], frame: Frame, rule: Packed
     ) -> None:
         self.rule = rule
-        self._shared_rule = [_data(*item) for item in rule._asdict().items()]
-        plan = {"owners": problem.design.covariates.subject, **problem.likelihood.plan._asdict()}
+        self._shared_rule = [_data(f"rule_{name}", array) for name, array in rule._asdict().items()]
+        plan = {"owners": problem.design.covariates.subject, **problem.likelihood.packed._asdict()}
         inputs = [*(_data(*item) for item in plan.items()), *self._shared_rule]
         weights = _data("weights", problem.weights)
 
@@ -73,7 +73,7 @@ class PymcModel:
             )
         self.model: pm.Model = m
 
-    def set_rule(self, rule: Quadrature) -> None:
+    def set_rule(self, rule: Packed) -> None:
         """Integrate with another rule from now on."""
         self.rule = rule
         for shared, array in zip(self._shared_rule, rule, strict=True):

@@ -121,6 +121,6 @@ def read_values(
             f"{option} must be a mapping by name, or {count(len(names), 'number')} in the order "
             f"of model.coefficients; got {type(given).__name__} of shape {np.shape(values)}."
         )
-    for at in np.flatnonzero(~np.isfinite(values)):
+    for at in map(int, np.flatnonzero(~np.isfinite(values))):
         _number(values[at], names[at], option)
     return values

@@ -13,38 +13,26 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 
 from pymc_ms._numerics.jit import by_symbol, source_digest
 from pymc_ms.likelihood.semi_markov._kernel import kernel
-from pymc_ms.likelihood.semi_markov._layout import SUBJECT
-
-_SUBJECT_FIELDS = SUBJECT.itemsize // 8
+from pymc_ms.likelihood.semi_markov._layout import subject_order
 
 
 def _caller(run: Any) -> Any:
     """The Op's computation, written so that both Python and Numba can run it."""
     flat = np.ascontiguousarray
 
-    def call(  # type: ignore[no-untyped-def]  # Numba compiles this as it stands
-        parameters, owners, states, edges, subjects, steps, blocks, targets, periods, times,
-        rule_of_gap, rounds, order, rules, windows, numbers,
-    ):  # fmt: skip
-        size = len(subjects) // _SUBJECT_FIELDS
+    def call(
+        parameters: NDArray,
+        _: NDArray,
+        plan: NDArray,
+        times: NDArray,
+        rule: NDArray,
+        nodes: NDArray,
+    ) -> tuple[NDArray, NDArray]:
+        packed = (flat(plan), flat(times), flat(rule), flat(nodes))
+        order = subject_order(packed[2])
+        size = len(order)
         loglik, gradient = np.zeros(size), np.zeros(parameters.shape)
-        plan = (flat(states), flat(edges), flat(subjects), flat(steps), flat(blocks))
-        arguments = (
-            flat(parameters),
-            (*plan, flat(targets), flat(periods), flat(times)),
-            (
-                flat(rule_of_gap),
-                flat(rounds),
-                flat(order),
-                flat(rules),
-                flat(windows),
-                flat(numbers),
-            ),
-            flat(order),
-            (loglik, gradient, np.zeros(0, np.int64)),
-            0.0,
-        )
-        run(arguments)
+        run((flat(parameters), packed, order, (loglik, gradient, np.zeros(0, np.int64)), 0.0))
         for subject in range(size):
             if np.isnan(loglik[subject]):
                 loglik[subject] = -np.inf
@@ -60,8 +48,8 @@ def _run_in_python(arguments: tuple[Any, ...]) -> None:
 class SemiMarkovOp(Op):
     """Each subject's log-likelihood, and its gradient, from one call of the kernel.
 
-    The inputs are the parameters (period × slot), the subject of each period, and the arrays
-    of a `Plan` and of a `Quadrature`. Those are data rather than part of the Op, so a compiled
+    The inputs are the parameters (period × slot), the subject of each period, and the packed
+    `Plan` and `Quadrature`. Those are data rather than part of the Op, so a compiled
     graph can be cached whatever their size, and a rule can be changed without compiling again.
     """
 
@@ -75,8 +63,8 @@ class SemiMarkovOp(Op):
         output_storage[0][0], output_storage[1][0] = _caller(_run_in_python)(*inputs)
 
     def infer_shape(self, *arguments: Any) -> list[tuple[Any, ...]]:
-        shapes = arguments[-1]  # PyTensor 2 passes the graph first, and PyTensor 3 does not
-        return [(shapes[4][0] // _SUBJECT_FIELDS,), tuple(shapes[0])]
+        node, shapes = arguments[-2:]  # PyTensor 2 passes the graph first, and PyTensor 3 does not
+        return [(node.inputs[1][-1] + 1,), tuple(shapes[0])]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[index == 0] * 2 for index in range(len(node.inputs))]

@@ -14,7 +14,7 @@ from pymc_ms.families._base import Family
 from pymc_ms.graph import StateGraph
 from pymc_ms.likelihood.semi_markov import _accuracy as accuracy
 from pymc_ms.likelihood.semi_markov._accuracy import Choice, Target
-from pymc_ms.likelihood.semi_markov._layout import Quadrature
+from pymc_ms.likelihood.semi_markov._layout import Packed
 from pymc_ms.likelihood.semi_markov._likelihood import Likelihood
 from pymc_ms.model._assumptions import check_assumptions
 from pymc_ms.model._design import Design
@@ -67,12 +67,12 @@ class Problem:
         self._radius = _RADIUS * self.scaling.slot_units()
         self._kept: tuple[NDArray, Choice] | None = None
 
-    def pointwise(self, coefficients: NDArray, rule: Quadrature) -> NDArray:
+    def pointwise(self, coefficients: NDArray, rule: Packed) -> NDArray:
         """Each subject's log-likelihood, times its weight."""
         parameters = self.design.parameters(coefficients)
         return self._weigh(self.likelihood.evaluate(parameters, rule, gradient=False).loglik)
 
-    def value_and_gradient(self, coefficients: NDArray, rule: Quadrature) -> tuple[float, NDArray]:
+    def value_and_gradient(self, coefficients: NDArray, rule: Packed) -> tuple[float, NDArray]:
         """The total log-likelihood and its gradient; −inf and zeros where either is no number."""
         result = self.likelihood.evaluate(self.design.parameters(coefficients), rule)
         value = float(self._weigh(result.loglik).sum())
@@ -90,7 +90,7 @@ class Problem:
         """A rule that meets ``share × tol`` on average over draws."""
         return self._choose(draws, Target(share * self.tol, self.weights, self._radius / 4))
 
-    def measure_error(self, coefficients: NDArray, rule: Quadrature) -> float:
+    def measure_error(self, coefficients: NDArray, rule: Packed) -> float:
         """Estimate the error of the total log-likelihood under a rule."""
         target = Target(self.tol, self.weights, 0 * self._radius)
         parameters = self.design.parameters(coefficients)
@@ -102,7 +102,7 @@ class Problem:
         with np.errstate(invalid="ignore"):
             return bool((np.abs(parameters - anchor) <= self._radius).all())
 
-    def kept_rule(self, coefficients: NDArray) -> Quadrature:
+    def kept_rule(self, coefficients: NDArray) -> Packed:
         """A rule that meets ``tol`` here: the last one, if that was chosen nearby."""
         parameters = self.design.parameters(coefficients)
         if self._kept is None or not self.is_near(parameters, self._kept[0]):

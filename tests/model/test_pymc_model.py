@@ -84,7 +84,7 @@ def test_the_op_gives_minus_infinity_and_no_gradient_for_impossible_parameters(m
     rule = problem.choose_rule(np.array([0, 1.4, 0, -2, 1, 0.0])).quadrature
     parameters = pt.dmatrix()
     outputs = SemiMarkovOp()(
-        parameters, problem.design.covariates.subject, *problem.likelihood.plan, *rule
+        parameters, problem.design.covariates.subject, *problem.likelihood.packed, *rule
     )
     function = pytensor.function([parameters], outputs, mode="FAST_COMPILE")
     given = np.zeros((len(PANEL.subjects), 6))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ms.likelihood.semi_markov._layout import Quadrature
+from pymc_ms.likelihood.semi_markov._layout import Packed
 from pymc_ms.likelihood.semi_markov._levels import BY_COST, REFERENCES
 from pymc_ms.likelihood.semi_markov._likelihood import Evaluation, Likelihood
 
@@ -40,7 +40,7 @@ class Target(NamedTuple):
 class Choice(NamedTuple):
     """A rule, and its estimated error at the points that it was chosen for."""
 
-    quadrature: Quadrature
+    quadrature: Packed
     error: float
 
 
@@ -156,7 +156,7 @@ def choose_rule(likelihood: Likelihood, points: Sequence[NDArray], target: Targe
 
 
 def measure_error(
-    likelihood: Likelihood, parameters: NDArray, quadrature: Quadrature, target: Target
+    likelihood: Likelihood, parameters: NDArray, quadrature: Packed, target: Target
 ) -> float:
     """Estimate a rule's error at one point, as the sum of the subjects' absolute errors."""
     reference = Reference(likelihood, parameters, target)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numba import types
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from pymc_ms._numerics.jit import compile_entry, inlined
@@ -14,7 +15,7 @@ from pymc_ms._numerics.lanes import WIDTH, store
 from pymc_ms.likelihood.semi_markov import _layout as layout
 from pymc_ms.likelihood.semi_markov import _steps as steps
 from pymc_ms.likelihood.semi_markov._hazards import ROUNDING
-from pymc_ms.likelihood.semi_markov._layout import CONDITION, EMPTY, OUTCOME, Plan, Quadrature
+from pymc_ms.likelihood.semi_markov._layout import CONDITION, EMPTY, OUTCOME, Plan, Quadrature, part
 from pymc_ms.likelihood.semi_markov._steps import FULL, Work
 
 #: One subject's tape is at most this many numbers (1 GiB).
@@ -119,31 +120,36 @@ def _settle_result(work: Work, parameters: NDArray, gradient: NDArray) -> float:
     return -math.inf
 
 
+@register_jitable
+def _unpack(
+    planned: NDArray, times: NDArray, chosen: NDArray, numbers: NDArray
+) -> tuple[Plan, Quadrature]:
+    plan = Plan(
+        part(planned, 0).view(layout.STATE),
+        part(planned, 1).view(layout.EDGE),
+        part(planned, 2).view(layout.SUBJECT),
+        part(planned, 3).view(layout.STEP),
+        part(planned, 4).view(layout.BLOCK),
+        part(planned, 5),
+        part(planned, 6),
+        times,
+    )
+    rules = part(chosen, 3).view(layout.RULE)
+    by_gap = part(chosen, 0), part(chosen, 1)
+    return plan, Quadrature(*by_gap, part(chosen, 2), rules, part(chosen, 4), numbers)
+
+
 def _build_entry(digest: str) -> Callable[..., None]:
     def run(
         parameters: NDArray,
-        flat_plan: tuple[NDArray, ...],
-        flat_quadrature: tuple[NDArray, ...],
+        packed: tuple[NDArray, NDArray, NDArray, NDArray],
         chosen: NDArray,
         results: tuple[NDArray, NDArray, NDArray],
         negligible: float,
     ) -> None:
         assert len(digest) > 0
-        states, edges, subjects, all_steps, blocks, targets, periods, times = flat_plan
-        rule_of_gap, rounds, order, rules, windows, numbers = flat_quadrature
         loglik, gradient, rounds_used = results
-        plan = Plan(
-            states.view(layout.STATE),
-            edges.view(layout.EDGE),
-            subjects.view(layout.SUBJECT),
-            all_steps.view(layout.STEP),
-            blocks.view(layout.BLOCK),
-            targets,
-            periods,
-            times,
-        )
-        records = rules.view(layout.RULE)
-        quadrature = Quadrature(rule_of_gap, rounds, order, records, windows, numbers)
+        plan, quadrature = _unpack(*packed)
         most_blocks = 0
         for index in chosen:
             most_blocks = max(most_blocks, plan.subjects[index].n_blocks)
@@ -169,10 +175,10 @@ def _build_entry(digest: str) -> Callable[..., None]:
 
 @cache
 def kernel() -> Any:
-    """The compiled ``run(parameters, plan, quadrature, chosen, results, negligible)``.
+    """The compiled ``run(parameters, packed, chosen, results, negligible)``.
 
-    ``parameters`` has a row for each covariate period and a column for each slot. ``plan`` and
-    ``quadrature`` are plain tuples. For the ``chosen`` subjects it fills the three ``results``:
+    ``parameters`` has a row for each covariate period and a column for each slot. ``packed`` is
+    the arrays of the plan and of the rule. For the ``chosen`` subjects it fills three ``results``:
 
     - each subject's log-likelihood; NaN only if the subject outgrew `LONGEST_TAPE`;
     - its gradient, added to an array shaped like ``parameters``, unless that array is empty;
@@ -183,8 +189,7 @@ def kernel() -> Any:
     numbers = types.Array(types.float64, 1, "C", readonly=True)
     signature = (
         types.Array(types.float64, 2, "C", readonly=True),
-        types.Tuple([integers] * 7 + [numbers]),
-        types.Tuple([integers] * 5 + [numbers]),
+        types.Tuple([integers, numbers] * 2),
         integers,
         types.Tuple([types.float64[::1], types.float64[:, ::1], types.int64[::1]]),
         types.float64,

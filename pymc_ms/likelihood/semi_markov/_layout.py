@@ -5,13 +5,14 @@ A *block* holds the log density of entering one state: at the nodes of a gap (a 
 one known time (an atom). *Steps* carry density from block to block. Subjects that were
 observed in the same pattern share their steps and blocks.
 
-All arrays are flat, because that is how PyTensor passes them. The kernel views the integer
-ones as the records below.
+A plan and a rule each travel as two flat arrays (`Packed`), because a sampler's compile time
+grows steeply with the number of its inputs. The kernel views their parts as the records below.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 
@@ -82,3 +83,29 @@ class Quadrature(NamedTuple):
     rules: NDArray
     windows: NDArray
     numbers: NDArray
+
+
+class Packed(NamedTuple):
+    """A `Plan` or a `Quadrature`. The integers begin with where each of their parts starts."""
+
+    integers: NDArray
+    numbers: NDArray
+
+
+def pack(record: Plan | Quadrature) -> Packed:
+    """Join the integer arrays of a record, whose last array holds its numbers."""
+    *parts, numbers = record
+    bounds = np.cumsum([len(parts) + 1, *(array.size for array in parts)])
+    return Packed(np.concatenate([bounds, *parts], axis=None, dtype=np.int64), numbers)
+
+
+@register_jitable
+def part(integers: NDArray, index: int) -> NDArray:
+    """One of the arrays that `pack` joined."""
+    return integers[integers[index] : integers[index + 1]]
+
+
+@register_jitable
+def subject_order(rule_integers: NDArray) -> NDArray:
+    """`Quadrature.order` of a packed rule."""
+    return part(rule_integers, 2)

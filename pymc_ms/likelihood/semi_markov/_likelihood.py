@@ -11,10 +11,10 @@ from pymc_ms.data._observations import Histories
 from pymc_ms.graph import StateGraph
 from pymc_ms.likelihood._transitions import Hazard
 from pymc_ms.likelihood.semi_markov._kernel import kernel
-from pymc_ms.likelihood.semi_markov._layout import Quadrature
+from pymc_ms.likelihood.semi_markov._layout import Packed, Quadrature, pack, subject_order
 from pymc_ms.likelihood.semi_markov._levels import LEVELS
 from pymc_ms.likelihood.semi_markov._planner import make_plan
-from pymc_ms.likelihood.semi_markov._rules import Ends, make_rule, pack
+from pymc_ms.likelihood.semi_markov._rules import Ends, join, make_rule
 
 #: Subjects in one call of the kernel. Between calls Python can see a Ctrl-C.
 _BATCH = 4096
@@ -44,6 +44,7 @@ class Likelihood:
         threads: int = 1,
     ) -> None:
         self.plan, self.gaps = make_plan(graph, hazards, histories, periods)
+        self.packed = pack(self.plan)
         self.first_position = histories.bounds[:-1]
         self.first_period = periods[self.first_position]
         self.everyone = np.arange(len(self.first_position))
@@ -51,7 +52,7 @@ class Likelihood:
         self.integrated = np.unique(self.gaps.subject[self.gaps.has_grid])
         self._threads = threads
 
-    def quadrature(self, levels: NDArray, rounds: NDArray) -> Quadrature:
+    def quadrature(self, levels: NDArray, rounds: NDArray) -> Packed:
         """The rule that integrates each gap at its index into `LEVELS`."""
         gaps, n_kinds = self.gaps, len(self.gaps.kinds)
         wanted = (levels * n_kinds + gaps.kind)[gaps.has_grid]
@@ -61,12 +62,12 @@ class Likelihood:
         rules = [make_rule(LEVELS[0], Ends())]  # atoms read rule 0, and make no use of it
         rules += [make_rule(LEVELS[key // n_kinds], gaps.kinds[key % n_kinds]) for key in keys]
         order = np.argsort(np.maximum.reduceat(rule_of_gap, self.first_position), kind="stable")
-        return Quadrature(rule_of_gap, rounds.astype(np.int64), order, *pack(rules))
+        return pack(Quadrature(rule_of_gap, rounds, order, *join(rules)))
 
     def evaluate(
         self,
         parameters: NDArray,
-        quadrature: Quadrature,
+        quadrature: Packed,
         *,
         subjects: NDArray | None = None,
         gradient: bool = True,
@@ -81,8 +82,8 @@ class Likelihood:
             np.zeros(parameters.shape if gradient else (0, 0)),
             np.zeros(0 if negligible is None else len(self.plan.times), np.int64),
         )
-        chosen = quadrature.order if subjects is None else subjects
-        run, inputs = kernel(), (np.ascontiguousarray(parameters), self.plan[:], quadrature[:])
+        chosen = subject_order(quadrature.integers) if subjects is None else subjects
+        run, inputs = kernel(), (np.ascontiguousarray(parameters), (*self.packed, *quadrature))
 
         def run_batch(batch: NDArray) -> None:
             run(*inputs, batch, results[:], negligible or 0.0)

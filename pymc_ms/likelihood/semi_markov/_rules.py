@@ -51,7 +51,7 @@ class _Points(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """A rule in the kernel's format: see `pack`."""
+    """A rule in the kernel's format: see `join`."""
 
     nodes: NDArray
     pairs: NDArray
@@ -162,7 +162,7 @@ def make_rule(level: Level, ends: Ends) -> Rule:
     return Rule(nodes, pairs, *_share_windows(first, basis, level.n_nodes))
 
 
-def pack(rules: Sequence[Rule]) -> tuple[NDArray, NDArray, NDArray]:
+def join(rules: Sequence[Rule]) -> tuple[NDArray, NDArray, NDArray]:
     """Lay rules end to end, as the last three arrays of a `Quadrature`.
 
     A rule's numbers are: x, 1 − x, the log weight, log x and log(1 − x) of each node; the log

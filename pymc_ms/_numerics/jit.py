@@ -18,13 +18,16 @@ from numba.extending import intrinsic
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cpython_wrapper": True}
 compiled: Callable[[Callable[..., Any]], Any] = numba.njit(**_OPTIONS)
 inlined: Callable[[Callable[..., Any]], Any] = numba.njit(forceinline=True, **_OPTIONS)
+#: For a thin function above much other code. It is pasted into its caller and not compiled by
+#: itself, which would optimise everything below it once more.
+pasted: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", **_OPTIONS)
 
 _COMPILED_SOURCES = ("_numerics/*.py", "families/*.py", "likelihood/**/*.py", "model/_op.py")
 _COMPILE_LOCK = threading.Lock()
 
 
 @cache
-def source_digest() -> str:
+def source_digest() -> int:
     """Hash every file that compiled code can come from.
 
     Numba's cache looks only at the file of the function that it stores, and PyTensor's at no
@@ -35,7 +38,7 @@ def source_digest() -> str:
     for pattern in _COMPILED_SOURCES:
         for path in sorted(package.glob(pattern)):
             digest.update(path.read_bytes())
-    return digest.hexdigest()
+    return int(digest.hexdigest()[:15], 16)
 
 
 class _Announcement(event.Listener):
@@ -52,10 +55,10 @@ class _Announcement(event.Listener):
         pass
 
 
-def compile_entry(build: Callable[[str], Callable[..., Any]], signature: Any, name: str) -> Any:
+def compile_entry(build: Callable[[int], Callable[..., Any]], signature: Any, name: str) -> Any:
     """Compile a kernel's entry point for one signature, or load it from disk.
 
-    ``build(digest)`` returns a function that closes over ``digest``. Numba keys its cache on
+    ``build(version)`` returns a function that closes over ``version``. Numba keys its cache on
     closure variables, so an edit to any callee gives a new key.
     """
     function = build(source_digest())
@@ -69,24 +72,28 @@ def compile_entry(build: Callable[[str], Callable[..., Any]], signature: Any, na
     with _COMPILE_LOCK, event.install_listener("numba:compile", _Announcement(message)):
         entry.compile(signature)
     entry.disable_compile()
+    (result,) = entry.overloads.values()
+    address = result.library.get_pointer_to_function(result.fndesc.mangled_name)
+    binding.add_symbol(_symbol(name), address)
     return entry
 
 
-@cache
-def by_symbol(entry: Any, name: str) -> Any:
+def _symbol(name: str) -> str:
+    return f"pymc_ms_{''.join(filter(str.isalpha, name))}_{source_digest()}"
+
+
+def by_symbol(name: str, argument_types: tuple[Any, ...]) -> Any:
     """Let compiled code call an entry point with a tuple of its arguments, as it would a library.
 
     A plain call copies the whole kernel into the caller, and into each caller of that, to be
-    optimised again every time. An address would keep the caller out of the disk cache.
+    optimised again every time. An address would keep the caller out of the disk cache. The entry
+    point must have been through `compile_entry` before a caller is compiled or loaded.
     """
-    ((argument_types, result),) = entry.overloads.items()
-    symbol = f"pymc_ms_{name}_{source_digest()}"
-    binding.add_symbol(symbol, result.library.get_pointer_to_function(result.fndesc.mangled_name))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         convention = context.call_conv
         function_type = convention.get_function_type(numba.types.none, argument_types)
-        function = cgutils.get_or_insert_function(builder.module, function_type, symbol)
+        function = cgutils.get_or_insert_function(builder.module, function_type, _symbol(name))
         values = cgutils.unpack_tuple(builder, arguments[0])
         status, nothing = convention.call_function(
             builder, function, numba.types.none, argument_types, values

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data._columns import CONTINUOUS, ENTRY, VISIT
+from pymc_ms.data._event_histories import read_event_histories
 from pymc_ms.data._labels import find, state_number
 from pymc_ms.data._observations import Histories, Observation, group_patterns, possible_states
 from pymc_ms.data._panel import Panel
@@ -18,6 +19,8 @@ _START, _RECRUITED = 0, 4
 
 def read_histories(panel: Panel, graph: StateGraph) -> Histories:
     """Turn rows into observations. Raises `DataError` for a history that the graph forbids."""
+    if panel._events is not None:
+        return read_event_histories(panel._events, graph)
     sets, which = _state_sets(panel, graph)
     exact = frozenset(state_number(label, graph, "in exact=") for label in panel._exact)
     subject = np.repeat(np.arange(len(panel.subjects)), np.diff(panel._bounds))
@@ -145,6 +148,13 @@ def check_possible(panel: Panel, graph: StateGraph, histories: Histories) -> Non
     path = paths[which[failed[0]]]
     step = path.index(frozenset())
     at = histories.bounds[failed[0]] + step
+    if panel._events is not None:
+        row = show(panel._rows.index[at])
+        raise DataError(
+            f"Subject {listing(panel.subjects[failed])} has an impossible history: no transitions "
+            f"give the events in row {row} by time {histories.times[at]:g}. Correct the row, or "
+            "add a transition."
+        )
     seen, before = histories.observations[histories.codes[at]], path[step - 1]
     rows = [f"row {show(label)}" for label in panel._rows.index[histories.rows[at - 1 : at + 1]]]
     if histories.rows[at - 1] == histories.rows[at]:

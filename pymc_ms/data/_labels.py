@@ -7,6 +7,13 @@ from pymc_ms.errors import DataError
 from pymc_ms.graph import StateGraph
 
 
+def as_labels(given: object) -> tuple[Hashable, ...]:
+    """Several labels from a list of them, from one, or from None."""
+    if given is None:
+        return ()
+    return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+
+
 def _plain(label: Hashable) -> Hashable:
     """A form in which 1, 1.0 and "1" are equal, and so are "Dead " and "dead"."""
     text = str(label).strip().casefold()

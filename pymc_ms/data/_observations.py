@@ -20,6 +20,8 @@ class Observation(NamedTuple):
     jump_from: States = frozenset()
     #: Whether the likelihood is conditional on everything up to this time.
     conditions: bool = False
+    #: Moves, as (from, to), that cannot have happened since the time before.
+    barred: frozenset[tuple[int, int]] = frozenset()
 
 
 class Histories(NamedTuple):
@@ -41,6 +43,13 @@ class Histories(NamedTuple):
     def subject_of(self) -> NDArray:
         """The subject at each position."""
         return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
+
+    @property
+    def before_entry(self) -> NDArray:
+        """Whether the likelihood is conditional on the gap that starts at each position."""
+        conditions = np.array([seen.conditions for seen in self.observations])[self.codes]
+        passed = np.cumsum(conditions)
+        return passed < passed[self.bounds[1:] - 1][self.subject_of]
 
     @property
     def starts_gap(self) -> NDArray:
@@ -69,3 +78,30 @@ def possible_states(graph: StateGraph, history: Sequence[Observation]) -> Iterat
             states = frozenset(target for state in left for target in graph.successors[state])
         states &= observation.states
         yield states
+
+
+def conditioned_at(history: Sequence[Observation]) -> int:
+    """The time up to which the likelihood is conditional."""
+    return next((time for time, seen in enumerate(history) if seen.conditions), 0)
+
+
+def usable_states(
+    graph: StateGraph, history: Sequence[Observation]
+) -> tuple[list[States], list[list[int]]]:
+    """The states at each time, and the unseen entries in each gap, that some path can use."""
+    needed, conditioned = list(possible_states(graph, history)), conditioned_at(history)
+    entered: list[list[int]] = [[] for _ in needed]
+    for gap in reversed(range(len(needed) - 1)):
+        seen, goal = history[gap + 1], needed[gap + 1]
+        if seen.jump_from:
+            goal = frozenset(s for s in seen.jump_from if goal & set(graph.successors[s]))
+        reachable = graph.entered_from(needed[gap], seen.unseen)
+        useful = {
+            state
+            for state in needed[gap].union(reachable)
+            if state in goal or goal.intersection(graph.entered_from([state], seen.unseen))
+        }
+        entered[gap] = [state for state in reachable if state in useful]
+        if gap != conditioned or not conditioned:
+            needed[gap] &= useful
+    return needed, entered

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data import _columns as columns
+from pymc_ms.data._event_rows import EventReader, EventRows
+from pymc_ms.data._labels import as_labels
 from pymc_ms.errors import DataError, DataWarning
 
 
@@ -69,7 +71,7 @@ class Panel:
             raise DataError("subject=, time= and state= must name three different columns.")
         self._subjects = pd.Index(np.asarray(subjects), name=subject).infer_objects()
         self._state_column = state
-        self._exact = _labels(exact)
+        self._exact = as_labels(exact)
         self._state_sets = _checked_sets(state_sets)
         self._delayed_entry = bool(delayed_entry)
 
@@ -82,6 +84,67 @@ class Panel:
         self._obstypes = columns.obstypes(self._rows, obstype)
         self._origins = self._read_origins(origin)
         self._weights = self._read_weights(weights)
+        #: What each row says of each event, in a panel that `from_events` made.
+        self._events: EventRows | None = None
+
+    @classmethod
+    def from_events(
+        cls,
+        frame: pd.DataFrame,
+        events: Mapping[str, Mapping[str, Hashable]],
+        *,
+        terminal: Iterable[str] | None = None,
+        subject: Hashable = None,
+        origin: Hashable = 0,
+        entry: Hashable = None,
+        weights: Hashable = None,
+    ) -> "Panel":
+        """Make a panel from one row per subject, with the times of events or bounds on them.
+
+        States are named as by `Events`. In `frame` and `state_table`, a question mark follows an
+        event that may have happened.
+
+        Parameters
+        ----------
+        frame
+            One row per subject. Other columns are covariates.
+        events
+            Maps each event to the columns that say how it was observed:
+
+            - ``{"time": ..., "status": ...}``: at that time if the status is 1, and not by then
+              if it is 0. Without a status, it happened to everyone.
+            - ``{"time": ..., "until": ...}``: at that time, or where that is missing, not by
+              ``until`` (a column or a number). Nothing is known after that.
+            - ``{"left": ..., "right": ...}``: in (left, right], or exactly then if they are
+              equal. If ``right`` is missing, or a ``"status"`` is 0: not by ``left``. A
+              ``"time"`` holds in place of the bounds where it is not missing.
+        terminal
+            The events after which nothing can happen, such as death.
+        subject
+            The column of identifiers. The default is the frame's index.
+        origin
+            A number or a column: when no event had happened yet, and the hazards began.
+        entry
+            A number or a column, for delayed entry: the likelihood is conditional on no terminal
+            event by then, and on whatever else the row says up to then.
+        weights
+            A column of frequency weights.
+        """
+        frame = columns.check_frame(frame)
+        given = frame.index if subject is None else columns.column(frame, subject, "subject")
+        subjects = pd.Index(given, tupleize_cols=False).to_flat_index()
+        rows = EventReader(frame, subjects).rows(events, terminal, origin, entry)
+        # In a formula, "<event>" and "<event>_time" mean the event and not what was recorded of it.
+        read = {name for scheme in events.values() for name in scheme.values()}
+        shadowed = read & {event + ending for event in events for ending in ("", "_time")}
+        long = frame.drop(columns=list(shadowed)).iloc[rows.subject]
+        who, time, state = (_unused(name, long.columns) for name in ("subject", "time", "state"))
+        long = long.assign(**{time: rows.times, state: rows.labels()})
+        if subject is None:
+            long.insert(0, subject := who, subjects[rows.subject])
+        panel = cls(long, subject, time=time, state=state, weights=weights)
+        panel._events, panel._origins = rows, rows.times[panel._bounds[:-1]]
+        return panel
 
     @property
     def subjects(self) -> pd.Index:
@@ -176,18 +239,16 @@ def changes(values: pd.Series, positions: NDArray) -> NDArray:
     return codes[positions] != codes[positions - 1]
 
 
-def _labels(given: object) -> tuple[Hashable, ...]:
-    if given is None:
-        return ()
-    return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+def _unused(name: str, taken: pd.Index) -> str:
+    return _unused(name + "_", taken) if name in taken else name
 
 
 def _checked_sets(given: object) -> dict[Hashable, tuple[Hashable, ...]]:
     if given is None:
         return {}
-    if not isinstance(given, Mapping) or not all(_labels(states) for states in given.values()):
+    if not isinstance(given, Mapping) or not all(as_labels(states) for states in given.values()):
         raise DataError(
             "state_sets= maps each code to a list of one or more states, such as "
             f"{{'alive': ['well', 'ill']}}, not {given!r}."
         )
-    return {code: _labels(states) for code, states in given.items()}
+    return {code: as_labels(states) for code, states in given.items()}

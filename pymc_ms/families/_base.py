@@ -39,6 +39,17 @@ class Parameter(NamedTuple):
         return f"log_{self.name}" if self.positive else self.name
 
 
+class EventEdge(NamedTuple):
+    """What `Events` notes on each of its transitions."""
+
+    name: str
+    events: tuple[str, ...]
+    #: The events that came before this transition.
+    happened: frozenset[str]
+    #: For each event that is not terminal, the states in which it has happened.
+    after: Mapping[str, frozenset[str]]
+
+
 class Family:
     """The distribution of one transition's time, with its covariates."""
 
@@ -47,6 +58,7 @@ class Family:
     _smooth: ClassVar[bool] = False
     #: The compiled function that `tabulator` makes.
     _tabulate: ClassVar[Any]
+    _event: EventEdge | None = None
 
     def __init__(self, values: Mapping[str, Specification], ph: str | None, clock: Clock) -> None:
         name = type(self).__name__

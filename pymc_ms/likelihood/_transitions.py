@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from pymc_ms.families._base import Family
+from pymc_ms.graph import States
 
 
 class Hazard(NamedTuple):
@@ -15,3 +16,13 @@ class Hazard(NamedTuple):
     hr_slot: int | None = None
     #: The log hazard ratio per unit of the time at which the state was entered.
     entry_slot: int | None = None
+    #: The log hazard ratio per unit of the time of an earlier event, which is given as the states
+    #: in which it has happened. An edge that has any of these also has an `entry_slot`.
+    event_slots: tuple[tuple[States, int], ...] = ()
+
+    @property
+    def time_slots(self) -> list[int]:
+        """The slots that are multiplied by a time."""
+        return (
+            [] if self.entry_slot is None else [self.entry_slot, *dict(self.event_slots).values()]
+        )

@@ -11,7 +11,7 @@ from pymc_ms.errors import DataError, DataWarning
 from pymc_ms.families._base import Family
 from pymc_ms.families._exponential import Exponential
 from pymc_ms.graph import StateGraph
-from pymc_ms.model._formulas import ENTRY_TIME, mentioned
+from pymc_ms.model._ratios import times_used
 
 
 def check_assumptions(
@@ -29,8 +29,7 @@ def check_assumptions(
     remembers = {
         source
         for (source, _), family in zip(graph.edges, families, strict=True)
-        if (family._clock == "reset" and not isinstance(family, Exponential))
-        or ENTRY_TIME in mentioned(family._ph or "")
+        if (family._clock == "reset" and not isinstance(family, Exponential)) or times_used(family)
     }
     timed = np.array([bool(s & remembers) for s in starts])[histories.codes[first]] & followed
     later = np.array([not s & graph.initial for s in starts])[histories.codes[first]] & timed

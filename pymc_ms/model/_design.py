@@ -1,6 +1,7 @@
 """The coefficients of a model, and the linear map from them to the kernel's parameters."""
 
 import math
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -8,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms.errors import ModelError
-from pymc_ms.families._base import Family
-from pymc_ms.graph import StateGraph
+from pymc_ms.families._base import EventEdge, Family
+from pymc_ms.graph import StateGraph, States
 from pymc_ms.likelihood._transitions import Hazard
-from pymc_ms.model._formulas import INTERCEPT, Covariates, Matrix, check_rank
+from pymc_ms.model._formulas import INTERCEPT, Covariates, check_rank
 from pymc_ms.model._names import constrain
+from pymc_ms.model._ratios import Ratio, ratio_matrix
 
 RATIO = "ratio"  # the role of a ``ph=`` block; the others are those of `Parameter`
 
@@ -42,12 +44,14 @@ class _Part(NamedTuple):
     edge: int
     role: str
     slot: int
-    matrix: Matrix
+    terms: list[str]
+    #: The values of the terms in `slot`, and then in each later slot that a time multiplies.
+    matrices: list[NDArray]
     offset: float = 0.0
 
     @property
     def names(self) -> list[str]:
-        return [f"{self.name}[{term}]" for term in self.matrix.terms]
+        return [f"{self.name}[{term}]" for term in self.terms]
 
 
 class Design:
@@ -64,16 +68,18 @@ class Design:
         self.covariates = covariates
         self.hazards: list[Hazard] = []
         parts = list(self._parts(graph, families))
+        names = [name for part in parts for name in part.names]
         #: Every coefficient, mapped to the free one that it equals or to its fixed value.
-        self.constraints = constrain([name for p in parts for name in p.names], fix, tie, ())
+        self.constraints = constrain(names, fix, tie, _shared_by_events(parts, families))
         self.names = [name for name, equal in self.constraints.items() if equal == name]
+        self._sharers = Counter(self.constraints.values())
         self._position = {name: index for index, name in enumerate(self.names)}
         self.blocks = [self._block(part) for part in parts]
         self.predictors: list[Predictor] = []
         for part in parts:
-            self.predictors.append(self._predictor(part, part.matrix.values, part.offset))
-            if part.matrix.per_entry_time is not None:
-                self.predictors.append(self._predictor(part, part.matrix.per_entry_time, 0.0))
+            self.predictors += [
+                self._predictor(part, matrix, part.offset) for matrix in part.matrices
+            ]
             self._check_rank(part)
 
     def parameters(self, coefficients: NDArray) -> NDArray:
@@ -94,35 +100,40 @@ class Design:
         return gradient
 
     def _parts(self, graph: StateGraph, families: Sequence[Family]) -> Iterator[_Part]:
-        slot, no_terms = 0, Matrix([], np.empty((len(self.covariates.subject), 0)))
+        slot = 0
         for edge, (edge_name, family) in enumerate(zip(graph.edge_names, families, strict=True)):
             hazard = Hazard(family, slot)
             for parameter in family._parameters:
                 name, given = f"{edge_name}.{parameter.linked_name}", family._values[parameter.name]
                 if isinstance(given, str):
-                    matrix, offset = self.covariates.matrix(given, name), 0.0
-                    if not matrix.terms:
+                    (terms, matrix), offset = self.covariates.matrix(given, name), 0.0
+                    if not terms:
                         raise ModelError(
                             f"{name}: the formula {given!r} has no terms. To hold the parameter "
                             "fixed, give a number rather than a string."
                         )
                 else:
-                    matrix, offset = no_terms, math.log(given) if parameter.positive else given
-                yield _Part(name, edge, parameter.role, slot, matrix, offset)
+                    terms, matrix = [], np.empty((len(self.covariates.subject), 0))
+                    offset = math.log(given) if parameter.positive else given
+                yield _Part(name, edge, parameter.role, slot, terms, [matrix], offset)
                 slot += 1
             if family._ph is not None:
                 name = f"{edge_name}.log_hr"
-                matrix = self.covariates.ratio_matrix(family._ph, name)
-                yield _Part(name, edge, RATIO, slot, matrix)
-                has_entry = matrix.per_entry_time is not None
-                hazard = hazard._replace(hr_slot=slot, entry_slot=slot + 1 if has_entry else None)
-                slot += 1 + has_entry
+                ratio = ratio_matrix(self.covariates, family, name)
+                by_entry, by_event = _time_effects(graph, edge, family._event, ratio)
+                matrices = [ratio.values, *by_entry, *by_event.values()]
+                yield _Part(name, edge, RATIO, slot, ratio.terms, matrices)
+                event_slots = tuple((event, slot + 2 + i) for i, event in enumerate(by_event))
+                hazard = Hazard(
+                    family, hazard.slot, slot, slot + 1 if by_entry else None, event_slots
+                )
+                slot += len(matrices)
             self.hazards.append(hazard)
 
     def _block(self, part: _Part) -> Block:
         free = {
             term: self._position[name]
-            for term, name in zip(part.matrix.terms, part.names, strict=True)
+            for term, name in zip(part.terms, part.names, strict=True)
             if name in self._position
         }
         indices = np.array(list(free.values()), np.int64)
@@ -143,18 +154,48 @@ class Design:
 
     def _check_rank(self, part: _Part) -> None:
         """Check the coefficients that only this block informs: those neither fixed nor tied."""
-        equals = list(self.constraints.values())
-        terms, values, per_entry_time = part.matrix
-        own = [equals.count(name) == 1 for name in part.names]
-        if per_entry_time is not None:
-            own = list(own & ~per_entry_time.any(axis=0))
+        terms, (values, *per_time) = part.terms, part.matrices
+        own = np.array([self._sharers[name] == 1 for name in part.names], bool)
+        for matrix in per_time:
+            own &= ~matrix.any(axis=0)
         kept = [term for term, alone in zip(terms, own, strict=True) if alone]
         values = values[self.covariates.in_use][:, own]
         level = f"{part.name.rpartition('.')[0]}."
         has_level = any(
-            name.startswith(level) and name.endswith(f"[{INTERCEPT}]") and equals.count(name) == 1
+            name.startswith(level) and name.endswith(f"[{INTERCEPT}]") and self._sharers[name] == 1
             for name in self.constraints
         )
         if part.role == RATIO and has_level:
             kept, values = [INTERCEPT, *kept], np.column_stack([np.ones(len(values)), values])
         check_rank(values, kept, part.name)
+
+
+def _shared_by_events(parts: Sequence[_Part], families: Sequence[Family]) -> list[list[str]]:
+    """The ties that give an event the same coefficients on all its transitions."""
+    groups = defaultdict(list)
+    for part in parts:
+        event, parameter = families[part.edge]._event, part.name.rpartition(".")[2]
+        for term, name in zip(part.terms, part.names, strict=True):
+            if event is not None:
+                groups[event.name, parameter, term].append(name)
+    return list(groups.values())
+
+
+def _time_effects(
+    graph: StateGraph, edge: int, events: EventEdge | None, ratio: Ratio
+) -> tuple[list[NDArray], dict[States, NDArray]]:
+    """A ratio's gain per unit of the entry time, if it has times, and per unit of earlier ones."""
+    by_entry, by_event = np.zeros(ratio.values.shape), {}
+    for event, matrix in ratio.per_time.items():
+        labels = events.after[event] if events and event else frozenset()
+        after = frozenset(state for state in graph.states if graph.labels[state] in labels)
+        if after.isdisjoint(graph.digraph.predecessors(graph.edges[edge][0])):
+            by_entry = by_entry + matrix
+            continue
+        if any(a in after and b not in after | graph.absorbing for a, b in graph.edges):
+            raise ModelError(
+                f"{graph.edge_names[edge]} depends on the time of {event!r}, but a transition "
+                "undoes that event. Remove the transition, or use entry_time."
+            )
+        by_event[after] = matrix
+    return [by_entry] * bool(ratio.per_time), by_event

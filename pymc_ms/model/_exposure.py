@@ -30,7 +30,7 @@ def measure_exposure(graph: StateGraph, histories: Histories, weights: NDArray) 
     """Summarise the gaps that the likelihood is not conditional on."""
     times, codes, observations = histories.times, histories.codes, histories.observations
     starts = np.flatnonzero(histories.starts_gap)
-    recruited = np.array([seen.conditions for seen in observations])[codes[starts + 1]]
+    recruited = histories.before_entry[starts]
     subject = histories.subject_of[starts]
     all_lengths = times[starts + 1] - times[starts]
     delays = np.bincount(subject, all_lengths * recruited, len(weights))
@@ -43,14 +43,10 @@ def measure_exposure(graph: StateGraph, histories: Histories, weights: NDArray) 
     n_gaps, time_in_gaps = np.bincount(pair, weight), np.bincount(pair, weight * lengths)
     moves, seen = np.zeros((2, len(graph.edges)))
     at_risk = np.zeros(len(graph.labels))
+    shortest = dict(nx.all_pairs_shortest_path(graph.digraph))
     for key in np.flatnonzero(n_gaps):
         before, after = (observations[code].states for code in np.unravel_index(key, shape))
-        ways = [
-            nx.shortest_path(graph.digraph, source, target)
-            for source in sorted(before)
-            for target in sorted(after)
-            if nx.has_path(graph.digraph, source, target)
-        ]
+        ways = (shortest[a][b] for a in sorted(before) for b in sorted(after) if b in shortest[a])
         way = min(ways, key=len)
         live = [state for state in way if state not in graph.absorbing] or way
         at_risk[live] += time_in_gaps[key] / len(live)

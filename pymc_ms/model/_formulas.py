@@ -1,7 +1,7 @@
 """From formulas and a panel's covariates to design matrices."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +16,6 @@ from pymc_ms.data._panel import Panel, changes
 from pymc_ms.errors import DataError, ModelError
 
 INTERCEPT = "Intercept"
-ENTRY_TIME = "entry_time"
-_RESERVED = ("duration", "t")
 
 
 class Matrix(NamedTuple):
@@ -25,8 +23,6 @@ class Matrix(NamedTuple):
 
     terms: list[str]
     values: NDArray
-    #: What each value gains per unit of the entry time, if the formula has that.
-    per_entry_time: NDArray | None = None
 
 
 def mentioned(formula: str) -> set[str]:
@@ -43,8 +39,8 @@ class Covariates:
 
     def __init__(self, panel: Panel, histories: Histories, formulas: Iterable[str]) -> None:
         names = set().union(*(mentioned(formula) for formula in formulas))
-        self._available = list(panel._rows.columns)
-        frame = panel._rows[[name for name in self._available if name in names]]
+        self.available = list(panel._rows.columns)
+        frame = panel._rows[[name for name in self.available if name in names]]
         frame, starts_gap = frame.iloc[histories.rows], histories.starts_gap
         begins = np.zeros(len(frame), bool)
         for name in frame.columns:
@@ -68,36 +64,11 @@ class Covariates:
     def matrix(self, formula: str, where: str) -> Matrix:
         """The design of a parameter's formula. ``where`` names the parameter in errors."""
         if formula not in self._matrices:
-            self._matrices[formula] = self._evaluate(formula, where)
+            self._matrices[formula] = self.evaluate(formula, where, {})
         return self._matrices[formula]
 
-    def ratio_matrix(self, formula: str, where: str) -> Matrix:
-        """The design of a ``ph=`` formula: coded against an intercept, which is then left out."""
-        names = mentioned(formula)
-        if names.intersection(_RESERVED):
-            raise ModelError(
-                f"{where}: effects that vary with {listing(sorted(names & set(_RESERVED)))} are "
-                "not supported. The name is reserved in ph=; rename a column that has it."
-            )
-        formula += " + 1"
-        if ENTRY_TIME not in names:
-            terms, values, _ = self.matrix(formula, where)
-            return Matrix(terms[1:], values[:, 1:])
-        if ENTRY_TIME in self._available:
-            raise ModelError(f"{where}: {ENTRY_TIME!r} is reserved in ph=. Rename that column.")
-        if re.search(rf"\b(?!I\()\w+\([^)]*\b{ENTRY_TIME}\b", formula):
-            raise ModelError(f"{where}: {ENTRY_TIME!r} must enter linearly, not in a function.")
-        (terms, at_0, _), (_, at_1, _), *others = (
-            self._evaluate(formula, where, **{ENTRY_TIME: time}) for time in (0.0, 1.0, -97.0, 1e3)
-        )
-        for time, other in zip((-97.0, 1e3), others, strict=True):
-            if not np.allclose(other.values, at_0 + time * (at_1 - at_0), rtol=1e-7):
-                raise ModelError(
-                    f"{where}: {ENTRY_TIME!r} must enter linearly in {formula[:-4]!r}."
-                )
-        return Matrix(terms[1:], at_0[:, 1:], (at_1 - at_0)[:, 1:])
-
-    def _evaluate(self, formula: str, where: str, **extra: float) -> Matrix:
+    def evaluate(self, formula: str, where: str, extra: Mapping[str, float]) -> Matrix:
+        """The design of a formula, with ``extra`` constant columns."""
         if formula.strip() == "1":
             return Matrix([INTERCEPT], np.ones((len(self.in_use), 1)))
         self._check_columns(formula, where)
@@ -151,8 +122,8 @@ class Covariates:
         if unknown and unknown[1] not in extra:
             return (
                 f"{where}: the formula {formula!r} uses {unknown[1]!r}, which is not a column."
-                f"{suggestion(unknown[1], self._available)} The columns are "
-                f"{listing(self._available, 20)}. Put a name with spaces between backticks."
+                f"{suggestion(unknown[1], self.available)} The columns are "
+                f"{listing(self.available, 20)}. Put a name with spaces between backticks."
             )
         reason = str(error).splitlines()[0] if str(error) else type(error).__name__
         return f"{where}: cannot read the formula {formula!r}. {reason}"

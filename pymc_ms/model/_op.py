@@ -11,8 +11,8 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from pymc_ms._numerics.jit import by_symbol, source_digest
-from pymc_ms.likelihood.semi_markov._kernel import kernel
+from pymc_ms._numerics.jit import source_digest
+from pymc_ms.likelihood.semi_markov._kernel import call_kernel, kernel
 from pymc_ms.likelihood.semi_markov._layout import subject_order
 
 
@@ -81,5 +81,6 @@ class SemiMarkovOp(Op):
 
 @register_funcify_default_op_cache_key(SemiMarkovOp)
 def _funcify(op: SemiMarkovOp, node: Apply, **_: Any) -> tuple[Any, int]:
+    kernel()
     # The second value is part of PyTensor's cache key, which would otherwise outlive an edit.
-    return numba_njit(_caller(by_symbol(kernel(), "semi_markov"))), int(source_digest()[:15], 16)
+    return numba_njit(_caller(call_kernel)), source_digest()

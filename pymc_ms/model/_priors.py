@@ -77,7 +77,7 @@ def _checked(prior: Any, name: str) -> GivenPrior:
 
 def describe_priors(design: Design, scaling: Scaling, given: dict[int, GivenPrior]) -> list[str]:
     """A line of text for each coefficient's prior."""
-    centred = {centring.index for centring in scaling.centrings.values()}
+    centred = {centring.intercept for centring in scaling.centrings.values()}
     return [
         str_for_dist(given[index].dist).rpartition(" ~ ")[2]
         if index in given

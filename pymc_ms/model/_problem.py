@@ -14,6 +14,7 @@ from pymc_ms.families._base import Family
 from pymc_ms.graph import StateGraph
 from pymc_ms.likelihood.semi_markov import _accuracy as accuracy
 from pymc_ms.likelihood.semi_markov._accuracy import Choice, Target
+from pymc_ms.likelihood.semi_markov._branches import MOST_PINS, TooManyPinsError
 from pymc_ms.likelihood.semi_markov._layout import Packed
 from pymc_ms.likelihood.semi_markov._likelihood import Likelihood
 from pymc_ms.model._assumptions import check_assumptions
@@ -60,9 +61,16 @@ class Problem:
         self.design = Design(graph, families, covariates, fix, tie)
         self.exposure = measure_exposure(graph, self.histories, self.weights)
         self.scaling = Scaling(self.design, graph, self.exposure)
-        self.likelihood = Likelihood(
-            graph, self.design.hazards, self.histories, covariates.periods, threads
-        )
+        try:
+            self.likelihood = Likelihood(
+                graph, self.design.hazards, self.histories, covariates.periods, threads
+            )
+        except TooManyPinsError as error:
+            raise ModelError(
+                f"The likelihood of subject {listing(panel.subjects[error.args[0]])} must carry the "
+                f"unseen times of more than {MOST_PINS} events past later events, which is the "
+                "limit. Remove the time of an event from effects=, or give its exact times."
+            ) from None
         self.tol = max(1e-3, 1e-6 * self.weights.sum()) if tol is None else tol
         self._radius = _RADIUS * self.scaling.slot_units()
         self._kept: tuple[NDArray, Choice] | None = None
@@ -138,8 +146,9 @@ class Problem:
         try:
             yield
         except accuracy.TooManyMovesError as error:
-            subject = self.panel.subjects[self.histories.subject_of[error.position]]
-            start, end = self.histories.times[error.position : error.position + 2]
+            position = self.likelihood.gaps.position[error.position]
+            subject = self.panel.subjects[self.histories.subject_of[position]]
+            start, end = self.histories.times[position : position + 2]
             raise UnreachableError(
                 f"At these values subject {show(subject)} may go round a cycle more than "
                 f"{accuracy.MOST_ROUNDS} times unseen between times {start:g} and {end:g}, which "

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms.graph import StateGraph
+from pymc_ms.likelihood._transitions import Hazard
 from pymc_ms.model._design import RATIO, Block, Design
 from pymc_ms.model._exposure import Exposure
 from pymc_ms.model._formulas import INTERCEPT
@@ -119,8 +120,7 @@ class Scaling:
             if block.role == "slope":
                 units[block.slot] = 1 / (self._lead(block.edge) + self._exposure.span)
         for hazard in self._design.hazards:
-            if hazard.entry_slot is not None:
-                units[hazard.entry_slot] = 1 / latest
+            units[hazard.time_slots] = 1 / latest
         return units
 
     def _lead(self, edge: int) -> float:
@@ -151,11 +151,10 @@ class Scaling:
     def _scale_block(self, block: Block) -> None:
         weights, columns = self._design.covariates.weights, self._columns(block.slot, block)
         variance = np.zeros(len(block.terms))
-        entry_slot = self._design.hazards[block.edge].entry_slot
-        if block.role == RATIO and entry_slot is not None:
-            by_entry = self._columns(entry_slot, block)
-            columns = columns + self._typical_time() * by_entry
-            variance = weights @ by_entry**2 * self._exposure.time_spread**2
+        for slot in self._design.hazards[block.edge].time_slots if block.role == RATIO else ():
+            by_time = self._columns(slot, block)
+            columns = columns + self._typical_time() * by_time
+            variance = variance + weights @ by_time**2 * self._exposure.time_spread**2
         deviation = np.sqrt(variance + weights @ (columns - weights @ columns) ** 2)
         width = np.ptp(columns[weights > 0], axis=0)
         # A two-valued covariate's unit is the step between its values, however rare one is.
@@ -180,14 +179,22 @@ class Scaling:
     def _typical_time(self) -> float:
         return self._exposure.first_time + self._exposure.span / 2
 
+    def _mean_ratio(self, hazard: Hazard) -> NDArray:
+        """The log hazard ratio of the average subject, with every earlier time a typical one."""
+        assert hazard.hr_slot is not None
+        by_time = sum(self._mean(slot) for slot in hazard.time_slots)
+        return self._mean(hazard.hr_slot) + by_time * self._typical_time()
+
     def _centring(self, block: Block) -> Centring | None:
-        if INTERCEPT not in block.terms:
+        hazard = self._design.hazards[block.edge]
+        # The effect of the one event that has happened is the intercept of that event's others.
+        happened = hazard.family._event.happened if hazard.family._event else ()
+        term = next(iter(happened)) if block.role == RATIO and len(happened) == 1 else INTERCEPT
+        if term not in block.terms:
             return None
-        index, hazard = (
-            block.indices[block.terms.index(INTERCEPT)],
-            self._design.hazards[block.edge],
-        )
-        linear = self._mean(block.slot)
+        index, linear = block.indices[block.terms.index(term)], self._mean(block.slot)
+        if block.role == RATIO:
+            linear = self._mean_ratio(hazard) * np.isin(np.arange(len(linear)), block.indices)
         linear[index] = 0.0
         ratio, log_shape = np.zeros((2, len(linear)))
         shape, slope = self._sibling(block, "shape"), self._sibling(block, "slope")
@@ -195,9 +202,7 @@ class Scaling:
             linear += self._mean(slope.slot) * (self._lead(block.edge) + self._exposure.span / 2)
         # A hazard ratio is absorbed by a Weibull's scale, or by the rate of a family with no shape.
         if hazard.hr_slot is not None and block.role == ("rate" if shape is None else "scale"):
-            mean_ratio = self._mean(hazard.hr_slot)
-            if hazard.entry_slot is not None:
-                mean_ratio += self._mean(hazard.entry_slot) * self._typical_time()
+            mean_ratio = self._mean_ratio(hazard)
             if shape is None:
                 linear += mean_ratio
             else:

@@ -19,6 +19,11 @@ def gen_weibull(t, shape=1.7, scale=2.0, theta=3.0):
     return np.r_[log_survival, log_survival + np.log(hazard)]
 
 
+def gompertz(t, rate, slope):
+    log_survival = -rate * np.expm1(slope * t) / slope
+    return np.r_[log_survival, log_survival + np.log(rate) + slope * t]
+
+
 def from_scipy(law):
     return np.r_[law.logsf(TIMES), law.logpdf(TIMES)]
 
@@ -29,6 +34,13 @@ CASES = [
     (ms.Weibull, np.log([3.0, 9.0]), from_scipy(stats.weibull_min(3, scale=9))),
     (ms.GenWeibull, np.log([1.7, 2.0, 3.0]), gen_weibull(TIMES)),
     (ms.GenWeibull, np.log([1.7, 2.0, 1.0]), from_scipy(stats.weibull_min(1.7, scale=2))),
+    (ms.Gompertz, [np.log(0.2), 0.1], from_scipy(stats.gompertz(2, scale=10))),
+    (ms.Gompertz, [np.log(0.2), 0.0], from_scipy(stats.expon(scale=5))),
+    (ms.Gompertz, [np.log(0.2), -0.4], gompertz(TIMES, 0.2, -0.4)),
+    *(
+        (ms.Gamma, np.log([shape, rate]), from_scipy(stats.gamma(shape, scale=1 / rate)))
+        for shape, rate in [(0.05, 1.3), (0.6, 0.5), (1, 2), (3, 3), (20, 3.1), (300, 9)]
+    ),
 ]
 
 

@@ -117,6 +117,11 @@ def test_the_most_specific_prior_wins():
     assert "Normal(0, 7)" in lines["1->2.log_rate[Intercept]"]
 
 
+def test_describe_says_which_default_priors_are_centred():
+    lines = model_with(ms.Exponential("x")).describe().splitlines()
+    assert ["average subject" in line for line in lines if "~" in line] == [True] + [False] * 3
+
+
 @pytest.mark.parametrize(
     ("priors", "message"),
     [

@@ -12,9 +12,9 @@ import numba
 from pymc_ms._numerics.jit import compile_entry
 from pymc_ms.families.callee import answer
 
-def build(digest):
+def build(version):
     def run():
-        assert len(digest) > 0
+        assert version > 0
         return answer()
     return run
 

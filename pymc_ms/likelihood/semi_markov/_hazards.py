@@ -49,7 +49,7 @@ def _tabulate_forward(
     for times, destination in ((EXIT_TIME, out), (ENTRY_TIME, at_entry)):
         for i in range(0, size, WIDTH):
             store(tape, scratch + i, log(load(tape, row(table, times) + i)))
-        tabulate(edge.family, (parameters, log_ratio, tape, scratch, destination, size))
+        tabulate((edge.family, (parameters, log_ratio, tape, scratch, destination, size)))
     for first in range(0, 2 * (1 + edge.n_parameters) * size, 2 * size):
         for i in range(first, first + size, WIDTH):
             at_exit = load(tape, out + i)
@@ -88,7 +88,7 @@ def fill_hazards(
             _tabulate_forward(tape, table, edge, own, log_ratio, row(table, state.n_rows))
         else:
             durations = row(table, LOG_DURATION)
-            tabulate(edge.family, (own, log_ratio, tape, durations, cumulative, size))
+            tabulate((edge.family, (own, log_ratio, tape, durations, cumulative, size)))
         if edge.entry_slot != NONE:
             _apply_entry_effect(tape, table, edge, parameters[edge.entry_slot], first_entry)
         for i in range(0, size, WIDTH):

@@ -1,9 +1,13 @@
 """The records that a plan is made of, shared by the code that writes and that runs them.
 
 A subject's follow-up is cut at its *times* into *gaps*; gap g runs from time g to time g + 1.
-A *block* holds the log density of entering one state: at the nodes of a gap (a grid), or at
-one known time (an atom). *Steps* carry density from block to block. Subjects that were
-observed in the same pattern share their steps and blocks.
+A *block* holds the log density of entering one state: at the nodes of a gap (a grid), at one
+known time (an atom), or over many old gaps (a past). *Steps* carry density from block to block.
+Subjects that were observed in the same pattern share their steps and blocks.
+
+Most subjects have one *branch*. Where hazards remember the time of an earlier event, there is
+a branch for each place at which it can have happened. An unseen one is given a time of its own,
+a *pin*, which is integrated over.
 
 A plan and a rule each travel as two flat arrays (`Packed`), because a sampler's compile time
 grows steeply with the number of its inputs. The kernel views their parts as the records below.
@@ -24,7 +28,7 @@ def _record(*fields: str) -> np.dtype:
 NONE = -1
 #: The log density of what cannot happen. It is finite so that differences are never NaN.
 EMPTY = -1e250
-#: The first two blocks of every subject: the likelihood is their ratio.
+#: The first two blocks of every branch: the likelihood is their ratio.
 OUTCOME, CONDITION = 0, 1
 
 #: Put 1/`count` in the atom `source`.
@@ -40,17 +44,34 @@ REVIVE = 3
 SETTLE = 4
 #: Go back `count` steps until the gap's rounds of unseen moves are done.
 REPEAT = 5
+#: Add the mass of `source` to the past `destination`.
+MERGE = 6
+
+GRID, ATOM, PAST = range(3)
 
 STEP = _record("kind", "gap", "state", "source", "destination", "first_target", "count")
-#: `index` is the time of an atom, or the gap of a grid.
-BLOCK = _record("is_atom", "index")
+#: A block reaches from time `first` to time `last`, and has the rule of the gap that ends there.
+BLOCK = _record("kind", "first", "last")
 #: Edges are sorted by the state that they leave. `n_rows` is the height of their hazard tables.
 STATE = _record("first_edge", "n_edges", "n_rows", "uses_calendar")
 #: A slot is a column of the parameter matrix. `row` is the edge's first in its state's table.
 EDGE = _record("family", "slot", "n_parameters", "forward", "hr_slot", "entry_slot", "row")
-SUBJECT = _record("first_step", "n_steps", "first_block", "n_blocks", "first_time", "n_times")
+SUBJECT = _record("first_branch", "n_branches", "first_period", "n_periods")
+#: A subject's likelihood is the sum of its other branches over that of the conditions, if it has
+#: any; those come last. A branch's pins have the rule that stands at its last time.
+BRANCH = _record(
+    *("first_step", "n_steps", "first_block", "n_blocks", "first_pin", "n_pins"),
+    *("first_link", "n_links", "is_condition", "first_time", "n_times"),
+)
+#: A pin is planned at the time before it. It takes its room from the gap `rest`.
+PIN = _record("time", "rest")
+#: Add the slot `source`, times the branch's `time` unless that is absent, to the slot `target`.
+LINK = _record("source", "target", "time")
 #: Where a rule's numbers are in `Quadrature.numbers` and `Quadrature.windows`.
 RULE = _record("n_nodes", "n_inner", "window", "nodes", "pairs", "matrix", "first_window")
+#: Rows of a rule's numbers by node, after the node x itself: 1 − x; logs; and the nodes and
+#: barycentric weights of a past.
+REST, LOG_WEIGHT, LOG_X, LOG_REST, CHEBYSHEV, CHEBYSHEV_WEIGHT = range(1, 7)
 
 #: Rows of a hazard table, which has one column for each (entry, exit) pair of times.
 LOG_DURATION, ENTRY_TIME, EXIT_TIME, LOG_SURVIVAL, LOG_SURVIVAL_BAR, N_SHARED_ROWS = range(6)
@@ -60,15 +81,18 @@ LOG_HAZARD_BAR, CUMULATIVE, LOG_HAZARD, N_EDGE_ROWS = range(4)
 
 
 class Plan(NamedTuple):
-    """What the graph and the data fix. `times` and `periods` run over all subjects."""
+    """What the graph and the data fix. `times` and `periods` run over all branches."""
 
     states: NDArray
     edges: NDArray
     subjects: NDArray
+    branches: NDArray
+    pins: NDArray
+    links: NDArray
     steps: NDArray
     blocks: NDArray
     targets: NDArray
-    #: The row of the parameter matrix that holds in the gap that starts at each time.
+    #: Which of the subject's periods holds in the gap that starts at each time.
     periods: NDArray
     times: NDArray
 

@@ -45,9 +45,9 @@ class Likelihood:
     ) -> None:
         self.plan, self.gaps = make_plan(graph, hazards, histories, periods)
         self.packed = pack(self.plan)
-        self.first_position = histories.bounds[:-1]
-        self.first_period = periods[self.first_position]
-        self.everyone = np.arange(len(self.first_position))
+        self.first_period = periods[histories.bounds[:-1]]
+        self.everyone = np.arange(len(self.first_period))
+        self._first_gap = np.searchsorted(self.gaps.subject, self.everyone)
         #: The subjects whose likelihood holds an integral.
         self.integrated = np.unique(self.gaps.subject[self.gaps.has_grid])
         self._threads = threads
@@ -61,7 +61,7 @@ class Likelihood:
         rule_of_gap[gaps.has_grid] = 1 + np.searchsorted(keys, wanted)
         rules = [make_rule(LEVELS[0], Ends())]  # atoms read rule 0, and make no use of it
         rules += [make_rule(LEVELS[key // n_kinds], gaps.kinds[key % n_kinds]) for key in keys]
-        order = np.argsort(np.maximum.reduceat(rule_of_gap, self.first_position), kind="stable")
+        order = np.argsort(np.maximum.reduceat(rule_of_gap, self._first_gap), kind="stable")
         return pack(Quadrature(rule_of_gap, rounds, order, *join(rules)))
 
     def evaluate(

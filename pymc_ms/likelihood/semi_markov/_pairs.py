@@ -8,7 +8,6 @@ Pairs lie in rows of ``width`` columns, and a sum over entries is a sum over row
 """
 
 import math
-from typing import NamedTuple
 
 from numpy.typing import NDArray
 
@@ -16,6 +15,7 @@ from pymc_ms._numerics.elementary import add_to, log
 from pymc_ms._numerics.jit import inlined
 from pymc_ms._numerics.lanes import (
     WIDTH,
+    Lanes,
     largest,
     load,
     maximum,
@@ -30,28 +30,21 @@ from pymc_ms.likelihood.semi_markov._layout import (
     ENTRY_TIME,
     EXIT_TIME,
     LOG_DURATION,
+    LOG_REST,
+    LOG_WEIGHT,
+    LOG_X,
+    REST,
     Quadrature,
 )
+from pymc_ms.likelihood.semi_markov._work import Nodes, Work, distances_of, elapsed, signs_of
 
 _LOG_QUARTER = -math.log(WIDTH)
-
-
-class Nodes(NamedTuple):
-    """A block as it lies on the tape: `size` log densities from `start`, then their bars."""
-
-    start: int
-    size: int
-    is_atom: bool
-    rule: int
-    left: float
-    right: float
-    log_length: float
 
 
 @inlined
 def is_within(source: Nodes, exits: Nodes) -> bool:
     """Whether entry and exit fall in the same gap."""
-    return not exits.is_atom and source.right > exits.left
+    return not exits.is_atom and source.last > exits.first and not exits.is_past
 
 
 @inlined
@@ -65,53 +58,64 @@ def count_pairs(source: Nodes, exits: Nodes, quadrature: Quadrature) -> int:
 
 
 @inlined
-def fill_times(
-    tape: NDArray, table: Table, source: Nodes, exits: Nodes, quadrature: Quadrature, calendar: int
-) -> None:
+def _entries(array: NDArray, by_node: int, line: int, exits: Nodes) -> Lanes:
+    """What an array by source node holds for one row of pairs."""
+    return load(array, by_node + line * WIDTH) if exits.is_atom else splat(array[by_node + line])
+
+
+@inlined
+def fill_times(work: Work, table: Table, source: Nodes, exits: Nodes, calendar: int) -> None:
     """Set a table's log durations, and with ``calendar`` its entry and exit times.
 
     A duration is built from distances to the ends of gaps, which do not cancel as a difference
     of two close times would. Next to an atom it stays in logs, because a shape near 0 puts real
     mass on durations below the smallest double.
     """
-    numbers = quadrature.numbers
-    source_length, exit_length = source.right - source.left, exits.right - exits.left
-    between = exits.left - source.right
-    source_nodes = quadrature.rules[source.rule].nodes
-    exit_rule = quadrature.rules[exits.rule]
-    within = is_within(source, exits)
+    tape, numbers, rules = work.tape, work.quadrature.numbers, work.quadrature.rules
+    source_length = 0.0 if source.is_atom else work.lengths[source.first]
+    exit_length = 0.0 if exits.is_atom else work.lengths[exits.first]
+    between, within = elapsed(work, source.last, exits.first), is_within(source, exits)
+    source_nodes, exit_rule = rules[source.rule].nodes, rules[exits.rule]
     for line in range(table.size // exits.size):
         for column in range(0, exits.size, WIDTH):
             i = line * exits.size + column
             exit_offset = exit_length * load(numbers, exit_rule.nodes + column)
             if within:
                 log_duration = exits.log_length + load(numbers, exit_rule.pairs + i)
-                position = load(numbers, exit_rule.pairs + 2 * table.size + i)
+                offset = source_length * load(numbers, exit_rule.pairs + 2 * table.size + i)
+            elif source.is_past:
+                remaining = _entries(tape, distances_of(source), line, exits)
+                offset = elapsed(work, source.first, source.last) - remaining
+                log_duration = log(between + remaining + exit_offset)
             else:
-                if exits.is_atom:
-                    position = load(numbers, source_nodes + i)
-                    remaining = load(numbers, source_nodes + source.size + i)
-                else:
-                    position = splat(numbers[source_nodes + line])
-                    remaining = splat(numbers[source_nodes + source.size + line])
-                if between > 0 or source.is_atom == exits.is_atom:
-                    log_duration = log(between + source_length * remaining + exit_offset)
+                offset = source_length * _entries(numbers, source_nodes, line, exits)
+                if exits.first > source.last or source.is_atom == exits.is_atom:
+                    rest = _entries(numbers, source_nodes + REST * source.size, line, exits)
+                    log_duration = log(between + source_length * rest + exit_offset)
                 elif source.is_atom:
-                    log_x = load(numbers, exit_rule.nodes + 3 * exits.size + column)
+                    log_x = load(numbers, exit_rule.nodes + LOG_X * exits.size + column)
                     log_duration = exits.log_length + log_x
                 else:
-                    log_rest = load(numbers, source_nodes + 4 * source.size + i)
+                    log_rest = load(numbers, source_nodes + LOG_REST * source.size + i)
                     log_duration = source.log_length + log_rest
             store(tape, row(table, LOG_DURATION) + i, log_duration)
             if calendar:
-                store(tape, row(table, ENTRY_TIME) + i, source.left + source_length * position)
-                store(tape, row(table, EXIT_TIME) + i, exits.left + exit_offset)
+                store(tape, row(table, ENTRY_TIME) + i, work.times[source.first] + offset)
+                store(tape, row(table, EXIT_TIME) + i, work.times[exits.first] + exit_offset)
+
+
+@inlined
+def spread_signs(tape: NDArray, out: int, size: int, past: Nodes, exits: Nodes) -> None:
+    """Write the sign of the mass at each pair's entry."""
+    for line in range(size // exits.size):
+        for i in range(line * exits.size, (line + 1) * exits.size, WIDTH):
+            store(tape, out + i, _entries(tape, signs_of(past), line, exits))
 
 
 @inlined
 def _interpolate(tape: NDArray, out: int, size: int, source: Nodes, quadrature: Quadrature) -> None:
     rule, numbers = quadrature.rules[source.rule], quadrature.numbers
-    log_weights = rule.nodes + 2 * source.size
+    log_weights = rule.nodes + LOG_WEIGHT * source.size
     heaviest = splat(EMPTY)
     for i in range(0, source.size, WIDTH):
         heaviest = maximum(load(tape, source.start + i) + load(numbers, log_weights + i), heaviest)
@@ -134,11 +138,15 @@ def spread_mass(
 ) -> None:
     """Write the log mass (density × quadrature weight) of each pair's entry."""
     numbers = quadrature.numbers
-    log_weights = quadrature.rules[source.rule].nodes + 2 * source.size
+    log_weights = quadrature.rules[source.rule].nodes + LOG_WEIGHT * source.size
     if source.is_atom:
         log_mass = tape[source.start] + (_LOG_QUARTER if exits.is_atom else 0.0)
         for i in range(0, size, WIDTH):
             store(tape, out + i, log_mass)
+    elif source.is_past:
+        for line in range(size // exits.size):
+            for i in range(line * exits.size, (line + 1) * exits.size, WIDTH):
+                store(tape, out + i, _entries(tape, source.start, line, exits))
     elif exits.is_atom:
         for i in range(0, size, WIDTH):
             log_weight = load(numbers, log_weights + i) + source.log_length

@@ -5,21 +5,22 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import networkx as nx
+from numpy.typing import NDArray
 
-from pymc_ms.data._observations import Observation, possible_states
+from pymc_ms.data._observations import Observation, conditioned_at, usable_states
 from pymc_ms.graph import StateGraph, States
 from pymc_ms.likelihood.semi_markov import _layout as layout
-from pymc_ms.likelihood.semi_markov._layout import CONDITION, NONE, OUTCOME
+from pymc_ms.likelihood.semi_markov._layout import ATOM, CONDITION, GRID, NONE, OUTCOME, PAST
 from pymc_ms.likelihood.semi_markov._rules import SMOOTH, STRONG, WEAK, Ends
+
+#: A state's blocks from before the last gap are merged when there are this many.
+_MERGE_AT = 4
 
 
 class _Block(NamedTuple):
-    is_atom: bool
-    time: int
-
-    @property
-    def last_time(self) -> int:
-        return self.time + (not self.is_atom)
+    kind: int
+    first: int
+    last: int
 
 
 class Program:
@@ -35,6 +36,8 @@ class Program:
         What is known at each time.
     changes
         Whether the covariates change at each time.
+    n_starts
+        The number of equally likely states that the subject may have started in.
     """
 
     def __init__(
@@ -42,7 +45,8 @@ class Program:
         graph: StateGraph,
         rough: States,
         history: Sequence[Observation],
-        changes: Sequence[bool],
+        changes: NDArray,
+        n_starts: int,
     ) -> None:
         self._graph, self._rough, self._history = graph, rough, history
         self.steps: list[tuple[int, ...]] = []
@@ -53,25 +57,25 @@ class Program:
         self.cyclic = [False] * len(history)
         #: The blocks of each state that the subject may still be in.
         self._alive: dict[int, list[int]] = defaultdict(list)
-        self._write(changes)
+        self._write(changes, n_starts)
 
-    def _write(self, changes: Sequence[bool]) -> None:
+    def _write(self, changes: NDArray, n_starts: int) -> None:
         history, last = self._history, len(self._history) - 1
-        conditioned = next((t for t, seen in enumerate(history) if seen.conditions), 0)
-        self._new_block(True, last)
-        self._new_block(True, conditioned)
+        conditioned = conditioned_at(history)
+        self._new_block(ATOM, last)
+        self._new_block(ATOM, conditioned)
         if not conditioned:
             self._step(layout.START, source=CONDITION, count=1)
         if not last:
             self._step(layout.START, source=OUTCOME, count=1)
             return
-        needed, entered = self._prune(conditioned)
+        needed, entered = usable_states(self._graph, history)
         for state in sorted(needed[0]):
-            self._alive[state].append(self._new_block(True, 0))
-            self._step(layout.START, source=self._alive[state][0], count=len(history[0].states))
+            self._alive[state].append(self._new_block(ATOM, 0))
+            self._step(layout.START, source=self._alive[state][0], count=n_starts)
         for gap in range(last):
-            if gap and changes[gap]:
-                self._change_covariates(gap)
+            for state in self._alive:
+                self._carry_over(gap, state, changes[gap])
             self._cross_gap(gap, entered[gap])
             self._observe(gap, needed[gap + 1])
             if gap + 1 == conditioned:
@@ -79,34 +83,15 @@ class Program:
         if not history[last].jump_from:
             self._sum_alive(last - 1, OUTCOME)
 
-    def _prune(self, conditioned: int) -> tuple[list[States], list[list[int]]]:
-        """The states at each time, and the unseen entries in each gap, that a path can use."""
-        graph, needed = self._graph, list(possible_states(self._graph, self._history))
-        entered: list[list[int]] = [[] for _ in needed]
-        for gap in reversed(range(len(needed) - 1)):
-            seen, goal = self._history[gap + 1], needed[gap + 1]
-            if seen.jump_from:
-                goal = frozenset(s for s in seen.jump_from if goal & set(graph.successors[s]))
-            reachable = graph.entered_from(needed[gap], seen.unseen)
-            useful = {
-                state
-                for state in needed[gap].union(reachable)
-                if state in goal or goal.intersection(graph.entered_from([state], seen.unseen))
-            }
-            entered[gap] = [state for state in reachable if state in useful]
-            if gap != conditioned or not conditioned:
-                needed[gap] &= useful
-        return needed, entered
-
     def _cross_gap(self, gap: int, entered: list[int]) -> None:
         """Sum over the unseen moves of one gap."""
         if not entered:
             return
         moves = self._graph.digraph.subgraph(entered)
         self.cyclic[gap] = len(entered) > 1 and not nx.is_directed_acyclic_graph(moves)
-        grids = {state: self._new_block(False, gap) for state in entered}
+        grids = {state: self._new_block(GRID, gap) for state in entered}
         # In a cycle, each round moves on only what has arrived since the round before.
-        arrivals = {s: self._new_block(False, gap) for s in entered} if self.cyclic[gap] else grids
+        arrivals = {s: self._new_block(GRID, gap) for s in entered} if self.cyclic[gap] else grids
         for state, blocks in self._alive.items():
             for block in blocks:
                 self._transfer(gap, state, block, arrivals)
@@ -131,7 +116,7 @@ class Program:
             self._alive = defaultdict(list, {s: before[s] for s in sorted(needed)})
             return
         is_last = gap + 2 == len(self._history)
-        atoms = {s: OUTCOME if is_last else self._new_block(True, gap + 1) for s in sorted(needed)}
+        atoms = {s: OUTCOME if is_last else self._new_block(ATOM, gap + 1) for s in sorted(needed)}
         for state in sorted(jump_from):
             for block in before[state]:
                 self._transfer(gap, state, block, atoms)
@@ -142,20 +127,39 @@ class Program:
             for block in blocks:
                 self._transfer(gap, state, block, {}, stay=result)
 
-    def _change_covariates(self, gap: int) -> None:
-        for state, blocks in self._alive.items():
-            for block in blocks:
-                if self._graph.exits[state] and self.blocks[block] != (True, gap):
-                    self._step(layout.SURVIVE, gap - 1, state, block)
-                    self._step(layout.REVIVE, gap, state, block)
-                    if state in self._rough and self.blocks[block] == (False, gap - 1):
-                        self._grade(gap - 1, right=WEAK)
+    def _carry_over(self, gap: int, state: int, covariates_change: bool) -> None:
+        """Bring a state's blocks to the start of a gap, and merge the old ones if they are many."""
+        alive, blocks = self._alive[state], self.blocks
+        old = [b for b in alive if blocks[b].kind != ATOM and blocks[b].last < gap]
+        if len(old) < _MERGE_AT:
+            old = []
+        rebased = [b for b in alive if blocks[b].first < gap] if covariates_change else old
+        if not self._graph.exits[state]:
+            rebased = []
+        for block in rebased:
+            self._step(layout.SURVIVE, gap - 1, state, block)
+            if state in self._rough and blocks[block] == (GRID, gap - 1, gap):
+                self._grade(gap - 1, right=WEAK)
+        kept = [block for block in alive if block not in old]
+        if old:
+            blocks.append(_Block(PAST, min(blocks[block].first for block in old), gap - 1))
+            kept.append(len(blocks) - 1)
+            for block in old:
+                self._step(layout.MERGE, gap, state, block, kept[-1])
+        for block in kept:
+            if block in rebased or (rebased and block not in alive):
+                self._step(layout.REVIVE, gap, state, block)
+        self._alive[state] = kept
 
     def _transfer(
         self, gap: int, state: int, source: int, into: Mapping[int, int], stay: int = NONE
     ) -> bool:
         """Add a TRANSFER step, unless no edge of the state leads ``into`` a block."""
-        targets = [into.get(target, NONE) for target in self._graph.successors[state]] + [stay]
+        barred = self._history[gap + 1].barred
+        targets = [
+            NONE if (state, target) in barred else into.get(target, NONE)
+            for target in self._graph.successors[state]
+        ] + [stay]
         destination = max(targets)
         if destination == NONE:
             return False
@@ -167,20 +171,20 @@ class Program:
 
     def _note_singularity(self, entry: _Block, exits: _Block, moves: bool) -> None:
         """Grade the ends at which a sojourn in a rough state can be arbitrarily short."""
-        if entry == exits:
-            self._grade(exits.time, left=WEAK, right=WEAK, inner_right=STRONG)
-        elif entry.last_time == exits.time:
-            if not exits.is_atom:
-                self._grade(exits.time, left=STRONG if entry.is_atom else WEAK)
-            if not entry.is_atom:
-                self._grade(entry.time, right=STRONG if exits.is_atom and moves else WEAK)
+        if entry == exits and exits.kind == GRID:
+            self._grade(exits.first, left=WEAK, right=WEAK, inner_right=STRONG)
+        elif entry.last == exits.first:
+            if exits.kind == GRID:
+                self._grade(exits.first, left=STRONG if entry.kind == ATOM else WEAK)
+            if entry.kind == GRID:
+                self._grade(entry.first, right=STRONG if exits.kind == ATOM and moves else WEAK)
 
     def _grade(self, gap: int, **at_least: int) -> None:
         ends = self.ends[gap]._asdict()
         self.ends[gap] = Ends(*(max(ends[end], at_least.get(end, SMOOTH)) for end in ends))
 
-    def _new_block(self, is_atom: bool, time: int) -> int:
-        self.blocks.append(_Block(is_atom, time))
+    def _new_block(self, kind: int, time: int) -> int:
+        self.blocks.append(_Block(kind, time, time + (kind == GRID)))
         return len(self.blocks) - 1
 
     def _step(

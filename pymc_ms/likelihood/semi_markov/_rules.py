@@ -140,7 +140,9 @@ def make_rule(level: Level, ends: Ends) -> Rule:
     left, right = level.grading[ends.left], level.grading[ends.right]
     outer = points(level.n_nodes, left, right)
     logs = np.stack([outer.log_x, outer.log_rest])
-    nodes = np.vstack([_exp(logs), outer.log_weight, logs])
+    angles = np.pi * (np.arange(level.n_nodes) + 0.5) / level.n_nodes
+    chebyshev = np.sin(angles / 2) ** 2, np.sin(angles) * (-1) ** np.arange(level.n_nodes)
+    nodes = np.vstack([_exp(logs), outer.log_weight, logs, *chebyshev])
     if not ends.nested:
         return Rule(nodes, np.empty((3, 0)), np.empty((0, 0, WIDTH)), np.empty(0, np.int64))
     inner = points(level.n_inner, level.grading[ends.inner_left], level.grading[ends.inner_right])
@@ -165,9 +167,8 @@ def make_rule(level: Level, ends: Ends) -> Rule:
 def join(rules: Sequence[Rule]) -> tuple[NDArray, NDArray, NDArray]:
     """Lay rules end to end, as the last three arrays of a `Quadrature`.
 
-    A rule's numbers are: x, 1 − x, the log weight, log x and log(1 − x) of each node; the log
-    duration, log weight and entry position of each pair; and, for each four pairs, the weights
-    of their window.
+    A rule's numbers are: the rows by node that the layout names; the log duration, log weight
+    and entry position of each pair; and, for each four pairs, the weights of their window.
     """
     records, numbers, windows = [], [], []
     at = first_window = 0

@@ -1,7 +1,7 @@
 """Compiled: each kind of step, forwards and backwards."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 from numpy.typing import NDArray
 
@@ -23,51 +23,21 @@ from pymc_ms.likelihood.semi_markov._layout import (
     LOG_SURVIVAL_BAR,
     NONE,
     SURVIVE,
-    Plan,
-    Quadrature,
 )
 from pymc_ms.likelihood.semi_markov._pairs import (
-    Nodes,
     count_pairs,
     fill_times,
     pull_back_mass,
     spread_mass,
+    spread_signs,
 )
-from pymc_ms.likelihood.semi_markov._sums import add_terms, pull_back_terms, sum_room
-
-#: Returned in place of the tape's new top when a step does not fit on it.
-FULL = -1
-
-
-class Work(NamedTuple):
-    """Everything that the steps of one subject read and write."""
-
-    plan: Plan
-    quadrature: Quadrature
-    subject: Any
-    tape: NDArray
-    #: Where each of the subject's blocks starts on the tape, and where the last one ends.
-    starts: NDArray
-    log_lengths: NDArray
-
-
-@inlined
-def nodes_of(work: Work, block: int) -> Nodes:
-    """Locate one of the subject's blocks."""
-    record = work.plan.blocks[work.subject.first_block + block]
-    start, time = work.starts[block], work.subject.first_time + record.index
-    left = work.plan.times[time]
-    if record.is_atom:
-        return Nodes(start, WIDTH, True, 0, left, left, 0.0)
-    size, rule = (work.starts[block + 1] - start) // 2, work.quadrature.rule_of_gap[time]
-    return Nodes(start, size, False, rule, left, work.plan.times[time + 1], work.log_lengths[block])
-
-
-@inlined
-def _block_like(nodes: Nodes, start: int) -> Nodes:
-    return Nodes(
-        start, nodes.size, nodes.is_atom, nodes.rule, nodes.left, nodes.right, nodes.log_length
-    )
+from pymc_ms.likelihood.semi_markov._sums import (
+    add_signed_terms,
+    add_terms,
+    pull_back_terms,
+    sum_room,
+)
+from pymc_ms.likelihood.semi_markov._work import FULL, Work, atom_at, block_like, nodes_of
 
 
 @inlined
@@ -89,7 +59,7 @@ def transfer(work: Work, step: Any, parameters: NDArray, table_start: int, top: 
         return FULL
     if table_start == top:
         if state.n_edges:
-            fill_times(tape, table, source, exits, work.quadrature, state.uses_calendar)
+            fill_times(work, table, source, exits, state.uses_calendar)
         fill_hazards(tape, table, state, plan.edges, parameters)
         top = row(table, state.n_rows)
     mass = top
@@ -105,8 +75,13 @@ def transfer(work: Work, step: Any, parameters: NDArray, table_start: int, top: 
                 edge = plan.edges[state.first_edge + way]
                 term += load(tape, row(table, edge.row + LOG_HAZARD) + i)
             store(tape, top + i, term)
-        add_terms(tape, top, size, _block_like(exits, work.starts[target]))
+        terms, block = top, block_like(exits, work.starts[target])
         top += sum_room(size, exits)
+        if source.is_past:
+            spread_signs(tape, top, size, source, exits)
+            add_signed_terms(tape, terms, size, block, top)
+        else:
+            add_terms(tape, terms, size, block)
     return top
 
 
@@ -133,7 +108,7 @@ def pull_back_transfer(
         if target == NONE:
             continue
         terms -= sum_room(size, exits)
-        block = _block_like(exits, work.starts[target])
+        block = block_like(exits, work.starts[target])
         usage += pull_back_terms(tape, terms, size, block, mass_bar)
         if way < state.n_edges:
             hazard_bar = row(table, plan.edges[state.first_edge + way].row + LOG_HAZARD_BAR)
@@ -154,14 +129,13 @@ def _survival_power(step: Any) -> float:
 
 @compiled
 def rebase(work: Work, step: Any, parameters: NDArray, top: int) -> int:
-    """Run a SURVIVE or REVIVE step. Together they carry a block over a change of covariates."""
+    """Run a SURVIVE or REVIVE step. Between them covariates can change, or blocks merge."""
     tape, source, state = work.tape, nodes_of(work, step.source), work.plan.states[step.state]
-    time = work.plan.times[work.subject.first_time + step.gap + (step.kind == SURVIVE)]
     table = Table(top, source.size)
     if row(table, 2 * state.n_rows) > tape.size:
         return FULL
-    change = Nodes(NONE, WIDTH, True, 0, time, time, 0.0)
-    fill_times(tape, table, source, change, work.quadrature, state.uses_calendar)
+    change = atom_at(step.gap + (step.kind == SURVIVE), NONE)
+    fill_times(work, table, source, change, state.uses_calendar)
     fill_hazards(tape, table, state, work.plan.edges, parameters)
     for i in range(0, source.size, WIDTH):
         log_survival = load(tape, row(table, LOG_SURVIVAL) + i)

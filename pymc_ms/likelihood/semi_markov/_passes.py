@@ -1,0 +1,90 @@
+"""Compiled: the forward and backward pass over one branch."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_ms._numerics.jit import inlined, pasted
+from pymc_ms._numerics.lanes import WIDTH, store
+from pymc_ms.likelihood.semi_markov import _layout as layout
+from pymc_ms.likelihood.semi_markov import _steps as steps
+from pymc_ms.likelihood.semi_markov._hazards import ROUNDING
+from pymc_ms.likelihood.semi_markov._layout import CONDITION, OUTCOME
+from pymc_ms.likelihood.semi_markov._past import merge, pull_back_merge
+from pymc_ms.likelihood.semi_markov._work import FULL, Work, lay_out_blocks
+
+#: What the forward pass notes of each step that it runs.
+TRACE = np.dtype([(field, np.int64) for field in ("step", "bottom", "table", "round")], align=True)
+#: A log-likelihood below this comes from a saturated hazard.
+_IMPOSSIBLE = -1e150
+
+
+@pasted
+def forward(work: Work, parameters: NDArray, trace: NDArray, tables: NDArray) -> int:
+    """Run a branch's steps. Returns how many were traced, or FULL."""
+    plan, branch = work.plan, work.branch
+    top, n_traced, round_ = lay_out_blocks(work), 0, 0
+    index = branch.first_step
+    while index < branch.first_step + branch.n_steps:
+        if top == FULL or n_traced == trace.size:
+            return FULL
+        step = plan.steps[index]
+        gap = branch.first_time + step.gap
+        if step.kind == layout.REPEAT:
+            round_ = round_ + 1 if round_ + 1 < work.quadrature.rounds[gap] else 0
+            index += -step.count if round_ else 1
+            continue
+        if round_ == 0:  # later rounds meet the same pairs of times, and keep the table
+            tables[step.state] = top
+        note = trace[n_traced]
+        note.step, note.bottom, note.table, note.round = index, top, tables[step.state], round_
+        if step.kind == layout.TRANSFER:
+            top = steps.transfer(work, step, parameters[plan.periods[gap]], note.table, top)
+        elif step.kind == layout.SETTLE:
+            top = steps.settle(work, step, top)
+        elif step.kind == layout.START:
+            steps.start_path(work, step)
+        elif step.kind == layout.MERGE:
+            top = merge(work, step, top)
+        else:
+            top = steps.rebase(work, step, parameters[plan.periods[gap]], top)
+        n_traced += 1
+        index += 1
+    return FULL if top == FULL else n_traced
+
+
+@inlined
+def log_ratio(outcome: float, condition: float) -> float:
+    """The log of a conditional probability; −inf if either part is impossible."""
+    if outcome < _IMPOSSIBLE or condition < _IMPOSSIBLE:
+        return -np.inf
+    return outcome - (1.0 - ROUNDING) * condition
+
+
+@inlined
+def result(work: Work) -> float:
+    """The branch's log-likelihood, after `forward`."""
+    return log_ratio(work.tape[work.starts[OUTCOME]], work.tape[work.starts[CONDITION]])
+
+
+@pasted
+def backward(
+    work: Work, trace: NDArray, gradient: NDArray, negligible: float, rounds_used: NDArray
+) -> None:
+    """Reverse the traced steps."""
+    store(work.tape, work.starts[OUTCOME] + WIDTH, 1.0)
+    store(work.tape, work.starts[CONDITION] + WIDTH, ROUNDING - 1.0)
+    for position in range(trace.size - 1, -1, -1):
+        note = trace[position]
+        step = work.plan.steps[note.step]
+        gap = work.branch.first_time + step.gap
+        if step.kind == layout.TRANSFER:
+            own = gradient[work.plan.periods[gap]]
+            usage = steps.pull_back_transfer(work, step, own, note.table, note.bottom)
+            if rounds_used.size and abs(usage) > negligible:
+                rounds_used[gap] = max(rounds_used[gap], note.round + 1)
+        elif step.kind == layout.SETTLE:
+            steps.pull_back_settle(work, step, note.bottom)
+        elif step.kind == layout.MERGE:
+            pull_back_merge(work, step, note.bottom)
+        elif step.kind != layout.START:
+            steps.pull_back_rebase(work, step, gradient[work.plan.periods[gap]], note.bottom)

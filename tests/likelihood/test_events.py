@@ -174,7 +174,8 @@ def test_pins_under_singular_reset_clocks_and_changing_covariates():
     panel = ms.Panel(frame, exact=["d"], state_sets=sets, origin=0)
     results = []
     for effects, fix in [({}, {}), ({"d": "a_time + b_time"}, {"*_time]": 0})]:
-        model = ms.Model(ms.Events(families, ["d"], effects=effects), panel, fix=fix, tol=1e-6)
+        with pytest.warns(ms.DataWarning, match="equally likely"):
+            model = ms.Model(ms.Events(families, ["d"], effects=effects), panel, fix=fix, tol=1e-6)
         results.append(model.loglik([0.4], pointwise=True))
     np.testing.assert_allclose(*results, rtol=0, atol=2e-6)
 

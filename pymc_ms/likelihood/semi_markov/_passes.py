@@ -33,8 +33,8 @@ def forward(work: Work, parameters: NDArray, trace: NDArray, tables: NDArray) ->
             round_ = round_ + 1 if round_ + 1 < work.quadrature.rounds[gap] else 0
             index += -step.count if round_ else 1
             continue
-        if round_ == 0:  # later rounds meet the same pairs of times, and keep the table
-            tables[step.state] = top
+        if round_ == 0 and step.kind == layout.TRANSFER:
+            tables[step.state] = top  # later rounds meet the same pairs of times, and keep it
         note = trace[n_traced]
         note.step, note.bottom, note.table, note.round = index, top, tables[step.state], round_
         if step.kind == layout.TRANSFER:

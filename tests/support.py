@@ -17,6 +17,12 @@ CAV_EDGES = [
     ("well", "dead"),
     ("mild", "dead"),
 ]
+#: In the order of msm's results.
+REVERSIBLE_EDGES = [
+    *(("well", "mild"), ("well", "dead")),
+    *(("mild", "well"), ("mild", "severe"), ("mild", "dead")),
+    *(("severe", "mild"), ("severe", "dead")),
+]
 #: Table 1 of Aastveit, Cunen and Hjort, in the order of the coefficients.
 TABLE_1 = np.array(
     [

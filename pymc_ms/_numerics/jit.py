@@ -1,6 +1,7 @@
 """How kernels are compiled, and cached on disk without going stale."""
 
 import hashlib
+import re
 import sys
 import threading
 from collections.abc import Callable
@@ -22,22 +23,26 @@ inlined: Callable[[Callable[..., Any]], Any] = numba.njit(forceinline=True, **_O
 #: itself, which would optimise everything below it once more.
 pasted: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", **_OPTIONS)
 
-_COMPILED_SOURCES = ("_numerics/*.py", "families/*.py", "likelihood/**/*.py", "model/_op.py")
 _COMPILE_LOCK = threading.Lock()
+_IMPORT = re.compile(r"^from (pymc_ms[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 @cache
-def source_digest() -> int:
-    """Hash every file that compiled code can come from.
+def source_digest(module: str) -> int:
+    """Hash a module of the package, and all of the package that it imports, however indirectly.
 
     Numba's cache looks only at the file of the function that it stores, and PyTensor's at no
     source at all. Both take this digest into their keys.
     """
-    package = Path(__file__).parent.parent
-    digest = hashlib.sha256()
-    for pattern in _COMPILED_SOURCES:
-        for path in sorted(package.glob(pattern)):
-            digest.update(path.read_bytes())
+    root, digest = Path(__file__).parents[2], hashlib.sha256()
+    modules = [module]
+    for name in modules:
+        path = root.joinpath(*name.split(".")).with_suffix(".py")
+        source = path.read_text(encoding="utf-8") if path.exists() else ""
+        digest.update(source.encode())
+        for parent, names in _IMPORT.findall(source):
+            candidates = [parent, *(f"{parent}.{word}" for word in re.findall(r"\w+", names))]
+            modules += [new for new in dict.fromkeys(candidates) if new not in modules]
     return int(digest.hexdigest()[:15], 16)
 
 
@@ -61,7 +66,7 @@ def compile_entry(build: Callable[[int], Callable[..., Any]], signature: Any, na
     ``build(version)`` returns a function that closes over ``version``. Numba keys its cache on
     closure variables, so an edit to any callee gives a new key.
     """
-    function = build(source_digest())
+    function = build(source_digest(build.__module__))
     try:
         entry = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
         note = "Later sessions load it from disk."
@@ -79,7 +84,7 @@ def compile_entry(build: Callable[[int], Callable[..., Any]], signature: Any, na
 
 
 def _symbol(name: str) -> str:
-    return f"pymc_ms_{''.join(filter(str.isalpha, name))}_{source_digest()}"
+    return f"pymc_ms_{''.join(filter(str.isalpha, name))}"
 
 
 def by_symbol(name: str, argument_types: tuple[Any, ...]) -> Any:

@@ -59,8 +59,8 @@ class EventReader:
         self._frame, self._subjects = frame, subjects
         if subjects.has_duplicates:
             raise DataError(
-                f"Subject {listing(subjects[subjects.duplicated()].unique())} has several rows, but "
-                "from_events takes one a subject. For a row a visit, use ms.Panel(frame, ...)."
+                f"Subject {listing(subjects[subjects.duplicated()].unique())} has several rows, "
+                "but from_events takes one a subject. For a row a visit, use ms.Panel(frame)."
             )
 
     def rows(self, schemes: object, terminal: object, origin: Any, entry: Any) -> EventRows:
@@ -163,7 +163,7 @@ class EventReader:
                 )
                 self._refuse(
                     both & is_final[a] & (left[:, b] >= right[:, a]),
-                    f"had {show(second)} after {show(first)}, which is terminal. Correct the times.",
+                    f"had {show(second)} after {show(first)}, which is terminal. Correct either.",
                 )
             self._refuse(
                 is_final[a] & (right[:, a] <= enters),

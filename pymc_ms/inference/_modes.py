@@ -88,10 +88,15 @@ def _search_from(start: NDArray, search: Search, problem: Problem, found: list[F
         return
     known = _match(point, value, found, ROUGH * problem.tol)
     if known is None or not known.optimum.converged:
-        is_lower = value < max(f.optimum.value for f in found) - 1
-        if is_lower and search.is_extreme(point):
+        best = max(f.optimum.value for f in found)
+        if value < best - 1 and search.is_extreme(point):
             return  # neither an optimum nor the highest point
-        optimum = search.finish(point, 4) if is_lower else search.finish(point)
+        if value < best - ROUGH * problem.tol:  # most lead nowhere, so look with rough rules first
+            optimum = search.finish(point, 2, ROUGH)
+            if not optimum.converged and optimum.value < best - ROUGH * problem.tol:
+                return
+            point = optimum.point
+        optimum = search.finish(point)
         if optimum.quadrature_error > ROUGH * problem.tol:
             return  # its height cannot be trusted
         known = _match(optimum.point, optimum.value, found, max(10 * problem.tol, 1e-2))

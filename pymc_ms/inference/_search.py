@@ -76,17 +76,17 @@ class Search:
                 return self._warp.point(position), claimed
         return self._warp.point(best), best_value
 
-    def finish(self, point: NDArray, most_steps: int = 30) -> Optimum:
-        """Take Newton steps to the maximum, under a rule that meets ``tol`` there."""
+    def finish(self, point: NDArray, most_steps: int = 30, looser: float = 1.0) -> Optimum:
+        """Take Newton steps to the maximum, under a rule that meets ``looser × tol`` there."""
         problem, position = self._problem, self._warp.position(point)
         anchor = None
         for steps_left in range(most_steps, -1, -1):
             coefficients = self._coefficients(position)
             parameters = problem.design.parameters(coefficients)
             if anchor is None or not problem.is_near(parameters, anchor):
-                anchor, (rule, error) = parameters, problem.choose_rule(coefficients)
+                anchor, (rule, error) = parameters, problem.choose_rule(coefficients, looser=looser)
             value, gradient = self._evaluate(position, rule)
-            information = self._information(position, rule)
+            information = self._information(position, rule, gradient if looser > 1 else None)
             step = _newton_step(gradient, information)
             if step is None or not steps_left or self._warp.is_extreme(position):
                 break
@@ -94,7 +94,7 @@ class Search:
             if moved is None:
                 break
             position = moved
-        if anchor is not parameters:
+        if anchor is not parameters and looser == 1:
             error = problem.measure_error(coefficients, rule)
         point, loglik = (
             self._warp.point(position),
@@ -150,13 +150,15 @@ class Search:
                 return self._climb(trial, trial_value, rule, _BOX / 3)[0] if halvings else trial
         return None
 
-    def _information(self, position: NDArray, rule: Packed) -> NDArray:
-        """Central differences of the exact gradient."""
-        rows = [
-            self._evaluate(position - step, rule)[1] - self._evaluate(position + step, rule)[1]
-            for step in _DIFFERENCE * np.eye(len(position))
-        ]
-        return (np.array(rows) + np.transpose(rows)) / (4 * _DIFFERENCE)
+    def _information(self, position: NDArray, rule: Packed, gradient: NDArray | None) -> NDArray:
+        """Differences of the exact gradient: one-sided from ``gradient``, or else central."""
+        steps = _DIFFERENCE * np.eye(len(position))
+        ahead = np.array([self._evaluate(position + step, rule)[1] for step in steps])
+        if gradient is None:
+            rows = (np.array([self._evaluate(position - s, rule)[1] for s in steps]) - ahead) / 2
+        else:
+            rows = gradient - ahead
+        return (rows + rows.T) / (2 * _DIFFERENCE)
 
 
 def _newton_step(gradient: NDArray, information: NDArray) -> NDArray | None:

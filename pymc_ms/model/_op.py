@@ -83,4 +83,4 @@ class SemiMarkovOp(Op):
 def _funcify(op: SemiMarkovOp, node: Apply, **_: Any) -> tuple[Any, int]:
     kernel()
     # The second value is part of PyTensor's cache key, which would otherwise outlive an edit.
-    return numba_njit(_caller(call_kernel)), source_digest()
+    return numba_njit(_caller(call_kernel)), source_digest(__name__)

@@ -67,8 +67,8 @@ class Problem:
             )
         except TooManyPinsError as error:
             raise ModelError(
-                f"The likelihood of subject {listing(panel.subjects[error.args[0]])} must carry the "
-                f"unseen times of more than {MOST_PINS} events past later events, which is the "
+                f"The likelihood of subject {listing(panel.subjects[error.args[0]])} must carry "
+                f"the unseen times of more than {MOST_PINS} events past later events, which is the "
                 "limit. Remove the time of an event from effects=, or give its exact times."
             ) from None
         self.tol = max(1e-3, 1e-6 * self.weights.sum()) if tol is None else tol

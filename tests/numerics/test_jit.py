@@ -33,7 +33,7 @@ def test_cache_is_used_but_does_not_outlive_an_edit_to_a_callee(tmp_path):
     def run(answer):
         (package / "families" / "callee.py").write_text(CALLEE.format(answer))
         environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        command = [sys.executable, "-B", "-m", "pymc_ms.entry"]
+        command = [sys.executable, "-B", "-c", "import pymc_ms.entry"]
         done = subprocess.run(
             command, cwd=tmp_path, env=environment, capture_output=True, text=True
         )

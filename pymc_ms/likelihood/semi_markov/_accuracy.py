@@ -7,7 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms.likelihood.semi_markov._layout import Packed
-from pymc_ms.likelihood.semi_markov._levels import BY_COST, REFERENCES
+from pymc_ms.likelihood.semi_markov._levels import (
+    COUNTING,
+    LEVELS,
+    REFERENCES,
+    ROUGH_REFERENCES,
+    STEADY,
+)
 from pymc_ms.likelihood.semi_markov._likelihood import Evaluation, Likelihood
 
 #: The most rounds of unseen moves in one gap. A round goes at least once around a cycle.
@@ -53,28 +59,24 @@ class Reference:
         gaps, pending = likelihood.gaps, likelihood.integrated
         #: The error allowed for each subject.
         self.budget = target.tol / max(target.weights[pending].sum(), 1.0)
-        most_cyclic_gaps = np.bincount(gaps.subject, gaps.cyclic).max()
-        self._negligible = self.budget / (4 * most_cyclic_gaps) if most_cyclic_gaps else None
-        #: The rounds that matter in each gap, and the level that each subject ended on.
-        self.rounds = np.ones(len(gaps.subject), np.int64)
-        self.levels = np.full(len(likelihood.everyone), REFERENCES[0])
+        self._negligible = self.budget / 2 if gaps.cyclic.any() else None
+        first, *later = ROUGH_REFERENCES if target.rough else REFERENCES
+        #: The rounds that matter by gap and state, and the level that each subject ended on.
+        self.rounds = np.ones(likelihood.rounds_shape, np.int64)
+        self.levels = np.full(len(likelihood.everyone), first)
         self.uncertainty = np.zeros(len(likelihood.everyone))
 
         self._refuse_early(pending)
-        self.value = self._evaluate(REFERENCES[0], pending)
-        owner = np.repeat(
-            likelihood.everyone, np.diff(likelihood.first_period, append=len(parameters))
-        )
-        for level in REFERENCES[1 : 3 if target.rough else None]:
+        self.value = self._evaluate(first, pending)[0]
+        for level in later:
             if not len(pending):
                 break
-            finer = self._evaluate(level, pending)
+            finer, endless = self._evaluate(level, pending)
             pending = pending[~np.isnan(finer.loglik[pending])]  # outgrew the tape
             change, excess = self.compare(finer)
+            change[endless] = excess[endless] = np.inf
             self.uncertainty[pending], self.levels[pending] = change[pending], level
-            self.value.loglik[pending] = finer.loglik[pending]
-            own = np.isin(owner, pending)
-            self.value.gradient[own] = finer.gradient[own]
+            likelihood.copy(finer, self.value, pending)
             pending = pending[excess[pending] > self.budget]
 
     def compare(self, other: Evaluation) -> tuple[NDArray, NDArray]:
@@ -85,39 +87,51 @@ class Reference:
         error[np.isnan(error)] = np.inf
         radius = self._target.radius
         drift = np.add.reduceat(np.abs(other.gradient - self.value.gradient) @ radius, first)
-        steepness = np.add.reduceat(np.abs(self.value.gradient) @ radius, first)
-        rounding = _ROUNDING * (1 + np.abs(np.nan_to_num(loglik, neginf=0.0)) + steepness)
+        # The lesser of the two, so that a wild value cannot excuse itself.
+        slopes = np.minimum(np.abs(self.value.gradient), np.abs(other.gradient))
+        steepness = np.add.reduceat(slopes @ radius, first)
+        size = np.nan_to_num(np.minimum(np.abs(loglik), np.abs(other.loglik)), posinf=0.0)
+        rounding = _ROUNDING * (1 + size + steepness)
         return error, np.maximum(error + drift / np.maximum(steepness, 1.0) - rounding, 0.0)
 
     def _refuse_early(self, subjects: NDArray) -> None:
         """Count rounds on a cheap rule, so that a hopeless case is found in moments."""
-        if self._negligible is None:
-            return
-        try:
-            self._evaluate(BY_COST[1], subjects)
-        except TooManyMovesError as doubt:
-            self._evaluate(REFERENCES[1], self._likelihood.gaps.subject[[doubt.position]])
-            self.rounds[:] = 1
+        if self._negligible is not None:
+            endless = self._evaluate(COUNTING, subjects)[1]
+            self._evaluate(STEADY, endless[:1])
 
-    def _evaluate(self, level: int, subjects: NDArray) -> Evaluation:
-        """Evaluate with at least one round more than matters in every gap."""
+    def _evaluate(self, level: int, subjects: NDArray) -> tuple[Evaluation, NDArray]:
+        """Evaluate with at least one round more than matters in every gap.
+
+        Also returns the subjects whose rounds do not die out. Under a Gauss rule that is too
+        coarse they can feed on its error, so only another kind of rule can prove them too many.
+        """
         likelihood, gaps = self._likelihood, self._likelihood.gaps
-        open_gaps = gaps.cyclic & np.isin(gaps.subject, subjects)
-        levels, rounds = np.full(len(gaps.subject), level), self.rounds + 1
+        levels, rounds = np.full(len(gaps.subject), level), _with_spare(self.rounds)
+        result = None
         while True:
             quadrature = likelihood.quadrature(levels, rounds)
-            result = likelihood.evaluate(
+            latest = likelihood.evaluate(
                 self.parameters, quadrature, subjects=subjects, negligible=self._negligible
             )
             if self._negligible is None:
-                return result
-            short = open_gaps & (result.rounds_used >= rounds)
-            if not short.any():
-                self.rounds[open_gaps] = np.maximum(result.rounds_used[open_gaps], 1)
-                return result
-            if rounds[short].max() > MOST_ROUNDS:
-                raise TooManyMovesError(int(np.argmax(short & (rounds > MOST_ROUNDS))))
-            rounds = np.where(short, np.minimum(2 * rounds, MOST_ROUNDS + 1), rounds)
+                return latest, subjects[:0]
+            result = result or latest
+            likelihood.copy(latest, result, subjects)
+            short = (latest.rounds_used >= rounds).any(axis=1)
+            done = np.isin(gaps.subject, subjects) & ~short
+            self.rounds[done] = latest.rounds_used[done]
+            subjects, endless = np.unique(gaps.subject[short]), rounds[:, 0] > MOST_ROUNDS
+            if (short & endless).any() and not LEVELS[level].is_gauss:
+                raise TooManyMovesError(int(np.argmax(short & endless)))
+            if endless[short].all():
+                return result, subjects
+            rounds[short] = np.minimum(2 * rounds[short], MOST_ROUNDS + 1)
+
+
+def _with_spare(rounds: NDArray) -> NDArray:
+    """One round more than any state of the gap needs, and at least two, for every state."""
+    return np.ones_like(rounds) + rounds.max(axis=1, keepdims=True, initial=1)
 
 
 def choose_rule(likelihood: Likelihood, points: Sequence[NDArray], target: Target) -> Choice:
@@ -127,11 +141,10 @@ def choose_rule(likelihood: Likelihood, points: Sequence[NDArray], target: Targe
     rounds = np.max([reference.rounds for reference in references], axis=0)
     levels = np.max([reference.levels for reference in references], axis=0)
     errors = np.mean([reference.uncertainty for reference in references], axis=0)
-    cost = np.argsort([*BY_COST, *REFERENCES[:2]])
-    cost[list(REFERENCES[:2])] = cost[REFERENCES[2]]
+    is_reference = np.ones(len(levels), bool)
     budget, spent = references[0].budget, 0.0
-    for level in BY_COST:
-        pending = pending[cost[levels[pending]] > cost[level]]
+    for level in range(len(LEVELS)):
+        pending = pending[levels[pending] > level]
         if not len(pending):
             break
         # What easy subjects leave of their share goes to hard ones, where nodes cost most.
@@ -148,9 +161,9 @@ def choose_rule(likelihood: Likelihood, points: Sequence[NDArray], target: Targe
         # The reference is no yardstick for a subject on which it did not settle.
         passed = pending[np.maximum(excess, errors)[pending] <= allowed]
         spent += _total(excess[passed], target.weights[passed])
-        levels[passed], errors[passed] = level, error[passed]
+        levels[passed], errors[passed], is_reference[passed] = level, error[passed], False
         pending = np.setdiff1d(pending, passed)
-    rounds = rounds + np.isin(levels, REFERENCES)[subject_of_gap]
+    rounds = np.where(is_reference[subject_of_gap, None], _with_spare(rounds), rounds)
     quadrature = likelihood.quadrature(levels[subject_of_gap], rounds)
     return Choice(quadrature, _total(errors, target.weights))
 

@@ -130,8 +130,8 @@ def kernel() -> Any:
 
     - each subject's log-likelihood; NaN only if the subject outgrew `LONGEST_TAPE`;
     - its gradient, in an array of zeros shaped like ``parameters``, unless that array is empty;
-    - for each gap, the rounds of unseen moves that are more likely than ``negligible``,
-      unless that array is empty.
+    - by gap and state, the rounds of unseen moves that are more likely than the gap's share of
+      ``negligible``, unless that array is empty.
     """
     load_families()
     return compile_entry(_build_entry, _SIGNATURE, _NAME)

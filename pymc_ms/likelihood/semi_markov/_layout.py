@@ -40,9 +40,9 @@ TRANSFER = 1
 SURVIVE = 2
 #: Divide `source` by its survival, under the covariates of `gap`, up to the start of that gap.
 REVIVE = 3
-#: Add `source` to `destination`, and empty it.
+#: Add `source` to `destination`, if there is one, and empty it.
 SETTLE = 4
-#: Go back `count` steps until the gap's rounds of unseen moves are done.
+#: Run the next `count` steps in rounds, each for as many as its state has in this gap.
 REPEAT = 5
 #: Add the mass of `source` to the past `destination`.
 MERGE = 6
@@ -98,9 +98,10 @@ class Plan(NamedTuple):
 
 
 class Quadrature(NamedTuple):
-    """How finely a plan is integrated. `rule_of_gap` and `rounds` line up with `Plan.times`."""
+    """How finely a plan is integrated. `rule_of_gap` lines up with `Plan.times`."""
 
     rule_of_gap: NDArray
+    #: By gap and state, how often it is left unseen in a cycle. Empty if there are no cycles.
     rounds: NDArray
     #: The subjects, with those that share rules together, so that the rules stay in cache.
     order: NDArray

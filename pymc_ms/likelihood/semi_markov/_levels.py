@@ -1,31 +1,42 @@
 """The ladder of quadrature levels.
 
-The candidates were picked greedily, from some 300, for the least work on the heart-transplant
-data at shapes from 0.09 to 8 and tolerances from 3e-7 to 5e-5 a subject. They only set the
-speed: a subject that none of them suits takes a reference level.
+The candidates were picked greedily, from some 600, for the least work on the progressive and the
+reversible heart-transplant data, at shapes from 0.09 to 8. They only set the speed: a subject
+that none of them suits takes a reference level.
 """
 
 from pymc_ms.likelihood.semi_markov._rules import Level
 
 _CANDIDATES = (
-    Level(True, 4, 3, (1, 2, 2)),
-    Level(True, 8, 5, (1, 2, 4)),
-    Level(True, 12, 6, (1, 3, 6)),
-    Level(True, 12, 9, (1, 2, 4)),
-    Level(True, 16, 9, (1, 3, 9)),
-    Level(True, 16, 12, (1, 3, 6)),
+    Level(True, 4, 3, (1, 2, 2), 1),
+    Level(True, 4, 5, (1, 3, 6), 1, 4),
+    Level(True, 8, 4, (1, 3, 3), 1),
+    Level(True, 8, 6, (1, 3, 5), 1, 4),
+    Level(True, 8, 8, (1, 2, 5), 1, 4),
+    Level(True, 12, 10, (1, 2, 4), 2, 4),
+    Level(True, 12, 10, (1, 3, 11), 2, 4),
+    Level(True, 12, 12, (1, 3, 8), 1, 4),
+    Level(True, 12, 12, (1, 3, 16), 3, 4),
+    Level(True, 16, 13, (1, 3, 8), 1, 4),
+    Level(True, 20, 12, (1, 3, 16), 3, 4),
     Level(True, 20, 15, (1, 3, 24)),
-    Level(True, 24, 18, (1, 3, 9)),
+    Level(True, 24, 18, (1, 3, 8), 1),
+    Level(True, 24, 18, (1, 3, 16), 3),
     Level(False, 24, 24, (16, 16, 200)),
-    Level(True, 32, 24, (1, 2, 3)),
+    Level(True, 32, 24, (1, 2, 3), 1),
+    Level(True, 32, 22, (1, 3, 8), 1),
+    Level(True, 44, 28, (1, 3, 8), 1),
+    Level(False, 44, 36, (14, 14, 50)),
+    Level(False, 64, 48, (16, 16, 70)),
     Level(False, 32, 32, (16, 16, 500)),
-    Level(True, 48, 32, (1, 2, 4)),
+    Level(True, 48, 32, (1, 2, 4), 1),
     Level(False, 48, 40, (18, 18, 1200)),
 )
 # Each reference reaches nearer to the ends than the last, so that two which agree also show
 # that nothing was cut off there.
 _REFERENCES = (
-    Level(False, 36, 28, (16, 16, 400)),
+    Level(True, 20, 14, (2, 3, 10), 2),
+    Level(True, 28, 22, (2, 4, 18), 3),
     Level(False, 52, 42, (20, 20, 1000)),
     Level(False, 76, 60, (24, 24, 2000)),
     Level(False, 108, 88, (28, 28, 4000)),
@@ -34,11 +45,19 @@ _REFERENCES = (
     Level(False, 340, 280, (40, 40, 10000)),
     Level(False, 500, 400, (44, 44, 12000)),
 )
-
-LEVELS = _CANDIDATES + _REFERENCES
-REFERENCES = range(len(_CANDIDATES), len(LEVELS))
-#: The candidates and all but the coarsest references, cheapest first.
-BY_COST = sorted(
-    [*range(len(_CANDIDATES)), *REFERENCES[2:]],
-    key=lambda level: LEVELS[level].n_nodes * LEVELS[level].n_inner,
+_ROUGH_REFERENCES = (
+    Level(True, 8, 6, (1, 2, 6), 1),
+    Level(True, 12, 9, (1, 3, 11), 3),
+    _REFERENCES[1],
+    *_REFERENCES[2:4],
 )
+
+#: Cheapest first.
+LEVELS = sorted(
+    {*_CANDIDATES, *_REFERENCES, *_ROUGH_REFERENCES},
+    key=lambda level: ((level.n_nodes + level.extra / 2) * (level.n_inner + 6), level),
+)
+REFERENCES = [LEVELS.index(level) for level in _REFERENCES]
+ROUGH_REFERENCES = [LEVELS.index(level) for level in _ROUGH_REFERENCES]
+#: The level on which rounds are first counted, and the one that confirms that they are too many.
+COUNTING, STEADY = ROUGH_REFERENCES[0], REFERENCES[2]

@@ -21,7 +21,7 @@ _BATCH = 4096
 
 
 class Evaluation(NamedTuple):
-    """Each subject's log-likelihood, its gradient by period and slot, and rounds used by gap."""
+    """Each subject's log-likelihood, its gradient by period and slot, and the rounds it used."""
 
     loglik: NDArray
     gradient: NDArray
@@ -50,6 +50,8 @@ class Likelihood:
         self._first_gap = np.searchsorted(self.gaps.subject, self.everyone)
         #: The subjects whose likelihood holds an integral.
         self.integrated = np.unique(self.gaps.subject[self.gaps.has_grid])
+        #: Rounds are counted by gap and state, where there are cycles.
+        self.rounds_shape = (len(self.gaps.subject), len(graph.labels) * self.gaps.cyclic.any())
         self._threads = threads
 
     def quadrature(self, levels: NDArray, rounds: NDArray) -> Packed:
@@ -64,6 +66,15 @@ class Likelihood:
         order = np.argsort(np.maximum.reduceat(rule_of_gap, self._first_gap), kind="stable")
         return pack(Quadrature(rule_of_gap, rounds, order, *join(rules)))
 
+    def copy(self, source: Evaluation, into: Evaluation, subjects: NDArray) -> None:
+        """Copy some subjects' log-likelihoods and gradients."""
+        chosen = np.isin(self.everyone, subjects)
+        periods = np.repeat(chosen, np.diff(self.first_period, append=len(source.gradient)))
+        into.loglik[chosen], into.gradient[periods] = (
+            source.loglik[chosen],
+            source.gradient[periods],
+        )
+
     def evaluate(
         self,
         parameters: NDArray,
@@ -75,18 +86,18 @@ class Likelihood:
     ) -> Evaluation:
         """Run the kernel, for all subjects or some; the others' results are 0.
 
-        With ``negligible``, also count in each gap the rounds of moves more likely than that.
+        With ``negligible``, also count the rounds that each subject needs to lose about that much.
         """
         results = Evaluation(
             np.zeros(len(self.everyone)),
             np.zeros(parameters.shape if gradient else (0, 0)),
-            np.zeros(0 if negligible is None else len(self.plan.times), np.int64),
+            np.zeros(0 if negligible is None else self.rounds_shape, np.int64),
         )
         chosen = subject_order(quadrature.integers) if subjects is None else subjects
         run, inputs = kernel(), (np.ascontiguousarray(parameters), (*self.packed, *quadrature))
 
         def run_batch(batch: NDArray) -> None:
-            run(*inputs, batch, results[:], negligible or 0.0)
+            run(*inputs, batch, (*results[:2], results.rounds_used.ravel()), negligible or 0.0)
 
         size = max(1, min(_BATCH, -(-len(chosen) // self._threads)))
         batches = [chosen[first : first + size] for first in range(0, len(chosen), size)]

@@ -8,7 +8,7 @@ from pymc_ms._numerics.lanes import WIDTH, store
 from pymc_ms.likelihood.semi_markov import _layout as layout
 from pymc_ms.likelihood.semi_markov import _steps as steps
 from pymc_ms.likelihood.semi_markov._hazards import ROUNDING
-from pymc_ms.likelihood.semi_markov._layout import CONDITION, OUTCOME
+from pymc_ms.likelihood.semi_markov._layout import CONDITION, NONE, OUTCOME
 from pymc_ms.likelihood.semi_markov._past import merge, pull_back_merge
 from pymc_ms.likelihood.semi_markov._work import FULL, Work, lay_out_blocks
 
@@ -22,21 +22,31 @@ _IMPOSSIBLE = -1e150
 def forward(work: Work, parameters: NDArray, trace: NDArray, tables: NDArray) -> int:
     """Run a branch's steps. Returns how many were traced, or FULL."""
     plan, branch = work.plan, work.branch
-    top, n_traced, round_ = lay_out_blocks(work), 0, 0
-    index = branch.first_step
-    while index < branch.first_step + branch.n_steps:
+    top, n_traced = lay_out_blocks(work), 0
+    following, end = branch.first_step, branch.first_step + branch.n_steps
+    loop_start = loop_end = round_ = n_rounds = 0
+    while following < end:
+        index, step = following, plan.steps[following]
+        gap, this_round = branch.first_time + step.gap, round_
+        following += 1
+        if step.kind == layout.REPEAT:
+            loop_start, loop_end, n_rounds = following, following + step.count, 0
+            continue
+        if index < loop_end:
+            own_rounds = work.quadrature.rounds[gap * plan.states.size + step.state]
+            n_rounds = max(n_rounds, own_rounds)
+            if following == loop_end:
+                round_ = round_ + 1 if round_ + 1 < n_rounds else 0
+                following = loop_start if round_ else loop_end
+            if this_round >= own_rounds:
+                continue
         if top == FULL or n_traced == trace.size:
             return FULL
-        step = plan.steps[index]
-        gap = branch.first_time + step.gap
-        if step.kind == layout.REPEAT:
-            round_ = round_ + 1 if round_ + 1 < work.quadrature.rounds[gap] else 0
-            index += -step.count if round_ else 1
-            continue
-        if round_ == 0 and step.kind == layout.TRANSFER:
+        if this_round == 0 and step.kind == layout.TRANSFER:
             tables[step.state] = top  # later rounds meet the same pairs of times, and keep it
         note = trace[n_traced]
-        note.step, note.bottom, note.table, note.round = index, top, tables[step.state], round_
+        note.step, note.bottom, note.table = index, top, tables[step.state]
+        note.round = this_round if index < loop_end else NONE
         if step.kind == layout.TRANSFER:
             top = steps.transfer(work, step, parameters[plan.periods[gap]], note.table, top)
         elif step.kind == layout.SETTLE:
@@ -48,7 +58,6 @@ def forward(work: Work, parameters: NDArray, trace: NDArray, tables: NDArray) ->
         else:
             top = steps.rebase(work, step, parameters[plan.periods[gap]], top)
         n_traced += 1
-        index += 1
     return FULL if top == FULL else n_traced
 
 
@@ -80,8 +89,9 @@ def backward(
         if step.kind == layout.TRANSFER:
             own = gradient[work.plan.periods[gap]]
             usage = steps.pull_back_transfer(work, step, own, note.table, note.bottom)
-            if rounds_used.size and abs(usage) > negligible:
-                rounds_used[gap] = max(rounds_used[gap], note.round + 1)
+            if rounds_used.size and abs(usage) * work.branch.n_times > negligible:
+                at = gap * work.plan.states.size + step.state
+                rounds_used[at] = max(rounds_used[at], note.round + 1)
         elif step.kind == layout.SETTLE:
             steps.pull_back_settle(work, step, note.bottom)
         elif step.kind == layout.MERGE:

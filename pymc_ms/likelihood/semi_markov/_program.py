@@ -76,37 +76,38 @@ class Program:
         for gap in range(last):
             for state in self._alive:
                 self._carry_over(gap, state, changes[gap])
-            self._cross_gap(gap, entered[gap])
+            self._cross_gap(gap, entered[gap], history[gap + 1].jump_from or needed[gap + 1])
             self._observe(gap, needed[gap + 1])
             if gap + 1 == conditioned:
                 self._sum_alive(gap, CONDITION)
         if not history[last].jump_from:
             self._sum_alive(last - 1, OUTCOME)
 
-    def _cross_gap(self, gap: int, entered: list[int]) -> None:
-        """Sum over the unseen moves of one gap."""
+    def _cross_gap(self, gap: int, entered: list[int], kept: States) -> None:
+        """Sum over the unseen moves of one gap, at whose end the subject is in a ``kept`` state."""
         if not entered:
             return
         moves = self._graph.digraph.subgraph(entered)
-        self.cyclic[gap] = len(entered) > 1 and not nx.is_directed_acyclic_graph(moves)
-        grids = {state: self._new_block(GRID, gap) for state in entered}
+        cyclic = self.cyclic[gap] = len(entered) > 1 and not nx.is_directed_acyclic_graph(moves)
+        arrivals = {state: self._new_block(GRID, gap) for state in entered}
         # In a cycle, each round moves on only what has arrived since the round before.
-        arrivals = {s: self._new_block(GRID, gap) for s in entered} if self.cyclic[gap] else grids
+        totals = {s: self._new_block(GRID, gap) for s in sorted(kept & set(entered)) if cyclic}
         for state, blocks in self._alive.items():
             for block in blocks:
                 self._transfer(gap, state, block, arrivals)
         first_step, first_left = len(self.steps), self.ends[gap].left
-        for state in entered if self.cyclic[gap] else nx.topological_sort(moves):
+        for state in entered if cyclic else nx.topological_sort(moves):
             if self._transfer(gap, state, arrivals[state], arrivals):
                 after_move = not self._rough.isdisjoint(moves.predecessors(state))
                 self._grade(gap, nested=True, inner_left=max(first_left, WEAK * after_move))
-            if self.cyclic[gap]:
-                self._step(layout.SETTLE, gap, state, arrivals[state], grids[state])
-        if self.cyclic[gap]:
+                if cyclic:
+                    self._step(layout.SETTLE, gap, state, arrivals[state], totals.get(state, NONE))
+        if cyclic:
             self._step(layout.REPEAT, gap, count=len(self.steps) - first_step)
-            for state in entered:
-                self._step(layout.SETTLE, gap, state, arrivals[state], grids[state])
-        for state, block in grids.items():
+            self.steps.insert(first_step, self.steps.pop())
+            for state, total in totals.items():
+                self._step(layout.SETTLE, gap, state, arrivals[state], total)
+        for state, block in (totals if cyclic else arrivals).items():
             self._alive[state].append(block)
 
     def _observe(self, gap: int, needed: States) -> None:

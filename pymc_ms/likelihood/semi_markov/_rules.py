@@ -2,10 +2,10 @@
 
 Two kinds share one format. A Gauss rule, its nodes pushed towards singular ends by a beta
 distribution function, is the cheapest for ordinary shapes. A tanh-sinh rule takes more nodes
-but any end-point singularity and any boundary layer, and also serves as the reference.
+but any end-point singularity and any boundary layer.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -39,6 +39,10 @@ class Level(NamedTuple):
     n_inner: int
     #: For each kind of end. Gauss: the power of the map. Tanh-sinh: −log of the last distance.
     grading: tuple[float, float, float]
+    #: The power of the Gauss variable that is taken into the weight at a strong end.
+    damping: int = 0
+    #: More nodes for a gap with a strong end.
+    extra: int = 0
 
 
 class _Points(NamedTuple):
@@ -67,19 +71,23 @@ def _exp(logs: NDArray) -> NDArray:
     return np.where(logs < -650, 0.0, np.exp(np.maximum(logs, -650)))
 
 
-def _gauss(size: int, left: float, right: float) -> _Points:
-    roots, weights = special.roots_legendre(size)
+def _gauss(level: Level, size: int, ends: tuple[int, int]) -> _Points:
+    """Gauss–Jacobi, which spends none of its degree on the known part of the map's slope."""
+    left, right = (level.grading[end] for end in ends)
+    a, b = (level.damping if end == STRONG else level.grading[end] - 1 for end in ends)
+    roots, weights = special.roots_jacobi(size, b, a)
     y, rest = (1 + roots) / 2, (1 - roots) / 2
-    log_slope = (left - 1) * np.log(y) + (right - 1) * np.log(rest) - special.betaln(left, right)
+    log_slope = (left - 1 - a) * np.log(y) + (right - 1 - b) * np.log(rest)
     return _Points(
         y,
         np.log(special.betainc(left, right, y)),
         np.log(special.betainc(right, left, rest)),
-        np.log(weights / 2) + log_slope,
+        np.log(weights / 2 ** (1 + a + b)) + log_slope - special.betaln(left, right),
     )
 
 
-def _tanh_sinh(size: int, left: float, right: float) -> _Points:
+def _tanh_sinh(level: Level, size: int, ends: tuple[int, int]) -> _Points:
+    left, right = (level.grading[end] for end in ends)
     u = np.linspace(-np.arcsinh(left / np.pi), np.arcsinh(right / np.pi), size)
     logit = np.pi * np.sinh(u)
     log_x, log_rest = special.log_expit(logit), special.log_expit(-logit)
@@ -136,22 +144,24 @@ def _share_windows(first: NDArray, basis: NDArray, size: int) -> tuple[NDArray, 
 @lru_cache(maxsize=512)
 def make_rule(level: Level, ends: Ends) -> Rule:
     """Build the rule of one level for one kind of gap."""
-    points: Callable[[int, float, float], _Points] = _gauss if level.is_gauss else _tanh_sinh
-    left, right = level.grading[ends.left], level.grading[ends.right]
-    outer = points(level.n_nodes, left, right)
+    points = _gauss if level.is_gauss else _tanh_sinh
+    size = level.n_nodes + level.extra * (STRONG in (ends.left, ends.right))
+    outer = points(level, size, (ends.left, ends.right))
     logs = np.stack([outer.log_x, outer.log_rest])
-    angles = np.pi * (np.arange(level.n_nodes) + 0.5) / level.n_nodes
-    chebyshev = np.sin(angles / 2) ** 2, np.sin(angles) * (-1) ** np.arange(level.n_nodes)
+    angles = np.pi * (np.arange(size) + 0.5) / size
+    chebyshev = np.sin(angles / 2) ** 2, np.sin(angles) * (-1) ** np.arange(size)
     nodes = np.vstack([_exp(logs), outer.log_weight, logs, *chebyshev])
     if not ends.nested:
         return Rule(nodes, np.empty((3, 0)), np.empty((0, 0, WIDTH)), np.empty(0, np.int64))
-    inner = points(level.n_inner, level.grading[ends.inner_left], level.grading[ends.inner_right])
+    n_inner = level.n_inner + level.extra * (ends.inner_left == STRONG)
+    inner = points(level, n_inner, (ends.inner_left, ends.inner_right))
     log_entry, log_duration, log_weight = (
         np.add.outer(part, outer.log_x).ravel()
         for part in (inner.log_x, inner.log_rest, inner.log_weight)
     )
-    log_rest = np.logaddexp(np.tile(outer.log_rest, level.n_inner), log_duration)
+    log_rest = np.logaddexp(np.tile(outer.log_rest, n_inner), log_duration)
     if level.is_gauss:
+        left, right = level.grading[ends.left], level.grading[ends.right]
         y = np.where(
             log_entry < log_rest,
             special.betaincinv(left, right, np.exp(log_entry)),
@@ -161,7 +171,7 @@ def make_rule(level: Level, ends: Ends) -> Rule:
     else:
         first, basis = _local_basis(outer, log_entry, log_rest)
     pairs = np.stack([log_duration, log_weight, _exp(log_entry)])
-    return Rule(nodes, pairs, *_share_windows(first, basis, level.n_nodes))
+    return Rule(nodes, pairs, *_share_windows(first, basis, size))
 
 
 def join(rules: Sequence[Rule]) -> tuple[NDArray, NDArray, NDArray]:

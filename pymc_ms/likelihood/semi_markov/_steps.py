@@ -158,21 +158,25 @@ def pull_back_rebase(work: Work, step: Any, gradient: NDArray, bottom: int) -> N
 @inlined
 def settle(work: Work, step: Any, top: int) -> int:
     """Run a SETTLE step."""
-    tape, target = work.tape, nodes_of(work, step.destination)
-    if top + sum_room(target.size, target) > tape.size:
+    tape, source = work.tape, nodes_of(work, step.source)
+    if top + sum_room(source.size, source) > tape.size:
         return FULL
-    for i in range(0, target.size, WIDTH):
-        store(tape, top + i, load(tape, work.starts[step.source] + i))
-        store(tape, work.starts[step.source] + i, EMPTY)
-    add_terms(tape, top, target.size, target)
-    return top + sum_room(target.size, target)
+    for i in range(0, source.size, WIDTH):
+        store(tape, top + i, load(tape, source.start + i))
+        store(tape, source.start + i, EMPTY)
+    if step.destination == NONE:
+        return top
+    add_terms(tape, top, source.size, block_like(source, work.starts[step.destination]))
+    return top + sum_room(source.size, source)
 
 
 @inlined
 def pull_back_settle(work: Work, step: Any, bottom: int) -> None:
     """Reverse `settle`."""
-    target = nodes_of(work, step.destination)
-    source_bar = work.starts[step.source] + target.size
-    for i in range(0, target.size, WIDTH):
+    source = nodes_of(work, step.source)
+    source_bar = source.start + source.size
+    for i in range(0, source.size, WIDTH):
         store(work.tape, source_bar + i, 0.0)
-    pull_back_terms(work.tape, bottom, target.size, target, source_bar)
+    if step.destination != NONE:
+        target = block_like(source, work.starts[step.destination])
+        pull_back_terms(work.tape, bottom, source.size, target, source_bar)

@@ -22,6 +22,7 @@ lint: $(VENV)/.installed-dev
 
 benchmarks: $(VENV)/.installed-dev
 	PYTHONPATH=tests $(BIN)/python benchmarks/heart_transplant.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/any_graph.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

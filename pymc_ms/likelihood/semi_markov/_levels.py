@@ -1,8 +1,8 @@
 """The ladder of quadrature levels.
 
 The candidates were picked greedily, from some 600, for the least work on the progressive and the
-reversible heart-transplant data, at shapes from 0.09 to 8. They only set the speed: a subject
-that none of them suits takes a reference level.
+reversible heart-transplant data, at shapes from 0.09 to 8, and on long chains. They only set the
+speed: a subject that none of them suits takes a reference level.
 """
 
 from pymc_ms.likelihood.semi_markov._rules import Level
@@ -19,6 +19,11 @@ _CANDIDATES = (
     Level(True, 12, 12, (1, 3, 16), 3, 4),
     Level(True, 16, 13, (1, 3, 8), 1, 4),
     Level(True, 20, 12, (1, 3, 16), 3, 4),
+    Level(True, 8, 10, (1, 2, 3), 2),
+    Level(True, 12, 13, (1, 2, 4), 1),
+    Level(True, 16, 16, (1, 2, 4), 2),
+    Level(True, 16, 19, (1, 2, 3), 1),
+    Level(True, 20, 20, (1, 2, 2), 1),
     Level(True, 20, 15, (1, 3, 24)),
     Level(True, 24, 18, (1, 3, 8), 1),
     Level(True, 24, 18, (1, 3, 16), 3),

@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 import pymc_ms as ms
-from pymc_ms.likelihood.semi_markov._levels import REFERENCES
 
 from measuring import heading, line, median, once
 from support import REVERSIBLE_EDGES, cav_panel, frame_of
@@ -28,7 +27,7 @@ def by_depth(depth, one_rule=False):
     if not one_rule:
         return gradient_ms(model, values)
     problem = model._problem
-    rule = problem.likelihood.quadrature(np.full(400, REFERENCES[0]), np.empty(0, int))
+    rule = problem.likelihood.quadrature(np.full(400, problem.likelihood.ladder.references[0]), np.empty(0, int))
     return 1e3 * median(partial(problem.value_and_gradient, values, rule), 30)
 
 

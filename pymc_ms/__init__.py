@@ -4,20 +4,31 @@ The names in ``__all__`` are the public interface. Every other module is private
 """
 
 from pymc_ms import datasets
-from pymc_ms._model import Model
-from pymc_ms.data._panel import Panel
 from pymc_ms.errors import DataError, DataWarning, FitWarning, ModelError
+from pymc_ms.families._custom import Custom
 from pymc_ms.families._events import Events
 from pymc_ms.families._exponential import Exponential
 from pymc_ms.families._gamma import Gamma
+from pymc_ms.families._gamma_process import GammaProcess
 from pymc_ms.families._gen_weibull import GenWeibull
 from pymc_ms.families._gompertz import Gompertz
+from pymc_ms.families._log_logistic import LogLogistic
+from pymc_ms.families._log_normal import LogNormal
+from pymc_ms.families._piecewise import Piecewise
+from pymc_ms.families._pspline import PSpline
 from pymc_ms.families._weibull import Weibull
-from pymc_ms.inference._fit import Fit
+from pymc_ms.interface._compare import compare, likelihood_ratio_test
+from pymc_ms.interface._fit import Fit
+from pymc_ms.interface._model import Model
+from pymc_ms.interface._observe import check_integrals, observe
+from pymc_ms.interface._panel import Panel
+from pymc_ms.interface._simulate import simulate
+from pymc_ms.model._elicit import between
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Custom",
     "DataError",
     "DataWarning",
     "Events",
@@ -25,11 +36,22 @@ __all__ = [
     "Fit",
     "FitWarning",
     "Gamma",
+    "GammaProcess",
     "GenWeibull",
     "Gompertz",
+    "LogLogistic",
+    "LogNormal",
     "Model",
     "ModelError",
+    "PSpline",
     "Panel",
+    "Piecewise",
     "Weibull",
+    "between",
+    "check_integrals",
+    "compare",
     "datasets",
+    "likelihood_ratio_test",
+    "observe",
+    "simulate",
 ]

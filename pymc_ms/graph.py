@@ -47,16 +47,20 @@ class StateGraph:
         #: The states that nothing leads to. Where every state can be re-entered: the first one.
         self.initial: States = self.states - {target for _, target in self.edges} or frozenset({0})
         self.digraph = nx.DiGraph(self.edges)
+        self._entered: dict[tuple[States, States], list[int]] = {}
 
     def entered_from(self, sources: Iterable[int], through: States) -> list[int]:
         """The states that one or more moves within ``through`` can enter, nearest first."""
-        entered: dict[int, None] = {}
-        frontier = sorted(sources)
-        while frontier:
-            step = (t for s in frontier for t in self.successors[s])
-            frontier = list(dict.fromkeys(t for t in step if t in through and t not in entered))
-            entered.update(dict.fromkeys(frontier))
-        return list(entered)
+        key = frozenset(sources), through
+        if key not in self._entered:
+            entered: dict[int, None] = {}
+            frontier = sorted(key[0])
+            while frontier:
+                step = (t for s in frontier for t in self.successors[s] if t in through)
+                frontier = list(dict.fromkeys(t for t in step if t not in entered))
+                entered.update(dict.fromkeys(frontier))
+            self._entered[key] = list(entered)
+        return self._entered[key]
 
     def name(self, states: Iterable[int]) -> str:
         """Quote one state or several, for a message."""

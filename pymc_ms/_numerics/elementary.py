@@ -86,6 +86,18 @@ def log1p_unit(x: Lanes) -> Lanes:
 
 
 @inlined
+def log1p(x: Lanes) -> Lanes:
+    """log(1 + x), accurate near 0."""
+    return where_less(maximum(x, -x), 0.25, _log_ratio(x / (x + 2.0)), log(1.0 + x))
+
+
+@inlined
+def softplus(x: Lanes) -> Lanes:
+    """log(1 + eˣ)."""
+    return maximum(x, 0.0) + log1p_unit(exp(minimum(x, -x)))
+
+
+@inlined
 def add_to(array: Lanes, index: int, value: Lanes) -> None:
     """Add to ``array[index : index + 4]``."""
     store(array, index, load(array, index) + value)

@@ -6,6 +6,7 @@ expansion is differentiated term by term, and gives NaN if it has not converged.
 
 import math
 
+from pymc_ms._numerics.elementary import log
 from pymc_ms._numerics.jit import inlined
 from pymc_ms._numerics.lanes import Lanes, largest, maximum, splat
 
@@ -59,3 +60,23 @@ def upper_fraction(a: float, x: Lanes) -> tuple[Lanes, Lanes]:
         if not largest(maximum(change * change, 1e-4 * slope_change * slope_change)) > 1e-30:
             return value, slope
     return splat(math.nan), slope
+
+
+@inlined
+def log_gamma_terms(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """log Γ(x) and its first two derivatives, for x ≥ 1."""
+    product, first, second = splat(1.0), splat(0.0), splat(0.0)
+    for step in range(14):
+        inverse = 1.0 / (x + step)
+        product, first, second = product * inverse, first + inverse, second + inverse * inverse
+    x = x + 14.0
+    r, log_x = 1.0 / x, log(x)
+    z = r * r
+    stirling = r * (1 / 12 - z * (1 / 360 - z * (1 / 1260 - z * (1 / 1680 - z / 1188))))
+    tail = z * (1 / 12 - z * (1 / 120 - z * (1 / 252 - z * (1 / 240 - z / 132))))
+    curve = z * (1 / 6 - z * (1 / 30 - z * (1 / 42 - z * (1 / 30 - z * 5 / 66))))
+    return (
+        (x - 0.5) * log_x - x + math.log(2 * math.pi) / 2 + stirling + log(product),
+        log_x - 0.5 * r - tail - first,
+        r * (1.0 + 0.5 * r + curve) + second,
+    )

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from llvmlite import binding
+from llvmlite import binding, ir
 from numba.core import cgutils, event
 from numba.extending import intrinsic
 
@@ -77,10 +77,14 @@ def compile_entry(build: Callable[[int], Callable[..., Any]], signature: Any, na
     with _COMPILE_LOCK, event.install_listener("numba:compile", _Announcement(message)):
         entry.compile(signature)
     entry.disable_compile()
-    (result,) = entry.overloads.values()
-    address = result.library.get_pointer_to_function(result.fndesc.mangled_name)
-    binding.add_symbol(_symbol(name), address)
+    binding.add_symbol(_symbol(name), address_of(entry))
     return entry
+
+
+def address_of(function: Any) -> int:
+    """Where the code of a function that was compiled for one signature is in this process."""
+    (result,) = function.overloads.values()
+    return result.library.get_pointer_to_function(result.fndesc.mangled_name)
 
 
 def _symbol(name: str) -> str:
@@ -95,20 +99,55 @@ def by_symbol(name: str, argument_types: tuple[Any, ...]) -> Any:
     point must have been through `compile_entry` before a caller is compiled or loaded.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        convention = context.call_conv
-        function_type = convention.get_function_type(numba.types.none, argument_types)
-        function = cgutils.get_or_insert_function(builder.module, function_type, _symbol(name))
-        values = cgutils.unpack_tuple(builder, arguments[0])
-        status, nothing = convention.call_function(
-            builder, function, numba.types.none, argument_types, values
-        )
-        with cgutils.if_unlikely(builder, status.is_error):
-            convention.return_status_propagate(builder, status)
-        return nothing
-
     @intrinsic
     def call(_: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+            kind = context.call_conv.get_function_type(numba.types.none, argument_types)
+            function = cgutils.get_or_insert_function(builder.module, kind, _symbol(name))
+            return _call(context, builder, function, argument_types, given[0])
+
         return numba.types.none(numba.types.Tuple(argument_types)), generate
 
     return call
+
+
+def by_address(argument_types: tuple[Any, ...]) -> Any:
+    """Let compiled code call ``(address, arguments)``, with an address from `address_of`."""
+
+    @intrinsic
+    def call(_: Any, address: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+            kind = context.call_conv.get_function_type(numba.types.none, argument_types)
+            function = builder.inttoptr(given[0], kind.as_pointer())
+            return _call(context, builder, function, argument_types, given[1])
+
+        return numba.types.none(numba.types.int64, numba.types.Tuple(argument_types)), generate
+
+    return call
+
+
+def _call(context: Any, builder: Any, function: Any, types: Any, arguments: Any) -> Any:
+    values = cgutils.unpack_tuple(builder, arguments)
+    status, nothing = context.call_conv.call_function(
+        builder, function, numba.types.none, types, values
+    )
+    with cgutils.if_unlikely(builder, status.is_error):
+        context.call_conv.return_status_propagate(builder, status)
+    return nothing
+
+
+def shared_integers(name: str, array: Any) -> Any:
+    """Let compiled code, cached or not, read ``array[index]`` as it is in the running process."""
+    binding.add_symbol(_symbol(name), array.ctypes.data)
+
+    @intrinsic
+    def read(_: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+            first = builder.module.globals.get(_symbol(name)) or ir.GlobalVariable(
+                builder.module, ir.ArrayType(ir.IntType(64), len(array)), _symbol(name)
+            )
+            return builder.load(builder.gep(first, [ir.IntType(64)(0), given[0]]))
+
+        return numba.types.int64(numba.types.int64), generate
+
+    return read

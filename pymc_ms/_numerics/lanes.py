@@ -87,6 +87,30 @@ def splat(_: Any, value: Any) -> Any:
     return _lower(lambda _, x: x, value)
 
 
+@intrinsic
+def gather(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+    """Four numbers as lanes."""
+
+    def emit(builder: Any, vector: Any, *others: Any) -> Any:
+        for index, other in enumerate(others, 1):
+            vector = builder.insert_element(
+                vector, builder.extract_element(other, _INDEX(0)), _INDEX(index)
+            )
+        return vector
+
+    return _lower(emit, first, second, third, fourth)
+
+
+@intrinsic
+def lane(_: Any, value: Any, index: Any) -> Any:
+    """One of the four numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.extract_element(*arguments)
+
+    return types.float64(_LANES, types.int64), generate
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)

@@ -65,6 +65,19 @@ def numbers(frame: pd.DataFrame, name: Hashable, option: str, complete: bool = T
     return floats
 
 
+def flags(frame: pd.DataFrame, name: Hashable, option: str) -> NDArray:
+    """A column of truth values; all false if there is none."""
+    if name is None:
+        return np.zeros(len(frame), bool)
+    values = column(frame, name, option)
+    if (bad := ~values.isin([0, 1, False, True])).any():
+        raise DataError(
+            f"Column {show(name)} for {option}= must hold true and false, or 1 and 0, but has "
+            f"{listing(values[bad].unique())} (row {listing(frame.index[bad])}). Recode it."
+        )
+    return values.to_numpy(dtype=bool)
+
+
 def _obstype_code(value: object) -> int | None:
     text = str(value).strip().casefold().removesuffix(".0")
     return int(text) if text in ("1", "2", "3") else _OBSTYPES.get(text)

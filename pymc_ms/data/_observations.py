@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from pymc_ms.graph import StateGraph, States
 
@@ -22,6 +22,8 @@ class Observation(NamedTuple):
     conditions: bool = False
     #: Moves, as (from, to), that cannot have happened since the time before.
     barred: frozenset[tuple[int, int]] = frozenset()
+    #: What was recorded, if that may be wrong. `states` are then those that can be read so.
+    reading: States = frozenset()
 
 
 class Histories(NamedTuple):
@@ -38,6 +40,15 @@ class Histories(NamedTuple):
     codes: NDArray
     #: The row of the panel behind each position. An origin has its subject's first row.
     rows: NDArray
+
+    @classmethod
+    def invent(
+        cls, observations: Sequence[Observation], codes: ArrayLike, times: NDArray
+    ) -> "Histories":
+        """A subject for each row of ``times``, with ``codes`` for all of them or for each."""
+        bounds, positions = times.shape[1] * np.arange(len(times) + 1), np.arange(times.size)
+        each = np.broadcast_to(codes, times.shape).ravel()
+        return cls(tuple(observations), bounds, times.ravel().astype(float), each, positions)
 
     @property
     def subject_of(self) -> NDArray:

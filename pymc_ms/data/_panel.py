@@ -1,8 +1,9 @@
-"""`Panel`: checked rows of subject, time and state."""
+"""Checked rows of subject, time and state."""
 
 import math
 from collections.abc import Hashable, Iterable, Mapping
 from numbers import Real
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from pymc_ms.data._labels import as_labels
 from pymc_ms.errors import DataError, DataWarning
 
 
-class Panel:
+class PanelData:
     """Panel data: the states in which subjects were seen, and when.
 
     Parameters
@@ -40,6 +41,8 @@ class Panel:
     delayed_entry
         With ``origin``. If true, the likelihood is conditional on the first row's state, and
         the time already spent in it is integrated out. If false, the first row is an outcome.
+    verified
+        A column that is true or 1 in the rows whose state is free of misclassification.
     weights
         A column of frequency weights, one per subject.
 
@@ -61,6 +64,7 @@ class Panel:
         state_sets: Mapping[Hashable, Iterable[Hashable]] | None = None,
         origin: Hashable = None,
         delayed_entry: bool = True,
+        verified: Hashable = None,
         weights: Hashable = None,
     ) -> None:
         frame = columns.check_frame(frame)
@@ -70,7 +74,7 @@ class Panel:
         if len({subject, time, state}) < 3:
             raise DataError("subject=, time= and state= must name three different columns.")
         self._subjects = pd.Index(np.asarray(subjects), name=subject).infer_objects()
-        self._state_column = state
+        self._subject_column, self._time_column, self._state_column = subject, time, state
         self._exact = as_labels(exact)
         self._state_sets = _checked_sets(state_sets)
         self._delayed_entry = bool(delayed_entry)
@@ -82,8 +86,16 @@ class Panel:
         self._times = times[order]
         self._bounds = np.concatenate([[0], np.cumsum(np.bincount(who[order]))])
         self._obstypes = columns.obstypes(self._rows, obstype)
+        self._verified = columns.flags(self._rows, verified, "verified")
         self._origins = self._read_origins(origin)
         self._weights = self._read_weights(weights)
+        self._columns = {
+            "obstype": obstype,
+            "origin": origin,
+            "verified": verified,
+            "weights": weights,
+        }
+        self._paths: pd.DataFrame | None = None
         #: What each row says of each event, in a panel that `from_events` made.
         self._events: EventRows | None = None
 
@@ -98,7 +110,7 @@ class Panel:
         origin: Hashable = 0,
         entry: Hashable = None,
         weights: Hashable = None,
-    ) -> "Panel":
+    ) -> Self:
         """Make a panel from one row per subject, with the times of events or bounds on them.
 
         States are named as by `Events`. In `frame` and `state_table`, a question mark follows an
@@ -138,7 +150,9 @@ class Panel:
         read = {name for scheme in events.values() for name in scheme.values()}
         shadowed = read & {event + ending for event in events for ending in ("", "_time")}
         long = frame.drop(columns=list(shadowed)).iloc[rows.subject]
-        who, time, state = (_unused(name, long.columns) for name in ("subject", "time", "state"))
+        who, time, state = (
+            unused_name(name, long.columns) for name in ("subject", "time", "state")
+        )
         long = long.assign(**{time: rows.times, state: rows.labels()})
         if subject is None:
             long.insert(0, subject := who, subjects[rows.subject])
@@ -155,6 +169,11 @@ class Panel:
     def frame(self) -> pd.DataFrame:
         """A copy of the cleaned rows, sorted by subject and time."""
         return self._rows.reset_index(drop=True).copy()
+
+    @property
+    def paths(self) -> pd.DataFrame | None:
+        """Of simulated data: every entry into a state, seen or not. Otherwise None."""
+        return None if self._paths is None else self._paths.copy()
 
     def state_table(self) -> pd.DataFrame:
         """Count the pairs of consecutive rows, by the state at the first and at the second."""
@@ -239,8 +258,9 @@ def changes(values: pd.Series, positions: NDArray) -> NDArray:
     return codes[positions] != codes[positions - 1]
 
 
-def _unused(name: str, taken: pd.Index) -> str:
-    return _unused(name + "_", taken) if name in taken else name
+def unused_name(name: str, taken: pd.Index) -> str:
+    """A name for a new column."""
+    return unused_name(name + "_", taken) if name in taken else name
 
 
 def _checked_sets(given: object) -> dict[Hashable, tuple[Hashable, ...]]:

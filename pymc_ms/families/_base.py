@@ -1,9 +1,10 @@
 """What every family of transition times has in common."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 from numpy.typing import NDArray
 
@@ -12,8 +13,13 @@ from pymc_ms._numerics.jit import compiled, inlined
 from pymc_ms._numerics.lanes import WIDTH, Lanes, load, maximum, store, where_less
 from pymc_ms.errors import ModelError
 
-Specification = str | float
+#: A formula, a fixed number, or a PyTensor variable.
+Specification: TypeAlias = Any
 Clock = Literal["reset", "forward"]
+#: ``(parameters, constants, log_ratio, tape, log_times, out, size, needs_cumulative)``: write at
+#: ``out`` on the tape, in rows of ``size``, the cumulative hazard H and the log hazard at the
+#: ``log_times`` on the tape, and then the same pair differentiated by each linked parameter.
+Request: TypeAlias = tuple[NDArray, NDArray, float, NDArray, int, int, int, bool]
 
 _SATURATED = 1e180
 
@@ -22,17 +28,17 @@ class Parameter(NamedTuple):
     """One parameter of a family.
 
     ``role`` says how it follows the unit of time, which sets its starting value and its default
-    prior: a ``"scale"`` is a time, a ``"rate"`` or a ``"slope"`` is per unit of time, and a
-    ``"shape"`` or a ``"tail"`` has no unit. Only a slope can be negative, and it alone has no
-    log link.
+    prior. A ``"scale"`` is a time, or the log of one; a ``"rate"`` or a ``"slope"`` is per unit of
+    time; a ``"shape"``, its reciprocal a ``"spread"``, a ``"tail"`` or a ``"step"`` has no unit; a
+    ``"spline"`` is a log rate. Of a ``"custom"`` parameter nothing is known.
     """
 
     name: str
-    role: Literal["scale", "rate", "slope", "shape", "tail"]
-
-    @property
-    def positive(self) -> bool:
-        return self.role != "slope"
+    role: str
+    #: Whether it has a log link.
+    positive: bool = True
+    #: A vector has these in place of a formula's terms, and a slot for each.
+    labels: tuple[str, ...] = ()
 
     @property
     def linked_name(self) -> str:
@@ -53,10 +59,14 @@ class EventEdge(NamedTuple):
 class Family:
     """The distribution of one transition's time, with its covariates."""
 
-    _parameters: ClassVar[tuple[Parameter, ...]]
+    _parameters: tuple[Parameter, ...]
     #: Whether the hazard is smooth down to time 0, so that integrals need no grading there.
     _smooth: ClassVar[bool] = False
-    #: The compiled function that `tabulator` makes.
+    #: Whether the log hazard is the polynomial in time that has the parameters as coefficients.
+    _polynomial: ClassVar[bool] = False
+    #: Whether the hazard is constant between its kinks.
+    _stepwise: ClassVar[bool] = False
+    #: The compiled function that answers a `Request`.
     _tabulate: ClassVar[Any]
     _event: EventEdge | None = None
 
@@ -66,12 +76,37 @@ class Family:
             raise ModelError(f"{name}: ph= takes a formula such as 'age + sex', not {ph!r}.")
         if clock not in ("reset", "forward"):
             raise ModelError(f"{name}: clock= is 'reset' or 'forward', not {clock!r}.")
-        self._values = {p.name: _checked(name, p, values[p.name]) for p in self._parameters}
+        self._values = {
+            p.name: _checked(name, p, values[p.name]) for p in self._parameters if not p.labels
+        }
         self._ph = ph
         self._clock = clock
 
+    @property
+    def _n_slots(self) -> int:
+        return sum(len(parameter.labels) or 1 for parameter in self._parameters)
+
+    def _without_values(self) -> "Family":
+        """A copy that holds no formula or tensor."""
+        bare = copy.copy(self)
+        bare._values = {}
+        return bare
+
+    def _settings(self) -> dict[str, Any]:
+        """The arguments that are neither parameters nor common to all families."""
+        return {}
+
+    def _constants(self, low: float, high: float) -> tuple[float, ...]:
+        """What the compiled code needs besides parameters, given the clock's range in the data."""
+        return ()
+
+    def _kinks(self, constants: tuple[float, ...], every: bool = False) -> tuple[float, ...]:
+        """Where the hazard or its slope jumps; with ``every``, any derivative."""
+        return ()
+
     def __repr__(self) -> str:
-        given: dict[str, object] = {k: v for k, v in self._values.items() if v != "1"}
+        given = {k: v for k, v in self._values.items() if not (isinstance(v, str) and v == "1")}
+        given = self._settings() | given
         if self._ph is not None:
             given["ph"] = self._ph
         if self._clock != "reset":
@@ -79,8 +114,13 @@ class Family:
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in given.items())})"
 
 
+def is_tensor(value: object) -> bool:
+    """Whether a parameter is given as a PyTensor variable."""
+    return hasattr(value, "owner") and hasattr(value, "ndim")
+
+
 def _checked(family: str, parameter: Parameter, value: object) -> Specification:
-    if isinstance(value, str):
+    if isinstance(value, str) or is_tensor(value):
         return value
     if isinstance(value, bool) or not isinstance(value, Real):
         raise ModelError(
@@ -109,9 +149,8 @@ def tabulator(prepare: Callable[..., Any], terms: Callable[..., Any]) -> Any:
     """
 
     @compiled
-    def tabulate(
-        parameters: NDArray, log_ratio: float, tape: NDArray, log_times: int, out: int, size: int
-    ) -> None:
+    def tabulate(request: Request) -> None:
+        parameters, _, log_ratio, tape, log_times, out, size, _ = request
         prepared = prepare(parameters, log_ratio)
         for i in range(0, size, WIDTH):
             values = terms(load(tape, log_times + i), prepared)

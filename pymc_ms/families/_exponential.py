@@ -33,7 +33,7 @@ class Exponential(Family):
     """
 
     _parameters = (Parameter("rate", "rate"),)
-    _smooth = True
+    _smooth = _polynomial = _stepwise = True
     _tabulate = tabulator(_prepare, _terms)
 
     def __init__(

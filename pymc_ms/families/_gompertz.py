@@ -56,8 +56,8 @@ class Gompertz(Family):
         ``"reset"``: t is the time since the state was entered. ``"forward"``: the panel's time.
     """
 
-    _parameters = (Parameter("rate", "rate"), Parameter("slope", "slope"))
-    _smooth = True
+    _parameters = (Parameter("rate", "rate"), Parameter("slope", "slope", positive=False))
+    _smooth = _polynomial = True
     _tabulate = tabulator(_prepare, _terms)
 
     def __init__(

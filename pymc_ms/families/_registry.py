@@ -1,53 +1,107 @@
-"""The built-in families, and the compiled switch between them."""
+"""The families, and the compiled switch between them."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from pymc_ms._numerics.jit import by_symbol, compile_entry, pasted
-from pymc_ms.families._base import Family
+from pymc_ms._numerics.jit import (
+    address_of,
+    by_address,
+    by_symbol,
+    compile_entry,
+    pasted,
+    shared_integers,
+)
+from pymc_ms._numerics.lanes import WIDTH
+from pymc_ms.errors import ModelError
+from pymc_ms.families._base import Family, Request
 from pymc_ms.families._exponential import Exponential
 from pymc_ms.families._gamma import Gamma
+from pymc_ms.families._gamma_process import GammaProcess
 from pymc_ms.families._gen_weibull import GenWeibull
 from pymc_ms.families._gompertz import Gompertz
+from pymc_ms.families._log_logistic import LogLogistic
+from pymc_ms.families._log_normal import LogNormal
+from pymc_ms.families._piecewise import Piecewise
+from pymc_ms.families._pspline import PSpline
 from pymc_ms.families._weibull import Weibull
 
-FAMILIES: tuple[type[Family], ...] = (Exponential, Weibull, GenWeibull, Gompertz, Gamma)
+FAMILIES: tuple[type[Family], ...] = (
+    *(Exponential, Weibull, GenWeibull, Gompertz, Gamma),
+    *(LogNormal, LogLogistic, GammaProcess, Piecewise, PSpline),
+)
+
+_VECTOR = types.Array(types.float64, 1, "C", readonly=True)
+REQUEST = types.Tuple(
+    [_VECTOR, _VECTOR, types.float64, types.float64[::1], *[types.int64] * 3, types.boolean]
+)
+_NAME, _SIGNATURE = "hazard families", (types.int64, REQUEST)
+#: ``tabulate((code, request))`` has a family answer a `Request`.
+tabulate = by_symbol(_NAME, _SIGNATURE)
+
+# A plan holds codes and not addresses, so that it means the same in another process.
+_MOST_CUSTOM = 4096
+_CUSTOM = np.zeros(2 * _MOST_CUSTOM + 1, np.int64)  # pairs of a code and an address, and then 0
+_custom_functions: dict[int, Any] = {}
+_read_custom, _call_custom = shared_integers("custom families", _CUSTOM), by_address((REQUEST,))
 
 
-def family_code(family: Family) -> int:
-    """The number by which compiled code knows a family."""
-    return next(code for code, kind in enumerate(FAMILIES) if isinstance(family, kind))
+def family_code(family: Any) -> int:
+    """The number by which compiled code knows a family. A custom one is compiled if need be."""
+    for code, kind in enumerate(FAMILIES):
+        if isinstance(family, kind):
+            return code
+    code, at = family._code, 2 * len(_custom_functions)
+    if code not in _custom_functions:
+        if at == 2 * _MOST_CUSTOM:
+            raise ModelError(
+                f"This process has compiled {_MOST_CUSTOM} different Custom families, which is the "
+                "limit. Pass the numbers that vary as parameters."
+            )
+        _custom_functions[code] = family._compile(REQUEST)
+        _CUSTOM[at + 1], _CUSTOM[at] = address_of(_custom_functions[code]), code
+    return code
 
 
 def _switch(code: int) -> Any:
     """Compile the choice among the families from ``code`` on."""
     this = FAMILIES[code]._tabulate
-    later = _switch(code + 1) if code + 1 < len(FAMILIES) else _no_family
+    later = _switch(code + 1) if code + 1 < len(FAMILIES) else _choose_custom
 
     @pasted
-    def choose(family: int, arguments: tuple[NDArray, float, NDArray, int, int, int]) -> None:
+    def choose(family: int, request: Request) -> None:
         if family == code:
-            parameters, log_ratio, tape, log_times, out, size = arguments
-            this(parameters, log_ratio, tape, log_times, out, size)
+            this(request)
         else:
-            later(family, arguments)
+            later(family, request)
 
     return choose
 
 
 @pasted
-def _no_family(family: int, arguments: Any) -> None:
-    pass
+def _choose_custom(family: int, request: Request) -> None:
+    at = 0
+    while _read_custom(at) != 0 and _read_custom(at) != family:
+        at += 2
+    if _read_custom(at) == family:
+        _call_custom(_read_custom(at + 1), (request,))
+    else:
+        for i in range(request[5], request[5] + 2 * request[6]):
+            request[3][i] = math.nan
+
+
+_choose = _switch(0)
 
 
 def _build_entry(version: int) -> Callable[..., None]:
-    def run(family: int, arguments: tuple[NDArray, float, NDArray, int, int, int]) -> None:
+    def run(family: int, request: Request) -> None:
         assert version > 0
-        _choose(family, arguments)
+        _choose(family, request)
 
     return run
 
@@ -58,8 +112,10 @@ def load_families() -> Any:
     return compile_entry(_build_entry, _SIGNATURE, _NAME)
 
 
-_choose = _switch(0)
-_NAME, _VECTOR = "hazard families", types.float64[::1]
-_SIGNATURE = (types.int64, types.Tuple([_VECTOR, types.float64, _VECTOR, *[types.int64] * 3]))
-#: ``tabulate((code, (parameters, log_ratio, tape, log_times, out, size)))`` runs a tabulator.
-tabulate = by_symbol(_NAME, _SIGNATURE)
+def hazard_rows(family: Family, parameters: NDArray, times: NDArray) -> NDArray:
+    """The rows of a `Request` at some times, for a family that has no constants."""
+    size = -(-len(times) // WIDTH) * WIDTH
+    tape = np.resize(np.log(np.resize(times, size)), (3 + 2 * len(parameters)) * size)
+    request = (np.array(parameters, float), np.empty(0), 0.0, tape, 0, size, size, True)
+    load_families()(family_code(family), request)
+    return tape.reshape(-1, size)[1:, : len(times)]

@@ -5,6 +5,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_ms._messages import count, listing
+from pymc_ms.likelihood._packing import NONE
+from pymc_ms.model._design import SPLINE
 from pymc_ms.model._problem import Problem
 
 #: A coefficient is weakly identified when its standard deviation is above this many units. Its
@@ -27,23 +29,34 @@ def about_quadrature(problem: Problem, error: float) -> list[str]:
 
 def about_identification(problem: Problem, sd: NDArray, has_priors: bool) -> list[str]:
     """Some coefficients are barely informed. ``sd`` is in each coefficient's unit."""
-    doubts, design = [], problem.design
-    for edge, name in enumerate(problem.graph.edge_names):
-        own = [i for block in design.blocks if block.edge == edge for i in block.indices]
-        weak = [design.names[i] for i in own if sd[i] > _WEAK]
+    doubts, design, graph = [], problem.design, problem.graph
+    for edge in [*range(len(graph.edges)), NONE]:
+        own = [
+            i
+            for b in problem.scaling.order
+            if b.edge == edge and b.role != SPLINE
+            for i in b.indices
+        ]
+        weak = [design.names[i] for i in sorted(own) if sd[i] > _WEAK]
         if not weak:
             continue
-        source, target = (problem.graph.name([state]) for state in problem.graph.edges[edge])
         flat = (
             " The likelihood is flat there, so those intervals are infinite, and Laplace draws "
             "do not vary that way."
-        )
+        ) * bool(np.isinf(sd[own]).any())
         remedy = "tighter priors" if has_priors else "priors, with fit_map() or sample()"
+        if edge == NONE:
+            doubts.append(
+                f"Misclassification or the first state is weakly identified: the data say little "
+                f"about {listing(weak)}.{flat} Allow fewer kinds of error, or use {remedy}."
+            )
+            continue
+        source, target = (graph.name([state]) for state in graph.edges[edge])
         doubts.append(
-            f"The transition {name} is weakly identified: the data say little about "
-            f"{listing(weak)} ({count(round(problem.exposure.seen[edge]), 'gap')} from {source} "
-            f"to {target}).{flat if np.isinf(sd[own]).any() else ''} Use a simpler family or "
-            f"fewer covariates there, or {remedy}."
+            f"The transition {graph.edge_names[edge]} is weakly identified: the data say little "
+            f"about {listing(weak)} ({count(round(problem.exposure.seen[edge]), 'gap')} from "
+            f"{source} to {target}).{flat} Use a simpler family or fewer covariates there, or "
+            f"{remedy}."
         )
     return doubts
 

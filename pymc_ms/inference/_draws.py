@@ -25,7 +25,14 @@ def to_dataset(design: Design, draws: NDArray) -> xr.Dataset:
 def to_array(design: Design, posterior: Any) -> NDArray:
     """The inverse of `to_dataset`."""
     blocks = [posterior[variable_name(block)] for block in design.blocks if block.terms]
-    return np.concatenate([block.transpose("chain", "draw", ...) for block in blocks], axis=-1)
+    nothing = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], 0))
+    return np.concatenate([nothing, *(b.transpose("chain", "draw", ...) for b in blocks)], axis=-1)
+
+
+def evenly(draws: NDArray, size: int) -> NDArray:
+    """At most ``size`` rows, spread over all chains."""
+    flat = draws.reshape(-1, draws.shape[-1])
+    return flat[np.linspace(0, len(flat) - 1, min(size, len(flat))).astype(int)]
 
 
 def mixing(design: Design, draws: NDArray) -> pd.DataFrame:

@@ -12,26 +12,32 @@ class Laplace:
 
     Directions with no curvature are left out. The coefficients that lie along them get an
     infinite variance, and the others the variance that they have with those directions held.
+    With ``meat``, the variance of the score, the covariance is the sandwich.
     """
 
-    def __init__(self, optimum: Optimum, coordinates: Coordinates) -> None:
+    def __init__(
+        self, optimum: Optimum, coordinates: Coordinates, meat: NDArray | None = None
+    ) -> None:
         self._coordinates, self.point = coordinates, optimum.point
         curvatures, directions = np.linalg.eigh(optimum.information)
         curved = curvatures > FLAT
         self._root = optimum.stretch @ (directions[:, curved] / np.sqrt(curvatures[curved]))
+        if meat is not None:
+            variances, axes = np.linalg.eigh(self._root.T @ meat @ self._root)
+            self._root = self._root @ (axes * np.sqrt(np.maximum(variances, 1e-300)))
         flat = directions[:, ~curved]
         self._flat = np.linalg.qr(optimum.stretch @ flat)[0]
         #: The standard deviation of each coordinate.
         self.sd = np.linalg.norm(self._root, axis=1)
         self.sd[np.linalg.norm(np.hstack([flat, self._flat]), axis=1) > 1e-2] = np.inf
 
+    def root(self) -> NDArray:
+        """R, such that R·Rᵀ is the covariance of the point."""
+        return self._root
+
     def covariance(self) -> NDArray:
         """The covariance of the coefficients, by the delta method."""
-        pull_back = self._coordinates.add_prior
-        by_prior = pull_back(self.point, np.zeros(len(self.point)))[1]
-        jacobian = np.array(
-            [pull_back(self.point, e)[1] - by_prior for e in np.eye(len(self.point))]
-        )
+        jacobian = self._coordinates.jacobian(self.point)
         spread = jacobian @ self._root
         covariance = spread @ spread.T
         along_flat = np.linalg.norm(jacobian @ self._flat, axis=1)

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms.errors import ModelError
-from pymc_ms.inference._progress import progress
+from pymc_ms._progress import progress
 from pymc_ms.inference._search import ROUGH, Optimum, Search
 from pymc_ms.model._coordinates import Coordinates
 from pymc_ms.model._design import Block
+from pymc_ms.model._options import BRANCH
 from pymc_ms.model._problem import Problem, UnreachableError
 
 _MOST_DEFAULT_STARTS = 12
@@ -74,8 +75,8 @@ def _later_starts(
         for steepness, rate in ((6.0, 1 / exposure.span), (0.3, exposure.rates[shape.edge])):
             centred = first.copy()
             for block in scaling.order:
-                if block.edge == shape.edge:
-                    level = scaling.typical(block, rate, steepness)
+                if block.edge == shape.edge and block.role != BRANCH:
+                    level = scaling.typical.level(block, rate, steepness)
                     centred[block.indices] = scaling.level[block.indices] * level
             yield centred
     for _ in count():

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import minimize
 
+from pymc_ms.inference._ascent import ascend
 from pymc_ms.inference._warp import Warp
-from pymc_ms.likelihood.semi_markov._layout import Packed
+from pymc_ms.likelihood._packing import Packed
 from pymc_ms.model._coordinates import Coordinates
 from pymc_ms.model._problem import Problem, UnreachableError
 
@@ -38,13 +38,14 @@ class Optimum(NamedTuple):
     stretch: NDArray
     converged: bool
     quadrature_error: float
+    rule: Packed
 
 
 class Search:
     """Maximises the log-likelihood plus the log prior of some coordinates."""
 
     def __init__(
-        self, problem: Problem, coordinates: Coordinates, tick: Callable[[int], None]
+        self, problem: Problem, coordinates: Coordinates, tick: Callable[[int], object] = bool
     ) -> None:
         self._problem, self._coordinates, self._tick = problem, coordinates, tick
         self._warp = Warp(problem.design, coordinates)
@@ -52,7 +53,8 @@ class Search:
     def approach(self, point: NDArray) -> tuple[NDArray, float]:
         """Climb to near a maximum with rough rules. Returns the point and its value."""
         position = best = self._warp.position(point)
-        best_value, box, slack = -np.inf, _BOX, ROUGH * self._problem.tol
+        is_exact, slack = not len(self._problem.likelihood.integrated), ROUGH * self._problem.tol
+        best_value, box = -np.inf, 10 * _BOX if is_exact else _BOX
         best_rule: Packed | None = None
         for _ in range(40):
             try:
@@ -71,8 +73,9 @@ class Search:
                 break
             else:  # the climb went where its rule was wrong
                 box /= 4
-            position, claimed = self._climb(best, best_value, best_rule, box)
-            if np.abs(position - best).max() < min(0.3, box / 2) and claimed < best_value + 0.1:
+            position, claimed = self._climb(best, best_rule, box)
+            is_near = np.abs(position - best).max() < min(0.3, box / 2)
+            if is_exact or (is_near and claimed < best_value + 0.1):
                 return self._warp.point(position), claimed
         return self._warp.point(best), best_value
 
@@ -95,14 +98,20 @@ class Search:
                 break
             position = moved
         if anchor is not parameters and looser == 1:
-            error = problem.measure_error(coefficients, rule)
+            error = problem.measure_error(parameters, rule)
         point, loglik = (
             self._warp.point(position),
             problem.value_and_gradient(coefficients, rule)[0],
         )
-        stretch = np.array([self._warp.pull_back(point, row) for row in np.eye(len(point))])
-        converged = step is None and bool(np.isfinite(value))
-        return Optimum(point, value, loglik, information, stretch, converged, error)
+        converged, stretch = step is None and bool(np.isfinite(value)), self._warp.stretch(point)
+        return Optimum(point, value, loglik, information, stretch, converged, error, rule)
+
+    def score_information(self, point: NDArray, rule: Packed) -> NDArray:
+        """The subjects' outer products of gradients by the point: Fisher's information, estimated."""
+        scores = self._problem.scores(self._coordinates.coefficients(point), rule)
+        jacobian = self._coordinates.jacobian(point)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return jacobian.T @ (scores.T @ scores) @ jacobian
 
     def is_extreme(self, point: NDArray) -> bool:
         """Whether a shape has run off towards 0 or infinity."""
@@ -117,29 +126,22 @@ class Search:
         coefficients = self._coordinates.coefficients(point)
         loglik, gradient = self._problem.value_and_gradient(coefficients, rule)
         log_prior, gradient = self._coordinates.add_prior(point, gradient)
+        pull = self._coordinates.penalty @ point
+        log_prior, gradient = log_prior - pull @ point / 2, gradient - pull
         if not (np.isfinite(loglik + log_prior) and np.isfinite(gradient).all()):
             return -np.inf, np.zeros(len(point))
         return loglik + log_prior, self._warp.pull_back(point, gradient)
 
-    def _climb(
-        self, start: NDArray, value: float, rule: Packed, box: float
-    ) -> tuple[NDArray, float]:
-        size = self._problem.weights.sum()
-        cliff = max(size, abs(value))
+    def _climb(self, start: NDArray, rule: Packed, box: float) -> tuple[NDArray, float]:
+        def curvature(position: NDArray) -> NDArray:
+            point, coordinates = self._warp.point(position), self._coordinates
+            guess = self.score_information(point, rule) + coordinates.penalty
+            stretch = self._warp.stretch(point)
+            return stretch.T @ guess @ stretch + np.eye(len(point)) * (
+                1 if coordinates.has_priors else _RIDGE
+            )
 
-        def loss(position: NDArray) -> tuple[float, NDArray]:
-            # A line search cannot use a loss of 1e200, or an infinite one: above the loss at the
-            # start, continue with its logarithm.
-            new_value, gradient = self._evaluate(position, rule)
-            excess = min(value - new_value, 1e300) / cliff
-            if excess > 0:
-                return cliff * np.log1p(excess) / size, -gradient / (1 + excess) / size
-            return (value - new_value) / size, -gradient / size
-
-        options = {"maxcor": 30, "maxiter": 300, "ftol": 1e-6 / size, "gtol": 1e-3 / size}
-        bounds = np.column_stack([start - box, start + box])
-        result = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        return result.x, value - result.fun * size
+        return ascend(lambda position: self._evaluate(position, rule), curvature, start, box)
 
     def _take(self, step: NDArray, start: NDArray, value: float, rule: Packed) -> NDArray | None:
         for halvings in range(25):
@@ -147,7 +149,7 @@ class Search:
             trial_value = self._evaluate(trial, rule)[0]
             if trial_value > value:
                 # A shortened step suggests a curved ridge, which many cheap steps follow better.
-                return self._climb(trial, trial_value, rule, _BOX / 3)[0] if halvings else trial
+                return self._climb(trial, rule, _BOX / 3)[0] if halvings else trial
         return None
 
     def _information(self, position: NDArray, rule: Packed, gradient: NDArray | None) -> NDArray:

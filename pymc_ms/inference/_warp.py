@@ -22,7 +22,7 @@ class Warp:
     def __init__(self, design: Design, coordinates: Coordinates) -> None:
         intercepts = {
             (block.edge, block.role): block.indices[0]
-            for block in design.blocks
+            for block in design.blocks[: len(design.parts)]
             if block.terms[:1] == [INTERCEPT] and not coordinates.bounded[block.indices[0]]
         }
         pairs = [
@@ -52,6 +52,10 @@ class Warp:
         position = point.copy()
         position[self._scales] *= self._shape(point)
         return position
+
+    def stretch(self, point: NDArray) -> NDArray:
+        """The derivative of the point by the position."""
+        return np.array([self.pull_back(point, row) for row in np.eye(len(point))])
 
     def pull_back(self, point: NDArray, gradient: NDArray) -> NDArray:
         """Turn a gradient by the point into one by the position."""

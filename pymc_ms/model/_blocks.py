@@ -1,7 +1,9 @@
-"""The PyMC variable of one block: a vector of coefficients with their priors.
+"""The prior of one block: a vector of coefficients, as one PyMC variable.
 
 The variable is in the user's units. Centring and scaling live in its transform, so samplers
-see well-conditioned coordinates and the posterior holds nothing but the coefficients.
+see well-conditioned coordinates and the posterior holds nothing but the coefficients. What the
+block takes from other variables is one vector, its *context*, which begins with what other
+blocks add to the centred intercept.
 """
 
 from collections.abc import Mapping
@@ -24,6 +26,8 @@ class Frame(NamedTuple):
 
     location: NDArray
     scale: NDArray
+    #: For each spline: its covariance in a pilot fit, and the log smoothing of that fit.
+    splines: Mapping[str, tuple[NDArray, float]] = {}
 
 
 def variable_name(block: Block) -> str:
@@ -36,104 +40,104 @@ def term_dim(block: Block) -> str:
     return f"{variable_name(block)}_term"
 
 
-class _BlockPrior(Transform):
+class BlockPrior(Transform):
     """The joint prior of a block's coefficients, and their map to the sampler's coordinates.
 
-    ``shift`` is what other blocks add to the centred intercept.
+    Parameters
+    ----------
+    given
+        The user's priors, by place in the block. Their random parameters end the context.
+    joint
+        The places that have a prior from an earlier fit, and a lower triangle W. With the entries
+        of the context from 1 on added, W·values is standard normal.
     """
 
     name = "scaled"
     ndim_supp = 1
 
     def __init__(
-        self, block: Block, scaling: Scaling, priors: Mapping[int, GivenPrior], frame: Frame
+        self,
+        block: Block,
+        scaling: Scaling,
+        frame: Frame,
+        given: Mapping[int, GivenPrior],
+        joint: tuple[NDArray, NDArray],
     ) -> None:
-        indices = block.indices
-        self._given = {i: priors[index] for i, index in enumerate(indices) if index in priors}
-        self._bounded = {i: p for i, p in self._given.items() if p.transform is not None}
-        self._is_default = np.array([i not in self._given for i in range(len(indices))])
+        indices, self._given, (self._joint, self._whiten) = block.indices, given, joint
+        self._is_default = ~np.isin(np.arange(len(indices)), [*given, *self._joint])
         self._mean, self._sd = scaling.prior_mean[indices], scaling.prior_sd[indices]
         self._location, self._scale = frame.location[indices], frame.scale[indices]
         centring = scaling.centrings.get(block.name)
         self._is_intercept, self._means = np.zeros((2, len(indices)))
-        if centring is not None and list(indices).index(centring.intercept) not in self._bounded:
-            self._is_intercept[indices == centring.intercept] = 1.0
-            self._means = centring.linear[indices]
+        if centring is not None:
+            self._is_intercept, self._means = (
+                1.0 * np.isin(indices, centring.intercept),
+                centring.linear[indices],
+            )
+            self._is_intercept[[i for i, prior in given.items() if prior.transform is not None]] = (
+                0.0
+            )
 
-    def _centre(self, value: Any, shift: Any, sign: float, mask: Any = 1.0) -> Any:
+    def _bound(self, context: Any, transformed: bool = True) -> dict[int, GivenPrior]:
+        at, priors = 1 + len(self._joint), {}
+        for i, prior in self._given.items():
+            if prior.transform is not None or not transformed:
+                priors[i] = prior.bind(
+                    [
+                        context[(0,) * (context.ndim - 1) + (at + k,)]
+                        for k in range(len(prior.inputs))
+                    ]
+                )
+            at += len(prior.inputs)
+        return priors
+
+    def _centre(self, value: Any, context: Any, sign: float, mask: Any = 1.0) -> Any:
         if not (self._is_intercept * mask).any():
             return value
-        moved = (value * self._means).sum(axis=-1) + shift
-        return value + sign * self._is_intercept * moved[..., None]
+        moved = (value * self._means).sum(axis=-1) + context[..., 0]
+        return value + sign * self._is_intercept * mask * moved[..., None]
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         centred = self._centre(value, inputs[1], 1.0)
-        for i, prior in self._bounded.items():
+        for i, prior in self._bound(inputs[1]).items():
             centred = pt.set_subtensor(centred[..., i], prior.to_line(value[..., i]))
         return (centred - self._location) / self._scale
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return self._coefficients(value, inputs[1])
-
-    def _coefficients(self, value: Any, shift: Any) -> Any:
         centred = self._location + self._scale * value
-        for i, prior in self._bounded.items():
+        for i, prior in self._bound(inputs[1]).items():
             centred = pt.set_subtensor(centred[..., i], prior.from_line(centred[..., i]))
-        return self._centre(centred, shift, -1.0)
+        return self._centre(centred, inputs[1], -1.0)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         total = pt.zeros(value.shape[:-1]) + np.log(self._scale).sum()
-        for i, prior in self._bounded.items():
+        for i, prior in self._bound(inputs[1]).items():
             total += prior.log_slope(self._location[i] + self._scale[i] * value[..., i])
         return total
 
-    def logp(self, value: Any, shift: Any) -> Any:
-        z = (self._centre(value, shift, 1.0, self._is_default) - self._mean) / self._sd
+    def logp(self, value: Any, context: Any) -> Any:
+        z = (self._centre(value, context, 1.0, self._is_default) - self._mean) / self._sd
         default = -0.5 * z**2 - np.log(np.sqrt(2 * np.pi) * self._sd)
         total = (default * self._is_default.astype(float)).sum(axis=-1)
-        for i, prior in self._given.items():
+        for i, prior in self._bound(context, transformed=False).items():
             total += pm.logp(prior.dist, value[..., i], warn_rvs=False)
+        if len(self._joint):
+            z = (value[..., None, self._joint] * self._whiten).sum(axis=-1) + context[
+                ..., 1 : 1 + len(self._joint)
+            ]
+            total += (np.log(self._whiten.diagonal() / np.sqrt(2 * np.pi)) - 0.5 * z**2).sum(
+                axis=-1
+            )
         return pt.switch(pt.isnan(total), -np.inf, total)  # centring overflows at extreme shapes
 
-    def draw(self, shift: Any, size: Any) -> Any:
+    def draw(self, context: Any, size: Any) -> Any:
         value = pm.Normal.dist(self._mean, self._sd)
-        for i, prior in self._given.items():  # a copy each: one prior may serve many coefficients
-            value = pt.set_subtensor(value[i], change_dist_size(prior.dist, ()))
-        return self._centre(value, shift, -1.0, self._is_default)
+        for i, prior in self._bound(context, transformed=False).items():
+            value = pt.set_subtensor(value[i], change_dist_size(prior.dist, ()))  # a new draw each
+        if len(self._joint):
+            z = pm.Normal.dist(-context[1 : 1 + len(self._joint)], shape=len(self._joint))
+            value = pt.set_subtensor(value[self._joint], np.linalg.inv(self._whiten) @ z)
+        return self._centre(value, context, -1.0, self._is_default)
 
-    def support_point(self, rv: Any, size: Any, shift: Any) -> Any:
-        return self._coefficients(pt.zeros(len(self._mean)), shift)
-
-
-def add_blocks(scaling: Scaling, priors: Mapping[int, GivenPrior], frame: Frame) -> list[Any]:
-    """Add every block to the current PyMC model. Returns the variables in ``scaling.order``."""
-    model = pm.modelcontext(None)
-    variables: list[Any] = []
-
-    def evaluate(form: NDArray) -> Any:
-        terms = [
-            (variable * form[block.indices]).sum()
-            for block, variable in zip(scaling.order, variables, strict=False)
-            if form[block.indices].any()
-        ]
-        return sum(terms, pt.constant(form[-1], dtype="float64"))
-
-    for block in scaling.order:
-        prior, centring = (
-            _BlockPrior(block, scaling, priors, frame),
-            scaling.centrings.get(block.name),
-        )
-        model.add_coord(term_dim(block), block.terms)
-        variable = pm.CustomDist(
-            variable_name(block),
-            np.float64(0) if centring is None else centring.shift(evaluate, pt.exp),
-            dist=prior.draw,
-            logp=prior.logp,
-            support_point=prior.support_point,
-            signature="()->(n)",
-            class_name="Prior",
-            default_transform=prior,
-            dims=term_dim(block),
-        )
-        variables.append(variable)
-    return variables
+    def support_point(self, rv: Any, size: Any, context: Any) -> Any:
+        return self.backward(pt.zeros(len(self._mean)), size, context)

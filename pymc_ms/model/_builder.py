@@ -1,23 +1,32 @@
-"""Building the PyMC model: the blocks, and one observed variable with a logp per subject."""
+"""Adding a multi-state model to a PyMC model: its coefficients, and a logp for each subject."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 
-from pymc_ms.likelihood.semi_markov._layout import Packed
-from pymc_ms.model._blocks import Frame, add_blocks
-from pymc_ms.model._op import SemiMarkovOp
-from pymc_ms.model._priors import GivenPrior
+from pymc_ms.errors import ModelError
+from pymc_ms.likelihood._packing import Packed
+from pymc_ms.model._blocks import Frame, variable_name
+from pymc_ms.model._op import SymbolicLikelihood, as_data
+from pymc_ms.model._priors import Priors
 from pymc_ms.model._problem import Problem
+from pymc_ms.model._schedule import LastStates
+from pymc_ms.model._variables import Variables
 
 OBSERVED = "panel"
 SUBJECT_DIM = "subject"
+
+
+class Setup(NamedTuple):
+    """What a pilot fit gives: the sampler's coordinates, a rule, and the searched coefficients."""
+
+    frame: Frame
+    rule: Packed
+    estimates: NDArray
 
 
 def subject_labels(subjects: pd.Index) -> list[Any]:
@@ -28,79 +37,93 @@ def subject_labels(subjects: pd.Index) -> list[Any]:
     return text if len(set(text)) == len(text) else [repr(subject) for subject in subjects]
 
 
-def joined(problem: Problem, variables: list[Any]) -> Any:
-    """The blocks as one vector, in the order of the coefficients."""
-    blocks = zip(problem.scaling.order, variables, strict=True)
-    return pt.concatenate([variable for _, variable in sorted(blocks, key=lambda b: b[0].slot)])
+class Observed:
+    """One multi-state model in the current PyMC model.
 
+    Where an earlier one has taken a name, all of this one's variables begin with ``name::``.
+    """
 
-def _data(name: str, array: NDArray) -> Any:
-    """An input that is no constant of the graph, so that compiled graphs can be cached."""
-    return pytensor.shared(array, name=f"{OBSERVED}_{name}")
-
-
-class PymcModel:
-    """A `pm.Model`, with a handle on the rule that its likelihood uses."""
-
-    def __init__(
-        self, problem: Problem, priors: Mapping[int, GivenPrior], frame: Frame, rule: Packed
-    ) -> None:
-        self.rule = rule
-        self._shared_rule = [_data(f"rule_{name}", array) for name, array in rule._asdict().items()]
-        plan = {"owners": problem.design.covariates.subject, **problem.likelihood.packed._asdict()}
-        inputs = [*(_data(*item) for item in plan.items()), *self._shared_rule]
-        weights = _data("weights", problem.weights)
+    def __init__(self, name: str, problem: Problem, priors: Priors, setup: Setup) -> None:
+        model, design, self.problem = pm.modelcontext(None), problem.design, problem
+        taken = any(
+            model.name_for(variable_name(block)) in model.named_vars for block in design.blocks
+        )
+        prefix = f"{name}::" if taken else ""
+        variables = Variables(
+            problem, priors, setup.frame, prefix=prefix, stand_ins=setup.estimates
+        )
+        self.parameters = _parameters(name, problem, variables)
+        self.likelihood = SymbolicLikelihood(
+            name, problem.likelihood, design.covariates.subject, setup.rule
+        )
+        weights = as_data(f"{name}_weights", problem.weights)
+        likelihood, is_weighted = self.likelihood, (problem.weights != 1).any()
 
         def logp(value: Any, parameters: Any) -> Any:
-            parameters = parameters[(0,) * (parameters.ndim - 2)]
-            loglik = SemiMarkovOp()(parameters, *inputs)[0]
-            if (problem.weights == 1).all():
-                return loglik
-            return pt.switch(weights > 0, loglik, 0.0) * weights
+            loglik = likelihood(parameters[(0,) * (parameters.ndim - 2)])
+            return pt.switch(weights > 0, loglik, 0.0) * weights if is_weighted else loglik
 
-        with pm.Model(
-            coords={SUBJECT_DIM: subject_labels(problem.panel.subjects)}, model=None
-        ) as m:
-            coefficients = joined(problem, add_blocks(problem.scaling, priors, frame))
-            pm.CustomDist(
-                OBSERVED,
-                _parameters(problem, coefficients),
-                logp=logp,
-                signature="(p,s)->()",
-                class_name="MultiState",
-                observed=_last_states(problem),
-                dims=SUBJECT_DIM,
+        dim = f"{name}_{SUBJECT_DIM}" if SUBJECT_DIM in model.coords else SUBJECT_DIM
+        model.add_coord(dim, subject_labels(problem.panel.subjects))
+        last_states = LastStates(problem)
+        self.variable = pm.CustomDist(
+            name,
+            self.parameters,
+            logp=logp,
+            random=last_states.simulate,
+            signature="(p,s)->()",
+            class_name="MultiState",
+            observed=last_states.seen(),
+            dims=dim,
+        )
+        self.variable.tag.multi_state = self
+
+
+def _parameters(name: str, problem: Problem, variables: Variables) -> Any:
+    design, subject = problem.design, problem.design.covariates.subject
+    parameters = _linear_predictors(name, problem, variables.searched)
+    for index, (group, codes) in enumerate(zip(design.groups, design.group_codes, strict=True)):
+        effects = next(variable for block, variable in variables.blocks if block is group.block)
+        by_period = effects[as_data(f"{name}_group_{index}", np.maximum(codes, 0))]
+        parameters += by_period[:, None] * np.isin(np.arange(len(design.predictors)), group.slots)
+    for part in design.parts:
+        if part.tensor is not None:
+            value, is_positive = pt.as_tensor(part.tensor[0]).astype("float64"), part.tensor[1]
+            size = len(problem.weights)
+            if value.ndim > 1 or (value.ndim and value.type.shape[0] not in (None, 1, size)):
+                raise ModelError(
+                    f"{part.name}: a tensor must be a scalar, or have one value for each of the "
+                    f"{size} subjects, in the order of panel.subjects. Its shape is {value.type.shape}."
+                )
+            if value.ndim:
+                value = (
+                    value[0] if value.type.shape == (1,) else pt.specify_shape(value, size)[subject]
+                )
+            parameters = pt.set_subtensor(
+                parameters[:, part.slot], pt.log(value) if is_positive else value
             )
-        self.model: pm.Model = m
-
-    def set_rule(self, rule: Packed) -> None:
-        """Integrate with another rule from now on."""
-        self.rule = rule
-        for shared, array in zip(self._shared_rule, rule, strict=True):
-            shared.set_value(array)
+    return parameters
 
 
-def _parameters(problem: Problem, coefficients: Any) -> Any:
+def _linear_predictors(name: str, problem: Problem, coefficients: Any) -> Any:
     """The design's predictors as one matrix product, over their distinct columns."""
-    predictors, size = problem.design.predictors, len(problem.design.names)
+    predictors, size = problem.design.predictors, problem.design.n_searched
     columns: dict[bytes, tuple[int, NDArray]] = {}
     entries = []
     for slot, (offset, matrix, indices) in enumerate(predictors):
-        pairs = [*zip(matrix.T, indices, strict=True), *([(offset, size)] if offset.any() else [])]
-        for column, index in pairs:
+        has_offset = offset.any() or not len(indices)
+        for column, index in [
+            *zip(matrix.T, indices, strict=True),
+            *[(offset, size)] * int(has_offset),
+        ]:
             row, _ = columns.setdefault(column.tobytes(), (len(columns), column))
             entries.append((row, slot, index))
     # The weights of the columns are themselves linear in the coefficients and a constant.
     counts = np.zeros((len(columns), len(predictors), size + 1))
     np.add.at(counts, tuple(np.transpose(entries)), 1.0)
     selection = counts.reshape(-1, size + 1)
-    weights = _data("selection", selection[:, :-1].copy()) @ coefficients + selection[:, -1]
-    design = _data("design", np.column_stack([column for _, column in columns.values()]))
+    weights = (
+        as_data(f"{name}_selection", selection[:, :-1].copy()) @ coefficients + selection[:, -1]
+    )
+    design = as_data(f"{name}_design", np.column_stack([column for _, column in columns.values()]))
     return design @ weights.reshape((len(columns), len(predictors)))
-
-
-def _last_states(problem: Problem) -> NDArray:
-    """What stands for a subject's history in ``observed_data``: its last state's number."""
-    histories = problem.histories
-    states = np.array([min(observation.states) for observation in histories.observations], float)
-    return states[histories.codes[histories.bounds[1:] - 1]]

@@ -1,16 +1,59 @@
-"""All that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
+"""Calls into PyMC and ArviZ, with all that differs between their two supported generations."""
 
 import inspect
 from collections.abc import Mapping
 from typing import Any
 
 import arviz as az
+import numpy as np
 import nutpie
+import pandas as pd
 import pymc as pm
 import xarray as xr
+from numpy.typing import NDArray
+from pymc.pytensorf import compile as compile_function
+from pytensor.compile.mode import Mode
 
 _ARVIZ_0 = az.__version__.startswith("0.")
 _PYMC_5 = pm.__version__.startswith("5.")
+
+
+# For tiny graphs, which run in Python sooner than they compile.
+_INTERPRETED = Mode(linker="py", optimizer="fast_compile")
+
+
+def interpreted(inputs: list[Any], outputs: Any, **options: Any) -> Any:
+    """A function that is not compiled."""
+    return compile_function(inputs, outputs, mode=_INTERPRETED, **options)
+
+
+def evaluate(outputs: Any) -> Any:
+    """The value of a graph with no inputs."""
+    with np.errstate(all="ignore"):
+        return interpreted([], outputs)()
+
+
+def draw(variable: Any, size: int, seed: Any) -> NDArray:
+    """Draws of a random variable, one a row."""
+    function = interpreted([], variable, random_seed=seed)
+    with np.errstate(all="ignore"):
+        return np.array([function() for _ in range(size)])
+
+
+def power_scaling(idata: Any, names: list[str]) -> list[xr.Dataset]:
+    """ArviZ's sensitivity of some variables to the prior, and to the likelihood."""
+    if _ARVIZ_0:
+        return [
+            az.psens(idata, component=part, var_names=names) for part in ("prior", "likelihood")
+        ]
+    return [az.psense(idata, group=part, var_names=names) for part in ("prior", "likelihood")]
+
+
+def leave_one_out(idata: Any) -> pd.DataFrame:
+    """PSIS-LOO by subject: ``elpd`` and ``pareto_k``."""
+    result = az.loo(idata, pointwise=True)
+    elpd = result.loo_i if _ARVIZ_0 else result.elpd_i
+    return pd.DataFrame({"elpd": np.ravel(elpd), "pareto_k": np.ravel(result.pareto_k)})
 
 
 def make_idata(groups: Mapping[str, xr.Dataset]) -> Any:

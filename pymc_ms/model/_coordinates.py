@@ -1,106 +1,127 @@
 """The unbounded coordinates that a search moves in, with the log prior there."""
 
+import copy
+import math
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Self
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.distributions.distribution import support_point
-from pymc.pytensorf import compile as compile_function
-from pytensor.compile.mode import Mode
 from pytensor.graph.replace import clone_replace
 
 from pymc_ms._messages import listing
 from pymc_ms.errors import ModelError
-from pymc_ms.model._blocks import Frame, add_blocks
-from pymc_ms.model._builder import joined
-from pymc_ms.model._priors import GivenPrior
+from pymc_ms.model._blocks import Frame
+from pymc_ms.model._compat import evaluate, interpreted
+from pymc_ms.model._hyper import Hyperparameters
+from pymc_ms.model._priors import Priors
 from pymc_ms.model._problem import Problem
+from pymc_ms.model._spline_prior import usual_log_smoothing
+from pymc_ms.model._variables import Variables
 
-# These graphs are tiny, so running them in Python is quicker than compiling them.
-_INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 
+class Coordinates:
+    """A map from points, whose entries are all of order 1, to the searched coefficients.
 
-class Coordinates(Protocol):
-    """A map from points, whose entries are all of order 1, to coefficients."""
+    These are the centred and scaled coefficients, with no prior but the splines' penalty.
+    """
 
-    frame: Frame
-    #: The coefficients whose prior has a bounded support.
-    bounded: NDArray
+    has_priors = False
+
+    def __init__(self, problem: Problem) -> None:
+        self._scaling, self._splines = problem.scaling, problem.design.splines
+        self.frame = Frame(problem.scaling.prior_mean.copy(), problem.scaling.unit.copy())
+        #: The coefficients whose prior has a bounded support.
+        self.bounded = np.zeros(problem.design.n_searched, bool)
+        #: The free log smoothings, by name.
+        self.smoothings = {
+            s.log_smoothing: usual_log_smoothing(s)
+            for s in self._splines
+            if isinstance(s.log_smoothing, str)
+        }
+        self.penalty = self._penalty()
+
+    def smoothed(self, smoothings: Mapping[str, float]) -> Self:
+        """A copy with some log smoothings changed."""
+        other = copy.copy(self)
+        other.smoothings = {**self.smoothings, **smoothings}
+        other.penalty = other._penalty()
+        return other
+
+    def log_smoothing(self, given: str | float) -> float:
+        """A spline's, from its name or its fixed value."""
+        return self.smoothings[given] if isinstance(given, str) else given
+
+    def _penalty(self) -> NDArray:
+        """P, such that the search subtracts ½·pointᵀ·P·point."""
+        penalty = np.zeros((len(self.bounded),) * 2)
+        for spline in self._splines:
+            own = np.ix_(spline.block.indices, spline.block.indices)
+            penalty[own] = math.exp(self.log_smoothing(spline.log_smoothing)) * spline.penalty
+        return penalty
 
     def coefficients(self, point: NDArray) -> NDArray:
         """The coefficients at a point."""
-
-    def point(self, coefficients: NDArray, *, strict: bool = False) -> NDArray:
-        """The inverse. Values that the prior excludes are replaced, or with ``strict`` refused."""
-
-    def add_prior(self, point: NDArray, gradient: NDArray) -> tuple[float, NDArray]:
-        """The log prior, and the gradient by the point of that plus a function of coefficients."""
-
-
-class FlatCoordinates:
-    """Centred and scaled coefficients, with no prior."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._scaling = problem.scaling
-        self.frame = Frame(problem.scaling.prior_mean, problem.scaling.unit)
-        self.bounded = np.zeros(len(problem.design.names), bool)
-
-    def coefficients(self, point: NDArray) -> NDArray:
         return self._scaling.uncentre(self.frame.location + self.frame.scale * point)
 
     def point(self, coefficients: NDArray, *, strict: bool = False) -> NDArray:
+        """The inverse. Values that the prior excludes are replaced, or with ``strict`` refused."""
         return (self._scaling.centre(coefficients) - self.frame.location) / self.frame.scale
 
     def add_prior(self, point: NDArray, gradient: NDArray) -> tuple[float, NDArray]:
+        """The log prior, and the gradient by the point of that plus a function of coefficients."""
         with np.errstate(over="ignore", invalid="ignore"):
             by_centred = self._scaling.pull_back(self.coefficients(point), gradient)
         return 0.0, self.frame.scale * by_centred
 
+    def jacobian(self, point: NDArray) -> NDArray:
+        """The derivative of each coefficient by the point."""
+        by_prior = self.add_prior(point, np.zeros(len(point)))[1]
+        return np.array([self.add_prior(point, row)[1] - by_prior for row in np.eye(len(point))])
 
-class PriorCoordinates:
+
+class PriorCoordinates(Coordinates):
     """The value variables of the PyMC blocks, with their log prior and its Jacobian term."""
 
-    def __init__(self, problem: Problem, priors: Mapping[int, GivenPrior]) -> None:
-        scaling, self._names = problem.scaling, problem.design.names
-        self.frame = Frame(scaling.prior_mean.copy(), scaling.unit.copy())
-        self.bounded = np.zeros(len(self._names), bool)
-        self._inside = np.zeros(len(self._names))
-        for index, prior in priors.items():
-            if prior.transform is not None:
-                middle = support_point(prior.dist)
-                self._inside[index], location = _function([], [middle, prior.to_line(middle)])()
-                self.bounded[index] = True
-                self.frame.location[index], self.frame.scale[index] = location, 1.0
+    has_priors = True
 
+    def __init__(self, problem: Problem, priors: Priors) -> None:
+        super().__init__(problem)
+        size, self._names = len(self.bounded), problem.design.names
+        self._inside = np.zeros(size)
         with pm.Model(model=None) as model:
-            variables = add_blocks(scaling, priors, self.frame)
-        point, given, gradient = (
-            pt.tensor(dtype="float64", shape=self.bounded.shape) for _ in "abc"
-        )
-        blocks = list(zip(scaling.order, variables, strict=True))
+            for index, prior in priors.given.items():
+                if prior.transform is not None and index < size:
+                    prior = prior.bind(
+                        Hyperparameters("", True).resolve(prior.dist, prior.inputs, "")
+                    )
+                    middle = support_point(prior.dist)
+                    self._inside[index], location = evaluate([middle, prior.to_line(middle)])
+                    self.bounded[index] = True
+                    self.frame.location[index], self.frame.scale[index] = location, 1.0
+            variables = Variables(problem, priors, self.frame, held=True)
+        point, given, gradient = (pt.tensor(dtype="float64", shape=(size,)) for _ in range(3))
+        values = {model.rvs_to_values[v]: b for b, v in variables.blocks}
         coefficients, log_prior = clone_replace(
-            [model.replace_rvs_by_values([joined(problem, variables)])[0], model.logp()],
-            {
-                model.rvs_to_values[v]: model.rvs_to_values[v].type.filter_variable(
-                    point[b.indices]
-                )
-                for b, v in blocks
-            },
+            [model.replace_rvs_by_values([variables.searched])[0], model.logp()],
+            {v: v.type.filter_variable(point[b.indices]) for v, b in values.items()},
         )
-        forward = [model.rvs_to_transforms[v].forward(v, *v.owner.inputs) for v in variables]
+        forward = [
+            model.rvs_to_transforms[v].forward(v, *v.owner.inputs) for _, v in variables.blocks
+        ]
         inverse = clone_replace(
-            joined(problem, forward),
-            {v: v.type.filter_variable(given[b.indices]) for b, v in blocks},
+            variables.joined(forward, size),
+            {v: v.type.filter_variable(given[b.indices]) for b, v in variables.blocks},
         )
         pulled = pt.grad(log_prior, point) + pt.grad(
             None, point, known_grads={coefficients: gradient}
         )
-        self._coefficients = _function([point], coefficients)
-        self._point = _function([given], inverse)
-        self._add_prior = _function([point, gradient], [log_prior, pulled])
+        self._coefficients = interpreted([point], coefficients)
+        self._point = interpreted([given], inverse)
+        self._add_prior = interpreted([point, gradient], [log_prior, pulled])
 
     def coefficients(self, point: NDArray) -> NDArray:
         with np.errstate(all="ignore"):
@@ -111,8 +132,8 @@ class PriorCoordinates:
             outside = ~np.isfinite(self._point(coefficients)) & self.bounded
             if strict and outside.any():
                 raise ModelError(
-                    f"init= puts {listing(np.array(self._names)[outside])} where its prior is "
-                    "zero. Start inside the prior's range."
+                    f"init= puts {listing(self._names[i] for i in np.flatnonzero(outside))} where "
+                    "its prior is zero. Start inside the prior's range."
                 )
             return self._point(np.where(outside, self._inside, coefficients))
 
@@ -120,7 +141,3 @@ class PriorCoordinates:
         with np.errstate(all="ignore"):
             log_prior, pulled = self._add_prior(point, gradient)
         return float(log_prior), pulled
-
-
-def _function(inputs: list[Any], outputs: Any) -> Any:
-    return compile_function(inputs, outputs, mode=_INTERPRETED)

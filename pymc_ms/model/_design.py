@@ -1,26 +1,35 @@
-"""The coefficients of a model, and the linear map from them to the kernel's parameters."""
+"""The coefficients of a model, and the linear map from them to the kernel's parameters.
 
+The first `Design.n_searched` coefficients are those that a search moves. The rest are the
+splines' smoothing and the random effects with their standard deviations. A vector may leave
+those out, and the effects are then 0.
+"""
+
+import copy
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_ms._messages import listing, show
 from pymc_ms.errors import ModelError
-from pymc_ms.families._base import EventEdge, Family
-from pymc_ms.graph import StateGraph, States
-from pymc_ms.likelihood._transitions import Hazard
-from pymc_ms.model._formulas import INTERCEPT, Covariates, check_rank
+from pymc_ms.families._pspline import PSpline
+from pymc_ms.likelihood._packing import NONE
+from pymc_ms.model._covariates import Covariates
+from pymc_ms.model._formulas import INTERCEPT, check_rank
 from pymc_ms.model._names import constrain
-from pymc_ms.model._ratios import Ratio, ratio_matrix
+from pymc_ms.model._options import Options
+from pymc_ms.model._parts import RATIO, Part, Parts
 
-RATIO = "ratio"  # the role of a ``ph=`` block; the others are those of `Parameter`
+SPLINE, SMOOTHING, SD, EFFECT = "spline", "smoothing", "sd", "effect"
 
 
 class Block(NamedTuple):
-    """One parameter of one transition, with the free coefficients that go by its name."""
+    """One parameter, with the free coefficients that go by its name."""
 
     name: str
     edge: int
@@ -39,98 +48,194 @@ class Predictor(NamedTuple):
     indices: NDArray
 
 
-class _Part(NamedTuple):
-    name: str
-    edge: int
-    role: str
-    slot: int
-    terms: list[str]
-    #: The values of the terms in `slot`, and then in each later slot that a time multiplies.
-    matrices: list[NDArray]
-    offset: float = 0.0
+class Spline(NamedTuple):
+    """A free block whose penalty is ½·smoothing·αᵀ·penalty·α."""
+
+    block: Block
+    order: int
+    #: The name of the free coefficient that is the log smoothing, or its fixed value.
+    log_smoothing: str | float
 
     @property
-    def names(self) -> list[str]:
-        return [f"{self.name}[{term}]" for term in self.terms]
+    def penalty(self) -> NDArray:
+        differences = np.diff(np.eye(len(self.block.terms)), self.order, axis=0)
+        return differences.T @ differences
+
+
+class Group(NamedTuple):
+    """Random intercepts, which are added to some slots."""
+
+    block: Block
+    column: str
+    levels: pd.Index
+    slots: list[int]
+    #: The name of the free coefficient that is their standard deviation, or its fixed value.
+    sd: str | float
 
 
 class Design:
     """Names, blocks and predictors, after ``fix`` and ``tie`` are applied."""
 
     def __init__(
-        self,
-        graph: StateGraph,
-        families: Sequence[Family],
-        covariates: Covariates,
-        fix: object,
-        tie: Iterable[Iterable[str]] | None,
+        self, layout: Parts, covariates: Covariates, options: Options, subject: object
     ) -> None:
-        self.covariates = covariates
-        self.hazards: list[Hazard] = []
-        parts = list(self._parts(graph, families))
-        names = [name for part in parts for name in part.names]
+        self.process, self.hazards, self.parts = (
+            layout.process,
+            layout.process.hazards,
+            layout.parts,
+        )
+        smoothings = {p.name: self._extra(p, SMOOTHING) for p in self.parts if self._learns(p)}
+        sds = {(p.name, g): self._extra(p, SD, g) for p in self.parts for g in p.groups}
+        named = [*self.parts, *smoothings.values(), *sds.values()]
+        names = [name for part in named for name in part.names]
+        implied = self._implied_ties(named, subject)
         #: Every coefficient, mapped to the free one that it equals or to its fixed value.
-        self.constraints = constrain(names, fix, tie, _shared_by_events(parts, families))
+        self.constraints = constrain(names, options.fix, options.tie, implied)
         self.names = [name for name, equal in self.constraints.items() if equal == name]
-        self._sharers = Counter(self.constraints.values())
         self._position = {name: index for index, name in enumerate(self.names)}
-        self.blocks = [self._block(part) for part in parts]
-        self.predictors: list[Predictor] = []
-        for part in parts:
-            self.predictors += [
-                self._predictor(part, matrix, part.offset) for matrix in part.matrices
-            ]
-            self._check_rank(part)
+        self.blocks = [self._block(part) for part in named]
+        self.n_searched = sum(len(block.terms) for block in self.blocks[: len(self.parts)])
+        self._check_ties(named)
+        self.splines = [
+            self._spline(block, smoothings.get(block.name))
+            for block in self.blocks
+            if block.role == SPLINE and block.terms
+        ]
+        self.groups = self._add_groups(sds, covariates)
+        self._attach(covariates, check=True)
+
+    def on(self, covariates: Covariates) -> "Design":
+        """The same coefficients for other data, in which a group may be new."""
+        design, covariates.codings = copy.copy(self), self.covariates.codings
+        design._attach(covariates, check=False)
+        return design
+
+    def position(self, name: str) -> int:
+        """Where a free coefficient stands."""
+        return self.names.index(name)
 
     def parameters(self, coefficients: NDArray) -> NDArray:
-        """The kernel's parameters, by period and slot."""
+        """The kernel's parameters, by period and slot. A new group's effect is 0."""
         out = np.empty((len(self.covariates.subject), len(self.predictors)))
         with np.errstate(over="ignore", invalid="ignore"):
             for slot, (offset, matrix, indices) in enumerate(self.predictors):
-                out[:, slot] = offset + matrix @ coefficients[indices]
+                out[:, slot] = offset + np.dot(matrix, coefficients[indices])
+        if len(coefficients) > self.n_searched:
+            for group, codes in zip(self.groups, self.group_codes, strict=True):
+                out[:, group.slots] += np.append(coefficients[group.block.indices], 0)[codes, None]
         return out
 
-    def pull_back(self, by_parameters: NDArray, weights: NDArray) -> NDArray:
-        """The gradient by the coefficients, with each subject counted ``weights`` times."""
-        weighted = by_parameters.T * weights[self.covariates.subject]
-        gradient = np.zeros(len(self.names))
+    def pull_back(self, by_parameters: NDArray, weights: NDArray, size: int) -> NDArray:
+        """The gradient by ``size`` coefficients, with each subject counted ``weights`` times."""
+        weighted, gradient = by_parameters.T * weights[self.covariates.subject], np.zeros(size)
         with np.errstate(over="ignore", invalid="ignore"):
             for by_slot, (_, matrix, indices) in zip(weighted, self.predictors, strict=True):
-                gradient[indices] += by_slot @ matrix
+                gradient[indices] += np.dot(by_slot, matrix)
+        if size > self.n_searched:
+            for group, codes in zip(self.groups, self.group_codes, strict=True):
+                by_level = np.bincount(
+                    codes + 1, weighted[group.slots].sum(0), len(group.levels) + 1
+                )
+                gradient[group.block.indices] = by_level[1:]
         return gradient
 
-    def _parts(self, graph: StateGraph, families: Sequence[Family]) -> Iterator[_Part]:
-        slot = 0
-        for edge, (edge_name, family) in enumerate(zip(graph.edge_names, families, strict=True)):
-            hazard = Hazard(family, slot)
-            for parameter in family._parameters:
-                name, given = f"{edge_name}.{parameter.linked_name}", family._values[parameter.name]
-                if isinstance(given, str):
-                    (terms, matrix), offset = self.covariates.matrix(given, name), 0.0
-                    if not terms:
-                        raise ModelError(
-                            f"{name}: the formula {given!r} has no terms. To hold the parameter "
-                            "fixed, give a number rather than a string."
-                        )
-                else:
-                    terms, matrix = [], np.empty((len(self.covariates.subject), 0))
-                    offset = math.log(given) if parameter.positive else given
-                yield _Part(name, edge, parameter.role, slot, terms, [matrix], offset)
-                slot += 1
-            if family._ph is not None:
-                name = f"{edge_name}.log_hr"
-                ratio = ratio_matrix(self.covariates, family, name)
-                by_entry, by_event = _time_effects(graph, edge, family._event, ratio)
-                matrices = [ratio.values, *by_entry, *by_event.values()]
-                yield _Part(name, edge, RATIO, slot, ratio.terms, matrices)
-                event_slots = tuple((event, slot + 2 + i) for i, event in enumerate(by_event))
-                hazard = Hazard(
-                    family, hazard.slot, slot, slot + 1 if by_entry else None, event_slots
-                )
-                slot += len(matrices)
-            self.hazards.append(hazard)
+    def scores(self, by_parameters: NDArray) -> NDArray:
+        """Each subject's gradient by the searched coefficients."""
+        by_period = np.zeros((self.n_searched, len(by_parameters)))
+        for by_slot, (_, matrix, indices) in zip(by_parameters.T, self.predictors, strict=True):
+            by_period[indices] += by_slot * matrix.T
+        first = np.flatnonzero(np.diff(self.covariates.subject, prepend=-1))
+        return np.add.reduceat(by_period, first, axis=1).T
 
-    def _block(self, part: _Part) -> Block:
+    def _attach(self, covariates: Covariates, check: bool) -> None:
+        self.covariates, sharers = covariates, Counter(self.constraints.values())
+        self.predictors: list[Predictor] = []
+        for part in self.parts:
+            matrices = part.matrices(covariates)
+            self.predictors += [self._predictor(part, matrix) for matrix in matrices]
+            if check:
+                self._check_rank(part, matrices, sharers)
+        #: For each group, the level of each period; NONE for a new one.
+        self.group_codes = [
+            group.levels.get_indexer(covariates.column(group.column, group.block.name, check))
+            for group in self.groups
+        ]
+
+    def _learns(self, part: Part) -> bool:
+        family = self.hazards[part.edge].family
+        return part.role == SPLINE and isinstance(family, PSpline) and family._smoothing is None
+
+    def _extra(self, part: Part, role: str, column: str = "") -> Part:
+        name = (
+            f"{part.name}|{column}.sd"
+            if column
+            else part.name.removesuffix(SPLINE) + "log_smoothing"
+        )
+        return part._replace(name=name, role=role, terms=[INTERCEPT], groups=[column], tensor=None)
+
+    def _implied_ties(self, parts: Sequence[Part], subject: object) -> list[list[str]]:
+        """An event has the same coefficients on all its transitions, and a subject one frailty."""
+        ties = defaultdict(list)
+        for part in (part for part in parts if part.edge != NONE):
+            event, edge_name = (
+                self.hazards[part.edge].family._event,
+                self.process.graph.edge_names[part.edge],
+            )
+            parameter = part.name.removeprefix(edge_name)
+            for term, name in zip(part.terms, part.names, strict=True):
+                if event is not None and parameter != ".logit":
+                    ties[event.name, parameter, term].append(name)
+                if part.role == SD and part.groups[0] == subject:
+                    ties["", parameter, term].append(name)
+        return [names for names in ties.values() if len(names) > 1]
+
+    def _check_ties(self, parts: Sequence[Part]) -> None:
+        kinds = {
+            name: (part.role, *part.groups) if part.role in (SMOOTHING, SD) else part.role == SPLINE
+            for part in parts
+            for name in part.names
+        }
+        for name, equal in self.constraints.items():
+            if isinstance(equal, str) and kinds[name] != kinds[equal]:
+                raise ModelError(
+                    f"{show(name)} and {show(equal)} are of different kinds. Untie them."
+                )
+
+    def _spline(self, block: Block, smoothing: Part | None) -> Spline:
+        family = self.hazards[block.edge].family
+        assert isinstance(family, PSpline)
+        if len(block.terms) != family._k:
+            raise ModelError(f"Fix or tie all coefficients of {block.name}, or none of them.")
+        if smoothing is None:
+            return Spline(block, family._order, math.log(family._smoothing or 1.0))
+        return Spline(block, family._order, self.constraints[smoothing.names[0]])
+
+    def _add_groups(self, sds: dict[tuple[str, str], Part], covariates: Covariates) -> list[Group]:
+        """Random intercepts whose standard deviations are tied are the same intercepts."""
+        groups: dict[object, Group] = {}
+        for (name, column), part in sds.items():
+            sd = self.constraints[part.names[0]]
+            key = sd if isinstance(sd, str) else part.name
+            if key not in groups:
+                values = covariates.column(column, name).dropna()
+                levels = pd.Index(
+                    np.asarray(pd.factorize(values, sort=values.dtype.kind != "O")[1])
+                )
+                terms = [str(level) for level in levels]
+                if len(set(terms)) < len(terms) or len(terms) < 2:
+                    raise ModelError(
+                        f"{name}: random intercepts need two or more groups, each spelt one way, "
+                        f"but {show(column)} has {listing(levels)}."
+                    )
+                indices = len(self.names) + np.arange(len(terms))
+                block = Block(f"{name}|{column}", part.edge, EFFECT, part.slot, terms, indices)
+                self.names += [f"{block.name}[{term}]" for term in terms]
+                self.blocks.append(block)
+                groups[key] = Group(block, column, levels, [], sd)
+            groups[key].slots.append(part.slot)
+        return list(groups.values())
+
+    def _block(self, part: Part) -> Block:
         free = {
             term: self._position[name]
             for term, name in zip(part.terms, part.names, strict=True)
@@ -139,63 +244,34 @@ class Design:
         indices = np.array(list(free.values()), np.int64)
         return Block(part.name, part.edge, part.role, part.slot, list(free), indices)
 
-    def _predictor(self, part: _Part, values: NDArray, constant: float) -> Predictor:
-        offset = np.full(len(values), constant)
+    def _predictor(self, part: Part, values: NDArray) -> Predictor:
+        offset, is_vector = np.full(len(values), part.offset), values.strides[0] == 0
         columns: dict[int, NDArray] = {}
         for name, column in zip(part.names, values.T, strict=True):
             equal = self.constraints[name]
-            if isinstance(equal, str):
-                index = self._position[equal]
-                columns[index] = columns.get(index, 0.0) + column
-            else:
+            if not isinstance(equal, str):
                 offset += equal * column
+            elif not is_vector or column[0]:
+                columns[self._position[equal]] = columns.get(self._position[equal], 0.0) + column
         matrix = np.column_stack([np.empty((len(values), 0)), *columns.values()])
         return Predictor(offset, matrix, np.array(list(columns), np.int64))
 
-    def _check_rank(self, part: _Part) -> None:
+    def _check_rank(self, part: Part, matrices: list[NDArray], sharers: Counter[object]) -> None:
         """Check the coefficients that only this block informs: those neither fixed nor tied."""
-        terms, (values, *per_time) = part.terms, part.matrices
-        own = np.array([self._sharers[name] == 1 for name in part.names], bool)
+        values, *per_time = matrices
+        if part.terms == [INTERCEPT] or values.strides[0] == 0:
+            return
+        own = np.array([sharers[name] == 1 for name in part.names], bool)
         for matrix in per_time:
             own &= ~matrix.any(axis=0)
-        kept = [term for term, alone in zip(terms, own, strict=True) if alone]
-        values = values[self.covariates.in_use][:, own]
-        level = f"{part.name.rpartition('.')[0]}."
+        kept = [term for term, alone in zip(part.terms, own, strict=True) if alone]
+        values = values[self.covariates.in_use[part.use]][:, own]
         has_level = any(
-            name.startswith(level) and name.endswith(f"[{INTERCEPT}]") and self._sharers[name] == 1
-            for name in self.constraints
+            sharers[name] == 1 and (other.role == SPLINE or name.endswith(f"[{INTERCEPT}]"))
+            for other in self.parts
+            if other.edge == part.edge and other.role != "branch"
+            for name in other.names
         )
         if part.role == RATIO and has_level:
             kept, values = [INTERCEPT, *kept], np.column_stack([np.ones(len(values)), values])
         check_rank(values, kept, part.name)
-
-
-def _shared_by_events(parts: Sequence[_Part], families: Sequence[Family]) -> list[list[str]]:
-    """The ties that give an event the same coefficients on all its transitions."""
-    groups = defaultdict(list)
-    for part in parts:
-        event, parameter = families[part.edge]._event, part.name.rpartition(".")[2]
-        for term, name in zip(part.terms, part.names, strict=True):
-            if event is not None:
-                groups[event.name, parameter, term].append(name)
-    return list(groups.values())
-
-
-def _time_effects(
-    graph: StateGraph, edge: int, events: EventEdge | None, ratio: Ratio
-) -> tuple[list[NDArray], dict[States, NDArray]]:
-    """A ratio's gain per unit of the entry time, if it has times, and per unit of earlier ones."""
-    by_entry, by_event = np.zeros(ratio.values.shape), {}
-    for event, matrix in ratio.per_time.items():
-        labels = events.after[event] if events and event else frozenset()
-        after = frozenset(state for state in graph.states if graph.labels[state] in labels)
-        if after.isdisjoint(graph.digraph.predecessors(graph.edges[edge][0])):
-            by_entry = by_entry + matrix
-            continue
-        if any(a in after and b not in after | graph.absorbing for a, b in graph.edges):
-            raise ModelError(
-                f"{graph.edge_names[edge]} depends on the time of {event!r}, but a transition "
-                "undoes that event. Remove the transition, or use entry_time."
-            )
-        by_event[after] = matrix
-    return [by_entry] * bool(ratio.per_time), by_event

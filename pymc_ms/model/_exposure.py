@@ -1,5 +1,6 @@
 """Crude summaries of the data, which set the scale of starting values and default priors."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import networkx as nx
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms.data._observations import Histories
-from pymc_ms.graph import StateGraph
+from pymc_ms.graph import StateGraph, States
 
 
 class Exposure(NamedTuple):
@@ -24,6 +25,20 @@ class Exposure(NamedTuple):
     rates: NDArray
     #: For each edge: the gaps that begin in its first state and end in its second.
     seen: NDArray
+
+
+def _ways(
+    shortest: Mapping[int, Mapping[int, list[int]]], before: States, after: States
+) -> list[list[int]]:
+    return [shortest[a][b] for a in sorted(before) for b in sorted(after) if b in shortest[a]]
+
+
+def clock_ranges(histories: Histories) -> dict[str, tuple[float, float]]:
+    """The lowest and highest reading of each clock while subjects are followed."""
+    times, bounds = histories.times, histories.bounds
+    starts = np.flatnonzero(histories.starts_gap & ~histories.before_entry)
+    longest = np.max(times[bounds[1:] - 1] - times[bounds[:-1]])
+    return {"reset": (0.0, longest), "forward": (times[starts].min(), times[starts + 1].max())}
 
 
 def measure_exposure(graph: StateGraph, histories: Histories, weights: NDArray) -> Exposure:
@@ -45,9 +60,9 @@ def measure_exposure(graph: StateGraph, histories: Histories, weights: NDArray) 
     at_risk = np.zeros(len(graph.labels))
     shortest = dict(nx.all_pairs_shortest_path(graph.digraph))
     for key in np.flatnonzero(n_gaps):
-        before, after = (observations[code].states for code in np.unravel_index(key, shape))
-        ways = (shortest[a][b] for a in sorted(before) for b in sorted(after) if b in shortest[a])
-        way = min(ways, key=len)
+        ends = [observations[code] for code in np.unravel_index(key, shape)]
+        ways = _ways(shortest, *(seen.reading or seen.states for seen in ends))
+        way = min(ways or _ways(shortest, *(seen.states for seen in ends)), key=len)
         live = [state for state in way if state not in graph.absorbing] or way
         at_risk[live] += time_in_gaps[key] / len(live)
         for edge in zip(way, way[1:], strict=False):

@@ -28,15 +28,20 @@ def matching(key: object, names: Sequence[str], option: str) -> list[str]:
     return found
 
 
-def assign(given: object, names: Sequence[str], option: str) -> dict[str, Any]:
-    """Give each name the value of its most specific key: the one with most literal characters."""
+def assign(
+    given: object, names: Sequence[str], option: str, matches: Mapping[str, list[str]] | None = None
+) -> dict[str, Any]:
+    """Give each name the value of its most specific key: the one with most literal characters.
+
+    ``matches`` has the names of each key, where those are not all that it would match.
+    """
     if given is None:
         return {}
     if not isinstance(given, Mapping | pd.Series):
         raise ModelError(f"{option} maps coefficient names to values; got {given!r}.")
     keys: dict[str, list[tuple[float, str]]] = {}
     for key in given.keys():  # noqa: SIM118 (a Series iterates over its values)
-        for name in matching(key, names, option):
+        for name in matching(key, names, option) if matches is None else matches[key]:
             rank = math.inf if key == name else len(key.replace("*", ""))
             keys.setdefault(name, []).append((rank, key))
     for name, ranked in keys.items():
@@ -93,9 +98,9 @@ def _tie_groups(tie: Iterable[Iterable[str]] | None, names: Sequence[str]) -> li
 
 
 def read_values(
-    given: object, names: Sequence[str], option: str, default: NDArray | None = None
+    given: object, names: Sequence[str], option: str, required: int, default: float = 0.0
 ) -> NDArray:
-    """Values in the order of ``names``, from a mapping or an array. ``default`` fills gaps."""
+    """Values in the order of ``names``. A mapping must have the first ``required`` of them."""
     if isinstance(given, Mapping | pd.Series):
         known = set(names)
         for key in given.keys():  # noqa: SIM118
@@ -104,10 +109,10 @@ def read_values(
                     f"{show(key)} in {option} is not a free coefficient.{suggestion(key, names)} "
                     "See model.coefficients."
                 )
-        absent = [name for name in names if name not in given]
-        if absent and default is None:
+        absent = [name for name in names[:required] if name not in given]
+        if absent:
             raise ModelError(f"{option} lacks {listing(absent)}. Give every coefficient a value.")
-        values = np.zeros(len(names)) if default is None else default.copy()
+        values = np.full(len(names), default)
         for index, name in enumerate(names):
             if name in given:
                 values[index] = _number(given[name], name, option)

@@ -1,9 +1,10 @@
-"""The PyTensor Op around the semi-Markov kernel."""
+"""The PyTensor Op around the two kernels."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.gradient import DisconnectedType, grad_not_implemented
@@ -12,8 +13,13 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from pymc_ms._numerics.jit import source_digest
-from pymc_ms.likelihood.semi_markov._kernel import call_kernel, kernel
-from pymc_ms.likelihood.semi_markov._layout import subject_order
+from pymc_ms.families._registry import family_code
+from pymc_ms.likelihood._base import Likelihood
+from pymc_ms.likelihood._packing import Packed, subject_order
+from pymc_ms.likelihood.markov._likelihood import MarkovLikelihood
+from pymc_ms.likelihood.semi_markov._likelihood import SemiMarkovLikelihood
+
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (MarkovLikelihood, SemiMarkovLikelihood)}
 
 
 def _caller(run: Any) -> Any:
@@ -41,26 +47,34 @@ def _caller(run: Any) -> Any:
     return call
 
 
-def _run_in_python(arguments: tuple[Any, ...]) -> None:
-    kernel()(*arguments)
-
-
-class SemiMarkovOp(Op):
-    """Each subject's log-likelihood, and its gradient, from one call of the kernel.
+class LikelihoodOp(Op):
+    """Each subject's log-likelihood, and its gradient, from one call of a kernel.
 
     The inputs are the parameters (period × slot), the subject of each period, and the packed
-    `Plan` and `Quadrature`. Those are data rather than part of the Op, so a compiled
-    graph can be cached whatever their size, and a rule can be changed without compiling again.
+    plan and rule. Those are data rather than part of the Op, so a compiled graph can be cached
+    whatever their size, and a rule can be changed without compiling again.
     """
 
-    __props__ = ()
+    __props__ = ("kind", "codes")
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.kind = type(likelihood).__name__
+        self._families = [hazard.family._without_values() for hazard in likelihood.process.hazards]
+        self.codes = tuple(sorted({family_code(family) for family in self._families}))
+
+    def load(self) -> Any:
+        """The kernel, once it and any custom family are compiled in this process."""
+        for family in self._families:
+            family_code(family)
+        return _KINDS[self.kind].kernel()
 
     def make_node(self, *inputs: Any) -> Apply:
         parameters, *data = (pt.as_tensor_variable(value) for value in inputs)
         return Apply(self, [parameters.astype("float64"), *data], [pt.dvector(), pt.dmatrix()])
 
     def perform(self, node: Apply, inputs: Sequence[NDArray], output_storage: Any) -> None:
-        output_storage[0][0], output_storage[1][0] = _caller(_run_in_python)(*inputs)
+        call = _caller(lambda arguments: self.load()(*arguments))
+        output_storage[0][0], output_storage[1][0] = call(*inputs)
 
     def infer_shape(self, *arguments: Any) -> list[tuple[Any, ...]]:
         node, shapes = arguments[-2:]  # PyTensor 2 passes the graph first, and PyTensor 3 does not
@@ -79,8 +93,38 @@ class SemiMarkovOp(Op):
     L_op = pullback
 
 
-@register_funcify_default_op_cache_key(SemiMarkovOp)
-def _funcify(op: SemiMarkovOp, node: Apply, **_: Any) -> tuple[Any, int]:
-    kernel()
+@register_funcify_default_op_cache_key(LikelihoodOp)
+def _funcify(op: LikelihoodOp, node: Apply, **_: Any) -> tuple[Any, int]:
+    op.load()
     # The second value is part of PyTensor's cache key, which would otherwise outlive an edit.
-    return numba_njit(_caller(call_kernel)), source_digest(__name__)
+    return numba_njit(_caller(_KINDS[op.kind].call_kernel)), source_digest(__name__)
+
+
+def as_data(name: str, array: NDArray) -> Any:
+    """An input that is no constant of the graph, so that compiled graphs can be cached."""
+    return pytensor.shared(array, name=name)
+
+
+class SymbolicLikelihood:
+    """The Op with its data, and a handle on its rule. ``owners`` is each period's subject."""
+
+    def __init__(self, name: str, likelihood: Likelihood, owners: NDArray, rule: Packed) -> None:
+        arrays = [owners, *likelihood.packed, *rule]
+        self._inputs = [
+            as_data(f"{name}_data_{index}", array) for index, array in enumerate(arrays)
+        ]
+        self._op = LikelihoodOp(likelihood)
+
+    def __call__(self, parameters: Any) -> Any:
+        """Each subject's log-likelihood."""
+        return self._op(parameters, *self._inputs)[0]
+
+    @property
+    def rule(self) -> Packed:
+        """How it is integrated. Setting this also changes functions that are already compiled."""
+        return Packed(*(shared.get_value(borrow=True) for shared in self._inputs[-2:]))
+
+    @rule.setter
+    def rule(self, rule: Packed) -> None:
+        for shared, array in zip(self._inputs[-2:], rule, strict=True):
+            shared.set_value(array)

@@ -1,20 +1,26 @@
-"""Each coefficient's prior: the user's, or a default that follows the data's units."""
+"""Reading the priors that a user gives."""
 
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+from numpy.typing import NDArray
 from pymc.distributions.transforms import _default_transform
-from pymc.logprob.abstract import MeasurableOp
-from pymc.printing import str_for_dist
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.replace import graph_replace
 from pytensor.tensor.variable import TensorVariable
+from scipy.linalg import block_diag
+from scipy.special import logit
 
-from pymc_ms._messages import show
+from pymc_ms._messages import listing, show
 from pymc_ms.errors import ModelError
-from pymc_ms.model._design import Design
-from pymc_ms.model._names import assign
-from pymc_ms.model._scaling import Scaling
+from pymc_ms.model._design import EFFECT, SD, SMOOTHING, SPLINE, Block, Design
+from pymc_ms.model._elicit import Between
+from pymc_ms.model._formulas import INTERCEPT
+from pymc_ms.model._hyper import Standardise, is_random, random_inputs
+from pymc_ms.model._names import assign, matching
+from pymc_ms.model._quantities import Quantity, is_quantity, read_quantity
 
 
 class GivenPrior(NamedTuple):
@@ -22,6 +28,14 @@ class GivenPrior(NamedTuple):
 
     dist: TensorVariable
     transform: Any
+    #: The distribution's parameters that are themselves random.
+    inputs: list[Any]
+    key: str
+
+    def bind(self, values: list[Any]) -> "GivenPrior":
+        """With these in place of its random parameters."""
+        pairs = {old: new.astype(old.dtype) for old, new in zip(self.inputs, values, strict=True)}
+        return self._replace(dist=graph_replace(self.dist, pairs)) if pairs else self
 
     def to_line(self, value: Any) -> Any:
         return self.transform.forward(value, *self.dist.owner.inputs)
@@ -33,55 +47,149 @@ class GivenPrior(NamedTuple):
         return self.transform.log_jac_det(value, *self.dist.owner.inputs)
 
 
-def read_priors(priors: object, design: Design) -> dict[int, GivenPrior]:
-    """The priors that the user gave, by the position of their coefficient."""
-    if isinstance(priors, dict):
-        for key in priors:
-            equal = design.constraints.get(key, key)
-            if equal != key:
-                reason = (
-                    f"tied to {show(equal)}: use that name" if isinstance(equal, str) else "fixed"
-                )
-                raise ModelError(f"{show(key)} in priors= is {reason}.")
-    given = assign(priors, design.names, "priors=")
-    return {design.names.index(name): _checked(prior, name) for name, prior in given.items()}
+class Joint(NamedTuple):
+    """A normal prior on several coefficients, from earlier fits."""
+
+    indices: NDArray
+    mean: NDArray
+    covariance: NDArray
 
 
-def _is_random(variable: Any) -> bool:
-    return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
+class Priors(NamedTuple):
+    """All that the user said. Other coefficients have the defaults of `Scaling`."""
+
+    given: dict[int, GivenPrior]
+    joint: Joint
+    quantities: list[Quantity]
+
+    @property
+    def is_hierarchical(self) -> bool:
+        return any(prior.inputs for prior in self.given.values())
 
 
-def _checked(prior: Any, name: str) -> GivenPrior:
-    if not isinstance(prior, TensorVariable) or not _is_random(prior):
+def _is_fit(prior: object) -> bool:
+    return hasattr(prior, "estimates") and hasattr(prior, "cov")
+
+
+def read_priors(priors: Any, design: Design) -> Priors:
+    """Match the keys to coefficients, and check the distributions."""
+    priors = {"*": priors} if _is_fit(priors) else {} if priors is None else priors
+    if not isinstance(priors, Mapping):
+        raise ModelError(f"priors= maps coefficient names to priors; got {priors!r}.")
+    blocks = {f"{block.name}[{term}]": block for block in design.blocks for term in block.terms}
+    on_quantities = {k: p for k, p in priors.items() if k not in blocks and is_quantity(k)}
+    matches = {
+        k: _matches(k, p, blocks, design) for k, p in priors.items() if k not in on_quantities
+    }
+    chosen = assign({key: priors[key] for key in matches}, design.names, "priors=", matches)
+    keys = {id(priors[key]): key for key in matches}
+    given, from_fits = {}, {}
+    for name, prior in chosen.items():
+        if _is_fit(prior):
+            from_fits[name] = prior
+        else:
+            dist = _on_link_scale(prior, name, blocks[name])
+            given[design.position(name)] = _checked(dist, name, keys[id(prior)], blocks[name].role)
+    quantities = [
+        read_quantity(
+            key, p if isinstance(p, Between) else _checked(_from_preliz(p), key, key).dist, design
+        )
+        for key, p in on_quantities.items()
+    ]
+    return Priors(given, _joint(from_fits, design), quantities)
+
+
+def _matches(key: Any, prior: Any, blocks: Mapping[str, Block], design: Design) -> list[str]:
+    """A wildcard reaches a smoothing or a group's sd only by naming that."""
+    equal = design.constraints.get(key, key)
+    if equal != key:
+        reason = f"tied to {show(equal)}: use that name" if isinstance(equal, str) else "fixed"
+        raise ModelError(f"{show(key)} in priors= is {reason}.")
+    closed = {SPLINE, EFFECT, *(role for role in (SD, SMOOTHING) if role not in str(key))}
+    names = [
+        name for name in matching(key, design.names, "priors=") if blocks[name].role not in closed
+    ]
+    if not names:
+        raise ModelError(
+            f"{show(key)} in priors= matches only a spline's coefficients or random effects, whose "
+            "prior is part of the model. Give a prior to their 'log_smoothing' or '.sd' instead."
+        )
+    if _is_fit(prior):
+        names = [
+            n for n in names if n in prior.estimates.index and blocks[n].role not in (SD, SMOOTHING)
+        ]
+        if not names:
+            raise ModelError(
+                f"The earlier fit in priors= has no coefficient that matches {show(key)} here. Its "
+                f"coefficients are {listing(prior.estimates.index)}."
+            )
+    return names
+
+
+def _joint(fits: Mapping[str, Any], design: Design) -> Joint:
+    names, means, covariances = [], [], [np.empty((0, 0))]
+    for fit in {id(fit): fit for fit in fits.values()}.values():
+        own = [name for name in fits if fits[name] is fit]
+        covariance = fit.cov.loc[own, own].to_numpy()
+        if not np.isfinite(covariance).all() or np.linalg.matrix_rank(
+            covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
+        ) < len(own):
+            raise ModelError(
+                "The earlier fit in priors= has no proper covariance, so it cannot be a prior. "
+                "Refit it with fit_map() or sample(), or use a key that leaves out the "
+                "coefficients with infinite intervals."
+            )
+        names += own
+        means += list(fit.estimates[own])
+        covariances.append(covariance)
+    indices = np.array([design.position(name) for name in names], np.int64)
+    return Joint(indices, np.array(means), block_diag(*covariances))
+
+
+def _from_preliz(prior: Any) -> Any:
+    if not hasattr(prior, "to_pymc"):
+        return prior
+    with ThreadPoolExecutor(
+        1
+    ) as pool:  # it acts otherwise in a model, which a new thread is not in
+        return pool.submit(prior.to_pymc).result()
+
+
+def _on_link_scale(prior: Any, name: str, block: Block) -> Any:
+    if not isinstance(prior, Between):
+        return _from_preliz(prior)
+    parameter = block.name.rpartition(".")[2]
+    if block.role == SD:
+        return pm.LogNormal.dist(*prior._normal(np.log, show(name), "positive"))
+    if parameter == "logit" and name.endswith(f"[{INTERCEPT}]"):
+        return prior._dist(logit, show(name), "probabilities between 0 and 1")
+    is_logged = parameter == "logit" or parameter.startswith("log_")
+    return prior._dist(np.log if is_logged else np.asarray, show(name), "positive")
+
+
+def _checked(prior: Any, name: str, key: str, role: str = "") -> GivenPrior:
+    if not isinstance(prior, TensorVariable) or not is_random(prior):
         raise ModelError(
             f"The prior of {show(name)} must be a PyMC distribution such as "
             f"pm.Normal.dist(0, 1), not {prior!r}. To hold a coefficient at a value, use fix=."
         )
-    if prior.ndim or not prior.dtype.startswith("float"):
+    if prior.name:
+        raise ModelError(
+            f"The prior of {show(name)} is a variable of a PyMC model. Make it with .dist(), as in "
+            "pm.Normal.dist(0, 1)."
+        )
+    inputs = random_inputs(prior)
+    if prior.ndim or not prior.dtype.startswith("float") or any(value.ndim for value in inputs):
         raise ModelError(
             f"The prior of {show(name)} must be continuous and for one number. To give several "
             "coefficients the same prior, put * in the key."
         )
-    if any(variable.name and _is_random(variable) for variable in ancestors([prior])):
+    transform = _default_transform(prior.owner.op, prior)
+    if role == SD and transform is None:
         raise ModelError(
-            f"The prior of {show(name)} uses a variable of another PyMC model. Make it with "
-            ".dist() and plain numbers, as in pm.Normal.dist(0, 1)."
+            f"{show(name)} is a standard deviation, so its prior must be on positive numbers, "
+            "such as pm.HalfNormal.dist(0.5)."
         )
-    density = pm.logp(prior, np.float64(0.5), warn_rvs=False)
-    if any(_is_random(variable) for variable in ancestors([density])):
-        raise ModelError(
-            f"The prior of {show(name)} has a random parameter. Give its parameters as numbers."
-        )
-    return GivenPrior(prior, _default_transform(prior.owner.op, prior))
-
-
-def describe_priors(design: Design, scaling: Scaling, given: dict[int, GivenPrior]) -> list[str]:
-    """A line of text for each coefficient's prior."""
-    centred = {centring.intercept for centring in scaling.centrings.values()}
-    return [
-        str_for_dist(given[index].dist).rpartition(" ~ ")[2]
-        if index in given
-        else f"Normal({scaling.prior_mean[index] + 0:.3g}, {scaling.prior_sd[index]:.3g})  "
-        + ("default, for the average subject" if index in centred else "default")
-        for index in range(len(design.names))
-    ]
+    if inputs and isinstance(prior.owner.op, pm.Normal.rv_type):
+        transform = Standardise()
+    return GivenPrior(prior, transform, inputs, key)

@@ -1,27 +1,35 @@
 """A model's log-likelihood as a function of its coefficients, with control of its error."""
 
-from collections.abc import Iterable, Iterator
+import copy
+import math
+from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
+from numbers import Real
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms._messages import listing, show, warn
-from pymc_ms.data._histories import check_possible, read_histories
-from pymc_ms.data._panel import Panel
+from pymc_ms.data._histories import read_histories
+from pymc_ms.data._observations import Histories
+from pymc_ms.data._panel import PanelData
+from pymc_ms.data._possible import check_possible
 from pymc_ms.errors import DataError, FitWarning, ModelError
-from pymc_ms.families._base import Family
-from pymc_ms.graph import StateGraph
-from pymc_ms.likelihood.semi_markov import _accuracy as accuracy
-from pymc_ms.likelihood.semi_markov._accuracy import Choice, Target
+from pymc_ms.likelihood import _accuracy as accuracy
+from pymc_ms.likelihood._accuracy import Choice, Target
+from pymc_ms.likelihood._base import Likelihood
+from pymc_ms.likelihood._choice import make_likelihood
+from pymc_ms.likelihood._packing import Packed
 from pymc_ms.likelihood.semi_markov._branches import MOST_PINS, TooManyPinsError
-from pymc_ms.likelihood.semi_markov._layout import Packed
-from pymc_ms.likelihood.semi_markov._likelihood import Likelihood
 from pymc_ms.model._assumptions import check_assumptions
+from pymc_ms.model._covariates import Covariates
 from pymc_ms.model._design import Design
-from pymc_ms.model._exposure import measure_exposure
-from pymc_ms.model._formulas import Covariates
+from pymc_ms.model._exposure import clock_ranges, measure_exposure
+from pymc_ms.model._options import Options, check_count, doubt_of, read_logits, read_piecewise
+from pymc_ms.model._parts import Parts, formulas_of
 from pymc_ms.model._scaling import Scaling
+from pymc_ms.model._transitions import read_transitions
 
 #: A rule chosen at one point serves while no log parameter moves further than this.
 _RADIUS = 0.1
@@ -32,48 +40,84 @@ class UnreachableError(ModelError):
 
 
 class Problem:
-    """The data, the design and the kernel of one model."""
+    """The data, the design and the kernel of one model.
+
+    A *template* is a schedule to simulate on: only its first rows' states are read.
+    """
 
     def __init__(
-        self,
-        graph: StateGraph,
-        families: list[Family],
-        panel: Panel,
-        *,
-        fix: object,
-        tie: Iterable[Iterable[str]] | None,
-        tol: float | None,
-        threads: int,
+        self, transitions: object, panel: PanelData, options: Options, is_template: bool = False
     ) -> None:
-        self.graph, self.panel, self.weights = graph, panel, panel._weights
-        self.histories = read_histories(panel, graph)
-        check_possible(panel, graph, self.histories)
-        if not ((np.diff(panel._bounds) > 1) | self._first_row_is_outcome())[
-            self.weights > 0
-        ].any():
+        self.graph, self.families = graph, families = read_transitions(transitions)
+        _check_arguments(panel, options)
+        self.options, self.panel, self.weights = options, panel, panel._weights
+        self.logits = read_logits(options, graph, graph.states - graph.absorbing)
+        self.histories = self._read(panel, is_template)
+        if isinstance(options.initial, str):  # nobody can have started in the other states
+            first = np.unique(self.histories.codes[self.histories.bounds[:-1]])
+            possible = frozenset().union(*(self.histories.observations[c].states for c in first))
+            self.logits = read_logits(options, graph, possible)
+            self.histories = self._read(panel, is_template)
+        followed = self.histories.starts_gap & ~self.histories.before_entry
+        if not self.weights[self.histories.subject_of[followed]].any():
             raise DataError(
                 "No subject has two rows, so no move could be seen. Check subject=; if the first "
                 "row is itself an outcome, pass origin= and delayed_entry=False."
             )
-        check_assumptions(panel, graph, families, self.histories)
-        formulas = [v for f in families for v in (*f._values.values(), f._ph) if isinstance(v, str)]
-        covariates = Covariates(panel, self.histories, formulas)
-        self.design = Design(graph, families, covariates, fix, tie)
+        covariates = Covariates.of_panel(panel, self.histories, formulas_of(families, self.logits))
+        layout = Parts(graph, families, self.logits, covariates, clock_ranges(self.histories))
+        layout.process = layout.process._replace(piecewise=read_piecewise(options.piecewise))
+        self.design = Design(layout, covariates, options, panel._subject_column)
+        self._kept: tuple[NDArray, Choice] | None = None
+        if is_template:
+            return
+        check_assumptions(panel, layout.process, self.histories)
         self.exposure = measure_exposure(graph, self.histories, self.weights)
-        self.scaling = Scaling(self.design, graph, self.exposure)
+        self.scaling = Scaling(self.design, self.exposure)
+        self.tol = options.tol or max(1e-3, 1e-6 * self.weights.sum())
+        #: How far each slot may move while one rule serves.
+        self.radius = _RADIUS * self.scaling.slot_units()
+        _ = self.likelihood  # a model past the kernel's limits is refused now
+
+    def on(
+        self, panel: PanelData, *, onwards: bool = False, is_template: bool = False
+    ) -> "Problem":
+        """The same coefficients, knots and scaling, for other data.
+
+        With ``onwards``, the covariates of last rows are read too.
+        """
+        other = copy.copy(self)
+        other.panel, other.weights, other.histories = (
+            panel,
+            panel._weights,
+            self._read(panel, is_template),
+        )
+        formulas = formulas_of(self.families, self.logits)
+        other.design = self.design.on(
+            Covariates.of_panel(panel, other.histories, formulas, onwards)
+        )
+        other._kept = None
+        vars(other).pop("likelihood", None)
+        return other
+
+    def _read(self, panel: PanelData, is_template: bool) -> Histories:
+        histories = read_histories(panel, self.graph, doubt_of(self.logits))
+        if not is_template:
+            check_possible(panel, self.graph, histories)
+        return histories
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The kernel with its plan, which simulation has no need of."""
+        process, periods = self.design.process, self.design.covariates.periods
         try:
-            self.likelihood = Likelihood(
-                graph, self.design.hazards, self.histories, covariates.periods, threads
-            )
+            return make_likelihood(process, self.histories, periods, self.options.threads or 1)
         except TooManyPinsError as error:
             raise ModelError(
-                f"The likelihood of subject {listing(panel.subjects[error.args[0]])} must carry "
-                f"the unseen times of more than {MOST_PINS} events past later events, which is the "
-                "limit. Remove the time of an event from effects=, or give its exact times."
+                f"The likelihood of subject {listing(self.panel.subjects[error.args[0]])} must "
+                f"carry the unseen times of more than {MOST_PINS} events past later events, which "
+                "is the limit. Remove the time of an event from effects=, or give its exact times."
             ) from None
-        self.tol = max(1e-3, 1e-6 * self.weights.sum()) if tol is None else tol
-        self._radius = _RADIUS * self.scaling.slot_units()
-        self._kept: tuple[NDArray, Choice] | None = None
 
     def pointwise(self, coefficients: NDArray, rule: Packed) -> NDArray:
         """Each subject's log-likelihood, times its weight."""
@@ -84,31 +128,37 @@ class Problem:
         """The total log-likelihood and its gradient; −inf and zeros where either is no number."""
         result = self.likelihood.evaluate(self.design.parameters(coefficients), rule)
         value = float(self._weigh(result.loglik).sum())
-        gradient = self.design.pull_back(result.gradient, self.weights)
+        gradient = self.design.pull_back(result.gradient, self.weights, len(coefficients))
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return -np.inf, np.zeros(len(coefficients))
         return value, gradient
 
+    def scores(self, coefficients: NDArray, rule: Packed) -> NDArray:
+        """Each subject's gradient by the searched coefficients, times the root of its weight."""
+        gradient = self.likelihood.evaluate(self.design.parameters(coefficients), rule).gradient
+        return self.design.scores(gradient) * np.sqrt(self.weights)[:, None]
+
     def choose_rule(self, coefficients: NDArray, *, looser: float = 1.0) -> Choice:
         """A rule that meets ``looser × tol`` at and around one point."""
-        target = Target(looser * self.tol, self.weights, self._radius, rough=looser > 1)
-        return self._choose([coefficients], target)
+        target = Target(looser * self.tol, self.weights, self.radius, rough=looser > 1)
+        return self._choose([self.design.parameters(coefficients)], target)
 
-    def choose_rule_across(self, draws: Iterable[NDArray], share: float) -> Choice:
-        """A rule that meets ``share × tol`` on average over draws."""
-        return self._choose(draws, Target(share * self.tol, self.weights, self._radius / 4))
+    def choose_rule_across(self, points: list[NDArray], share: float) -> Choice:
+        """A rule that meets ``share × tol`` on average over some matrices of parameters."""
+        return self._choose(points, Target(share * self.tol, self.weights, self.radius / 4))
 
-    def measure_error(self, coefficients: NDArray, rule: Packed) -> float:
+    def measure_error(self, parameters: NDArray, rule: Packed) -> float:
         """Estimate the error of the total log-likelihood under a rule."""
-        target = Target(self.tol, self.weights, 0 * self._radius)
-        parameters = self.design.parameters(coefficients)
+        target = Target(self.tol, self.weights, 0 * self.radius)
         with self._naming_the_subject():
             return accuracy.measure_error(self.likelihood, parameters, rule, target)
 
     def is_near(self, parameters: NDArray, anchor: NDArray) -> bool:
         """Whether a rule chosen at ``anchor`` still serves."""
         with np.errstate(invalid="ignore"):
-            return bool((np.abs(parameters - anchor) <= self._radius).all())
+            return not len(self.likelihood.integrated) or bool(
+                (np.abs(parameters - anchor) <= self.radius).all()
+            )
 
     def kept_rule(self, coefficients: NDArray) -> Packed:
         """A rule that meets ``tol`` here: the last one, if that was chosen nearby."""
@@ -125,8 +175,7 @@ class Problem:
             )
         return choice.quadrature
 
-    def _choose(self, points: Iterable[NDArray], target: Target) -> Choice:
-        parameters = [self.design.parameters(point) for point in points]
+    def _choose(self, parameters: list[NDArray], target: Target) -> Choice:
         with self._naming_the_subject():
             return accuracy.choose_rule(self.likelihood, parameters, target)
 
@@ -137,9 +186,6 @@ class Problem:
                 "working memory at this accuracy. Raise tol=, or simplify the graph."
             )
         return np.where(self.weights > 0, loglik, 0.0) * self.weights
-
-    def _first_row_is_outcome(self) -> NDArray:
-        return (np.diff(self.histories.bounds) > 1) & (not self.panel._delayed_entry)
 
     @contextmanager
     def _naming_the_subject(self) -> Iterator[None]:
@@ -155,3 +201,15 @@ class Problem:
                 "is the limit. Visits so far apart say little about such fast moves: merge the "
                 "states of that cycle, or check the rates against the unit of time."
             ) from None
+
+
+def _check_arguments(panel: object, options: Options) -> None:
+    if not isinstance(panel, PanelData):
+        raise ModelError(
+            f"The data must be a Panel, not {type(panel).__name__}. Make one with "
+            "ms.Panel(frame, subject=..., time=..., state=...)."
+        )
+    tol = options.tol
+    if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < math.inf):
+        raise ModelError(f"tol= must be a positive number, such as 1e-3; got {tol!r}.")
+    check_count(options.threads, "threads")

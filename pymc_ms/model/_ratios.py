@@ -1,7 +1,7 @@
 """The design of a ``ph=`` formula, which may use times and events that are not columns."""
 
 import re
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,52 +9,80 @@ from numpy.typing import NDArray
 from pymc_ms._messages import listing, show
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import Family
-from pymc_ms.model._formulas import Covariates, mentioned
+from pymc_ms.model._covariates import GAP, Covariates
+from pymc_ms.model._formulas import mentioned
 
-ENTRY_TIME = "entry_time"
-_RESERVED = {"duration", "t"}
-
-
-class Ratio(NamedTuple):
-    """The terms of a log hazard ratio, with a row of values for each covariate period."""
-
-    terms: list[str]
-    values: NDArray
-    #: What the values gain per unit of a time: an event's, or under None that of entry.
-    per_time: dict[str | None, NDArray]
+ENTRY_TIME, DURATION, CALENDAR = "entry_time", "duration", "t"
+_HIGHEST_POWER = 3
 
 
 def times_used(family: Family) -> dict[str, str | None]:
-    """The names of the times that the family's hazard depends on, and the events behind them."""
+    """The names of the earlier times that the family's hazard depends on, and their events."""
     happened = sorted(family._event.happened) if family._event else []
     times = {ENTRY_TIME: None, **{f"{event}_time": event for event in happened}}
     return {name: event for name, event in times.items() if name in mentioned(family._ph or "")}
 
 
-def ratio_matrix(covariates: Covariates, family: Family, where: str) -> Ratio:
-    """Code the formula against an intercept, which is then left out."""
-    formula, times = family._ph or "", times_used(family)
-    given = dict.fromkeys(times, 0.0) | _event_values(family, where)
-    _check_names(formula, set(given), covariates, where)
-    if not given:
-        terms, values = covariates.matrix(formula + " + 1", where)
-        return Ratio(terms[1:], values[:, 1:], {})
+class Ratio:
+    """A log hazard ratio, as a sum of terms that each multiply a power of one time, or none.
 
-    def at(changes: dict[str, float]) -> NDArray:
-        return covariates.evaluate(formula + " + 1", where, given | changes).values[:, 1:]
+    The formula is coded against an intercept, which is then left out.
+    """
 
-    terms, values = covariates.evaluate(formula + " + 1", where, given).terms[1:], at({})
-    slopes = {name: at({name: 1.0}) - values for name in times}
-    for scale in (-97.0, 1e3) if times else ():
-        point = {name: scale * (1 + index) for index, name in enumerate(times)}
-        if not np.allclose(at(point), values + sum(point[n] * slopes[n] for n in times), rtol=1e-7):
-            raise ModelError(f"{where}: {listing(times)} must enter linearly in {formula!r}.")
-    # The effect of an event that has not happened is no term of this transition.
-    acts = np.any([values, *slopes.values()], axis=(0, 1))
-    acts |= np.array([mentioned(term).isdisjoint(given) for term in terms], bool)
-    per_time = {times[name]: slope[:, acts] for name, slope in slopes.items()}
-    return Ratio(
-        [t for t, kept in zip(terms, acts, strict=True) if kept], values[:, acts], per_time
+    def __init__(self, covariates: Covariates, family: Family, formula: str, where: str) -> None:
+        self._formula, self._where = formula + " + 1", where
+        running = [name for name in (DURATION, CALENDAR) if name in mentioned(formula)]
+        self._degrees = dict.fromkeys(times_used(family), 1) | dict.fromkeys(
+            running, _HIGHEST_POWER
+        )
+        self._given = dict.fromkeys(self._degrees, 0.0) | _event_values(family, where)
+        _check_names(formula, set(self._given), covariates, where)
+        terms, values, by_time = self._expand(covariates)
+        for scale in (-97.0, 1e3, 0.013) if self._degrees else ():
+            point = {name: scale * (1 + index) for index, name in enumerate(self._degrees)}
+            parts = [values, *(point[name] ** power * m for (name, power), m in by_time.items())]
+            if (
+                np.abs(self._at(covariates, point)[1] - sum(parts)) > 1e-9 * sum(map(abs, parts))
+            ).any():
+                raise ModelError(_not_polynomial(where, set(self._degrees), formula))
+        # The effect of an event that has not happened is no term of this transition.
+        self._acts = np.any([values, *by_time.values()], axis=(0, 1))
+        self._acts |= np.array([mentioned(term).isdisjoint(self._given) for term in terms], bool)
+        self.terms = [term for term, acts in zip(terms, self._acts, strict=True) if acts]
+        #: The times, each with a power, that some term multiplies.
+        self.times = [key for key, m in by_time.items() if key[0] not in running or m.any()]
+
+    def matrices(self, covariates: Covariates) -> tuple[NDArray, dict[tuple[str, int], NDArray]]:
+        """The terms' values with every time at 0, and what multiplies each of `times`."""
+        _, values, by_time = self._expand(covariates)
+        return values[:, self._acts], {key: by_time[key][:, self._acts] for key in self.times}
+
+    def _at(self, covariates: Covariates, times: Mapping[str, float]) -> tuple[list[str], NDArray]:
+        terms, values = covariates.matrix(self._formula, self._where, GAP, {**self._given, **times})
+        return terms[1:], values[:, 1:]
+
+    def _expand(
+        self, covariates: Covariates
+    ) -> tuple[list[str], NDArray, dict[tuple[str, int], NDArray]]:
+        terms, values = self._at(covariates, {})
+        by_time = {}
+        for name, degree in self._degrees.items():
+            points = np.arange(1.0, degree + 1)
+            gains = np.array([self._at(covariates, {name: point})[1] - values for point in points])
+            inverse = np.linalg.inv(points[:, None] ** np.arange(1, degree + 1))
+            factors = np.tensordot(inverse, gains, 1)
+            factors[np.abs(factors) < 1e-12 * (np.abs(gains).max(axis=0) + np.abs(values))] = 0.0
+            by_time |= {(name, power + 1): factor for power, factor in enumerate(factors)}
+        return terms, values, by_time
+
+
+def _not_polynomial(where: str, names: set[str], formula: str) -> str:
+    if names.isdisjoint({DURATION, CALENDAR}):
+        return f"{where}: {listing(sorted(names))} must enter linearly in {formula!r}."
+    return (
+        f"{where}: in {formula!r}, a term may hold one of duration and t, up to the power "
+        f"{_HIGHEST_POWER}, as in 'x:duration + x:I(duration**2)'. Earlier times enter linearly. "
+        "For an effect of log time, put the covariate on a Weibull's shape."
     )
 
 
@@ -76,18 +104,11 @@ def _event_values(family: Family, where: str) -> dict[str, float]:
 
 
 def _check_names(formula: str, given: set[str], covariates: Covariates, where: str) -> None:
-    if reserved := mentioned(formula) & _RESERVED - given:
-        raise ModelError(
-            f"{where}: effects that vary with {listing(sorted(reserved))} are not supported. The "
-            "name is reserved in ph=; rename a column that has it."
-        )
-    if clashes := given.intersection(covariates.available):
+    if clashes := given.intersection(covariates.available) - covariates.time_names:
         raise ModelError(
             f"{where}: {listing(sorted(clashes))} is reserved here, for an event or a time. Rename "
             "that column."
         )
     for inside in re.findall(r"\b(?!I\(|Q\()\w+\(([^)]*)", formula):
         if wrapped := given & mentioned(inside):
-            raise ModelError(
-                f"{where}: {listing(sorted(wrapped))} must enter linearly, not in a function."
-            )
+            raise ModelError(_not_polynomial(where, wrapped, formula))

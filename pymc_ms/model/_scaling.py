@@ -12,15 +12,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ms.graph import StateGraph
-from pymc_ms.likelihood._transitions import Hazard
-from pymc_ms.model._design import RATIO, Block, Design
+from pymc_ms.likelihood._packing import NONE
+from pymc_ms.likelihood._process import Hazard, Trend
+from pymc_ms.model._covariates import GAP
+from pymc_ms.model._design import SPLINE, Block, Design
 from pymc_ms.model._exposure import Exposure
 from pymc_ms.model._formulas import INTERCEPT
+from pymc_ms.model._options import READING
+from pymc_ms.model._parts import RATIO
+from pymc_ms.model._typical import Typical
 
-#: Default prior standard deviations of a centred intercept, by role, and of an effect, in units.
-_INTERCEPT_SPREAD = {"scale": 2.0, "rate": 2.0, "shape": 0.5, "tail": 1.0, "slope": 1.0}
-_EFFECT_SPREAD = {"scale": 1.0, "rate": 1.0, RATIO: 1.0, "shape": 0.5, "tail": 0.5, "slope": 0.5}
+#: Default prior standard deviations, in units, of a centred intercept and of an effect, by role.
+_INTERCEPT_SPREAD = {"shape": 0.5, "spread": 0.75, "tail": 1.0, "slope": 1.0, READING: 1.5}
+_EFFECT_SPREAD = {"shape": 0.5, "spread": 0.5, "tail": 0.5, "slope": 0.5}
+_OTHER_INTERCEPT, _OTHER_EFFECT = 2.0, 1.0
 
 
 class Centring(NamedTuple):
@@ -29,7 +34,8 @@ class Centring(NamedTuple):
     Each of the three is affine in the coefficients, and held as their weights and then a constant.
     """
 
-    intercept: int
+    #: One index, or for a spline all of its own.
+    intercept: NDArray
     linear: NDArray
     ratio: NDArray
     log_shape: NDArray
@@ -44,18 +50,18 @@ class Centring(NamedTuple):
 class Scaling:
     """Each coefficient's unit, centring, default prior and starting value."""
 
-    def __init__(self, design: Design, graph: StateGraph, exposure: Exposure) -> None:
-        self._design, self._graph, self._exposure = design, graph, exposure
-        size = len(design.names)
+    def __init__(self, design: Design, exposure: Exposure) -> None:
+        self._design, self._exposure, size = design, exposure, design.n_searched
+        self.typical = Typical(design, exposure)
         self.unit, self.prior_mean, self.prior_sd = np.ones(size), np.zeros(size), np.ones(size)
         #: How much of its block's level each coefficient carries: 1 for an intercept, 0 for an
         #: effect, and 1 for each cell mean in a formula with no intercept.
         self.level = np.zeros(size)
-        self._free_blocks = [block for block in design.blocks if block.terms]
+        self._free_blocks = [block for block in design.blocks[: len(design.parts)] if block.terms]
         for block in self._free_blocks:
             self._scale_block(block)
         for block in self._free_blocks:
-            level = self.typical(block, rate=1 / exposure.span)
+            level = self.typical.level(block, rate=1 / exposure.span)
             self.prior_mean[block.indices] = self.level[block.indices] * level
         #: The free blocks, each after those that its centring reads.
         self.order: list[Block] = []
@@ -66,28 +72,8 @@ class Scaling:
         """Centred values at which the hazards are near the crude rates, with no effects."""
         centred = np.zeros(len(self.unit))
         for block in self._free_blocks:
-            level = self.typical(block, self._exposure.rates[block.edge])
-            centred[block.indices] = self.level[block.indices] * level
+            centred[block.indices] = self.level[block.indices] * self.typical.start(block)
         return centred
-
-    def typical(self, block: Block, rate: float, steepness: float = 1.0) -> float:
-        """The block's level at which the hazard averages about ``rate`` over the follow-up."""
-        span, lead = self._exposure.span, self._lead(block.edge)
-        shape_block = self._sibling(block, "shape")
-        # On an age scale the neutral shape is not 1, but the one at which the cumulative hazard
-        # grows e-fold over a follow-up.
-        shape = steepness * (lead + span) / span
-        if shape_block is not None and not len(self._design.predictors[shape_block.slot].indices):
-            shape = math.exp(self._mean(shape_block.slot)[-1])
-        if block.role == "shape":
-            return math.log(shape)
-        if block.role in ("tail", "slope", RATIO):
-            return 0.0
-        if shape_block is None:
-            return math.log(rate)
-        followed = 1 - (lead / (lead + span)) ** shape
-        log_scale = math.log(lead + span) + math.log(followed / (rate * span)) / shape
-        return log_scale if block.role == "scale" else math.log(shape) - log_scale
 
     def centre(self, coefficients: NDArray) -> NDArray:
         """Centred values from coefficients."""
@@ -109,7 +95,7 @@ class Scaling:
         for index, linear, ratio, log_shape in reversed(self.centrings.values()):
             if ratio.any():
                 linear = linear - (ratio - ratio @ point * log_shape) * np.exp(-log_shape @ point)
-            gradient -= gradient[index] * linear[:-1]
+            gradient -= gradient[index].sum() * linear[:-1]
         return gradient
 
     def slot_units(self) -> NDArray:
@@ -118,23 +104,15 @@ class Scaling:
         latest = abs(self._exposure.first_time) + self._exposure.span
         for block in self._design.blocks:
             if block.role == "slope":
-                units[block.slot] = 1 / (self._lead(block.edge) + self._exposure.span)
+                units[block.slot] = 1 / (self.typical.lead(block.edge) + self._exposure.span)
+            elif block.role == "custom":
+                units[block.slot] = self.typical.unit(block)
         for hazard in self._design.hazards:
-            units[hazard.time_slots] = 1 / latest
+            for slot, power, is_calendar in hazard.time_slots:
+                units[slot] = (latest if is_calendar else self._exposure.span) ** -power
         return units
 
-    def _lead(self, edge: int) -> float:
-        """What the edge's clock typically reads when follow-up begins."""
-        if self._design.hazards[edge].family._clock == "forward":
-            return max(self._exposure.first_time, 0.0)
-        return self._exposure.delay * (self._graph.edges[edge][0] in self._graph.initial)
-
-    def _sibling(self, block: Block, role: str) -> Block | None:
-        return next(
-            (b for b in self._design.blocks if (b.edge, b.role) == (block.edge, role)), None
-        )
-
-    def _mean(self, slot: int) -> NDArray:
+    def mean(self, slot: int) -> NDArray:
         """A slot's value for the average subject, as an affine form."""
         (offset, matrix, indices), weights = (
             self._design.predictors[slot],
@@ -149,12 +127,19 @@ class Scaling:
         return predictor.matrix[:, [list(predictor.indices).index(i) for i in block.indices]]
 
     def _scale_block(self, block: Block) -> None:
-        weights, columns = self._design.covariates.weights, self._columns(block.slot, block)
-        variance = np.zeros(len(block.terms))
-        for slot in self._design.hazards[block.edge].time_slots if block.role == RATIO else ():
-            by_time = self._columns(slot, block)
-            columns = columns + self._typical_time() * by_time
-            variance = variance + weights @ by_time**2 * self._exposure.time_spread**2
+        if block.role in (SPLINE, "step"):
+            self.level[block.indices] = block.role == SPLINE
+            return
+        in_use = self._design.covariates.in_use[block.role if block.edge == NONE else GAP]
+        weights = (
+            self._design.covariates.weights if block.edge != NONE else in_use / max(in_use.sum(), 1)
+        )
+        weights = weights if weights.any() else self._design.covariates.weights
+        columns, variance = self._columns(block.slot, block), np.zeros(len(block.terms))
+        for time in self._design.hazards[block.edge].time_slots if block.role == RATIO else ():
+            by_time, (mean, sd) = self._columns(time.slot, block), self._moments(time)
+            columns = columns + mean * by_time
+            variance = variance + weights @ by_time**2 * sd**2
         deviation = np.sqrt(variance + weights @ (columns - weights @ columns) ** 2)
         width = np.ptp(columns[weights > 0], axis=0)
         # A two-valued covariate's unit is the step between its values, however rare one is.
@@ -167,47 +152,57 @@ class Scaling:
             solution = np.linalg.lstsq(columns[weights > 0], np.ones(np.sum(weights > 0)))[0]
             if np.allclose(columns[weights > 0] @ solution, 1):
                 level = np.where(np.abs(solution) * size > 1e-8, solution, 0.0)
-        per_time = 1 / self._exposure.span if block.role == "slope" else 1.0
-        spread = _INTERCEPT_SPREAD.get(block.role, 1.0)
-        if block.role == "shape":
-            spread += min(0.5, math.log1p(self._lead(block.edge) / self._exposure.span))
+        spread = _INTERCEPT_SPREAD.get(block.role, _OTHER_INTERCEPT)
+        if block.role in ("shape", "spread"):
+            spread += min(0.5, math.log1p(self.typical.lead(block.edge) / self._exposure.span))
         self.level[block.indices] = level
-        self.unit[block.indices] = per_time / np.where(size > 0, size, 1.0)
-        spreads = np.where(level != 0, spread, _EFFECT_SPREAD[block.role])
+        self.unit[block.indices] = self.typical.unit(block) / np.where(size > 0, size, 1.0)
+        spreads = np.where(level != 0, spread, _EFFECT_SPREAD.get(block.role, _OTHER_EFFECT))
         self.prior_sd[block.indices] = spreads * self.unit[block.indices]
 
-    def _typical_time(self) -> float:
-        return self._exposure.first_time + self._exposure.span / 2
+    def _moments(self, time: Trend) -> tuple[float, float]:
+        """The rough mean and standard deviation of a power of time, while subjects are at risk."""
+        exposure, power = self._exposure, time.power
+        if time.is_calendar:
+            middle, spread = exposure.first_time + exposure.span / 2, exposure.time_spread
+            return middle**power, power * max(abs(middle), spread) ** (power - 1) * spread
+        mean = exposure.span**power / (power + 1)
+        return mean, mean * power / math.sqrt(2 * power + 1)
 
     def _mean_ratio(self, hazard: Hazard) -> NDArray:
-        """The log hazard ratio of the average subject, with every earlier time a typical one."""
+        """The log hazard ratio of the average subject, with every time a typical one."""
         assert hazard.hr_slot is not None
-        by_time = sum(self._mean(slot) for slot in hazard.time_slots)
-        return self._mean(hazard.hr_slot) + by_time * self._typical_time()
+        by_time = (self.mean(time.slot) * self._moments(time)[0] for time in hazard.time_slots)
+        return self.mean(hazard.hr_slot) + sum(by_time)
 
     def _centring(self, block: Block) -> Centring | None:
-        hazard = self._design.hazards[block.edge]
+        hazard, nothing = self._design.hazards[block.edge], np.zeros(len(self.unit) + 1)
+        if block.role == SPLINE:
+            linear = nothing if hazard.hr_slot is None else self._mean_ratio(hazard)
+            return Centring(block.indices, linear, nothing.copy(), nothing.copy())
         # The effect of the one event that has happened is the intercept of that event's others.
         happened = hazard.family._event.happened if hazard.family._event else ()
         term = next(iter(happened)) if block.role == RATIO and len(happened) == 1 else INTERCEPT
         if term not in block.terms:
             return None
-        index, linear = block.indices[block.terms.index(term)], self._mean(block.slot)
+        index, linear = block.indices[[block.terms.index(term)]], self.mean(block.slot)
         if block.role == RATIO:
             linear = self._mean_ratio(hazard) * np.isin(np.arange(len(linear)), block.indices)
         linear[index] = 0.0
-        ratio, log_shape = np.zeros((2, len(linear)))
-        shape, slope = self._sibling(block, "shape"), self._sibling(block, "slope")
+        ratio, log_shape = nothing, nothing.copy()
+        shape, slope = self.typical.sibling(block, "shape"), self.typical.sibling(block, "slope")
         if block.role == "rate" and slope is not None:
-            linear += self._mean(slope.slot) * (self._lead(block.edge) + self._exposure.span / 2)
+            linear += self.mean(slope.slot) * (
+                self.typical.lead(block.edge) + self._exposure.span / 2
+            )
         # A hazard ratio is absorbed by a Weibull's scale, or by the rate of a family with no shape.
         if hazard.hr_slot is not None and block.role == ("rate" if shape is None else "scale"):
             mean_ratio = self._mean_ratio(hazard)
             if shape is None:
                 linear += mean_ratio
             else:
-                ratio, log_shape = mean_ratio, self._mean(shape.slot)
-        return Centring(int(index), linear, ratio, log_shape)
+                ratio, log_shape = mean_ratio, self.mean(shape.slot)
+        return Centring(index, linear, ratio, log_shape)
 
     def _order_blocks(self) -> None:
         waiting = [(block, self._centring(block)) for block in self._free_blocks]

@@ -1,6 +1,10 @@
+from functools import partial
+
 import numpy as np
+import pymc as pm
 import pytest
-from scipy import stats
+from scipy import interpolate, special, stats
+from scipy.integrate import quad
 
 import pymc_ms as ms
 
@@ -28,7 +32,65 @@ def from_scipy(law):
     return np.r_[law.logsf(TIMES), law.logpdf(TIMES)]
 
 
+def gamma_process(rate, threshold):
+    """The density is a derivative by the shape, which is an integral of log x."""
+
+    def log_density(a):
+        sign, (low, high) = (1, (threshold, np.inf)) if a < threshold else (-1, (0, threshold))
+        peak = (a - 1) * np.log(threshold) - threshold
+
+        def integrand(x):
+            return (np.log(x) - special.digamma(a)) * np.exp((a - 1) * np.log(x) - x - peak)
+
+        area = quad(integrand, low, high, epsabs=0, epsrel=1e-13, limit=200)[0]
+        return np.log(sign * area * rate) + peak - special.gammaln(a)
+
+    a = rate * TIMES
+    return np.r_[stats.gamma(a).logcdf(threshold), [log_density(shape) for shape in a]]
+
+
+def piecewise(rates):
+    exposure = np.clip(TIMES[:, None] - [0, 0.3, 5], 0, [0.3, 4.7, np.inf])
+    return np.r_[-exposure @ rates, np.log(rates)[[0, 0, 0, 1, 1, 2, 2]] - exposure @ rates]
+
+
+def spline(alpha, low, high):
+    knots = low + (high - low) * np.arange(-3, len(alpha) + 1) / (len(alpha) - 3)
+    curve = interpolate.BSpline(knots, alpha, 3)
+
+    def hazard(t):
+        return np.exp(curve(np.clip(t, low, high)))
+
+    areas = [quad(hazard, 0, t, points=knots[(knots > 0) & (knots < t)], epsabs=1e-14)[0] for t in TIMES]
+    return np.r_[-np.array(areas), np.log(hazard(TIMES)) - areas]
+
+
+def custom_weibull():
+    return ms.Custom(lambda t, k, s: (t / s) ** k, positive=["k", "s"], k="1", s="1")
+
+
+def from_dist(dist, *positive, **others):
+    return partial(ms.Custom.from_dist, dist, positive, **others, **dict.fromkeys(positive, "1"))
+
+
+ALPHA = np.array([-1.0, 0.3, -2.0, -1.5, 0.5, -3.0, -1.0])
 CASES = [
+    *(
+        (ms.LogNormal, [mu, np.log(sigma)], from_scipy(stats.lognorm(sigma, scale=np.exp(mu))))
+        for mu, sigma in [(0.5, 1.5), (1.0, 0.1), (-8.0, 0.4)]
+    ),
+    (ms.LogLogistic, np.log([0.4, 2.0]), from_scipy(stats.fisk(0.4, scale=2))),
+    (ms.LogLogistic, np.log([3.0, 9.0]), from_scipy(stats.fisk(3, scale=9))),
+    *(
+        (ms.GammaProcess, np.log([rate, threshold]), gamma_process(rate, threshold))
+        for rate, threshold in [(0.7, 0.2), (1.1, 2.5), (3.0, 40.0)]
+    ),
+    (partial(ms.Piecewise, [0.3, 5]), np.log([0.2, 3, 0.5]), piecewise(np.array([0.2, 0.6, 0.1]))),
+    (partial(ms.PSpline, 7, smoothing=1), ALPHA, spline(ALPHA, 0, 40)),
+    (partial(ms.PSpline, 7, smoothing=1, bounds=(0.5, 8)), ALPHA, spline(ALPHA, 0.5, 8)),
+    (custom_weibull, np.log([0.3, 2.0]), from_scipy(stats.weibull_min(0.3, scale=2))),
+    (from_dist(pm.LogNormal, "sigma", mu="1"), [0.5, 0.4], from_scipy(stats.lognorm(np.exp(0.4), scale=np.exp(0.5)))),
+    (from_dist(pm.Weibull, "alpha", "beta"), np.log([1.5, 3]), from_scipy(stats.weibull_min(1.5, scale=3))),
     (ms.Exponential, np.log([0.7]), from_scipy(stats.expon(scale=1 / 0.7))),
     (ms.Weibull, np.log([0.3, 2.0]), from_scipy(stats.weibull_min(0.3, scale=2))),
     (ms.Weibull, np.log([3.0, 9.0]), from_scipy(stats.weibull_min(3, scale=9))),

@@ -19,6 +19,7 @@ def paquid_panel():
     return ms.Panel.from_events(shared("data/paq1000.csv"), PAQUID, terminal=["death"], entry="e")
 
 
+@pytest.mark.usefixtures("either_kernel")
 def test_smoothhazard_on_paq1000_from_default_starts():
     peer = shared("reference/smoothhazard_paq1000.json")
     edges = {"01": ("none", "dementia"), "02": ("none", "death"), "12": ("dementia", "death")}

@@ -69,7 +69,7 @@ def test_a_rule_that_fails_across_the_draws_is_refined():
     assert model.pymc_model is not None
     likelihood = model._problem.likelihood
     coarsest = np.zeros(len(likelihood.plan.times), int)
-    model._sampler.pymc.set_rule(likelihood.quadrature(coarsest, coarsest[:0]))
+    model._sampler.observed.likelihood.rule = likelihood.quadrature(coarsest, coarsest[:0])
     fit = model.sample(random_seed=1, progressbar=False)
     assert fit.quadrature_error < 1e-3
     assert list(fit.summary().columns[4:]) == ["ess_bulk", "ess_tail", "r_hat"]

@@ -9,6 +9,8 @@ import pymc_ms as ms
 
 from support import assert_gradient, frame_of
 
+pytestmark = pytest.mark.usefixtures("either_kernel")
+
 NEVER = np.inf
 LAWS = {"dementia": (1.8, 9.0), "institution": (1.3, 12.0), "stroke": (2, 14), "death": (2.2, 11.0)}
 #: The effects η of having had an event, and γ of its time.

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_ms as ms
-from pymc_ms.model._op import SemiMarkovOp
+from pymc_ms.model._op import LikelihoodOp
 
 from simulation import illness_death
 
@@ -56,7 +56,7 @@ def test_one_labelled_variable_for_each_parameter(model):
 
 def test_value_and_gradient_come_from_one_call(logp_and_gradient):
     nodes = logp_and_gradient.f.maker.fgraph.apply_nodes
-    assert sum(isinstance(node.op, SemiMarkovOp) for node in nodes) == 1
+    assert sum(isinstance(node.op, LikelihoodOp) for node in nodes) == 1
 
 
 def test_compiled_gradient_against_differences(model, logp_and_gradient):
@@ -83,7 +83,7 @@ def test_the_op_gives_minus_infinity_and_no_gradient_for_impossible_parameters(m
     problem = model._problem
     rule = problem.choose_rule(np.array([0, 1.4, 0, -2, 1, 0.0])).quadrature
     parameters = pt.dmatrix()
-    outputs = SemiMarkovOp()(
+    outputs = LikelihoodOp(problem.likelihood)(
         parameters, problem.design.covariates.subject, *problem.likelihood.packed, *rule
     )
     function = pytensor.function([parameters], outputs, mode="FAST_COMPILE")

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from pymc_ms.data._observations import Observation, conditioned_at, possible_states, usable_states
 from pymc_ms.graph import StateGraph, States
-from pymc_ms.likelihood._transitions import Hazard
-from pymc_ms.likelihood.semi_markov._layout import NONE
+from pymc_ms.likelihood._packing import NONE
+from pymc_ms.likelihood._process import Hazard
 
 #: Each pin multiplies the work by the number of nodes.
 MOST_PINS = 2

@@ -1,14 +1,16 @@
 """Compiled: the hazards out of one state at pairs of entry and exit times, and their gradient."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from numpy.typing import NDArray
 
 from pymc_ms._numerics.elementary import add_to, log
 from pymc_ms._numerics.jit import compiled, inlined
-from pymc_ms._numerics.lanes import WIDTH, load, splat, store, total
+from pymc_ms._numerics.lanes import WIDTH, lane, load, splat, store, total
 from pymc_ms.families._base import hazard_ratio, unless_saturated
 from pymc_ms.families._registry import tabulate
+from pymc_ms.likelihood._packing import NONE
+from pymc_ms.likelihood.semi_markov._branching import mix, pull_back_mix
 from pymc_ms.likelihood.semi_markov._layout import (
     CUMULATIVE,
     ENTRY_TIME,
@@ -18,30 +20,19 @@ from pymc_ms.likelihood.semi_markov._layout import (
     LOG_HAZARD_BAR,
     LOG_SURVIVAL,
     LOG_SURVIVAL_BAR,
-    NONE,
+    Plan,
 )
+from pymc_ms.likelihood.semi_markov._table import Table, row
+from pymc_ms.likelihood.semi_markov._trends import apply_trends, log_trend
 
 #: A difference of two huge cumulative hazards is rounding noise. Each such difference is moved
 #: by this share of its terms towards a lower likelihood, so that noise is never an optimum.
 ROUNDING = 4e-15
 
 
-class Table(NamedTuple):
-    """Where a hazard table starts on the tape, and the length of its rows."""
-
-    start: int
-    size: int
-
-
-@inlined
-def row(table: Table, index: int) -> int:
-    """Where a row of the table starts on the tape."""
-    return table.start + index * table.size
-
-
 @compiled
 def _tabulate_forward(
-    tape: NDArray, table: Table, edge: Any, parameters: NDArray, log_ratio: float, scratch: int
+    tape: NDArray, table: Table, edge: Any, given: tuple[NDArray, NDArray, float], scratch: int
 ) -> None:
     """H(exit) − H(entry) and h(exit), on the panel's time."""
     size, out = table.size, row(table, edge.row + CUMULATIVE)
@@ -49,7 +40,7 @@ def _tabulate_forward(
     for times, destination in ((EXIT_TIME, out), (ENTRY_TIME, at_entry)):
         for i in range(0, size, WIDTH):
             store(tape, scratch + i, log(load(tape, row(table, times) + i)))
-        tabulate((edge.family, (parameters, log_ratio, tape, scratch, destination, size)))
+        tabulate((edge.family, (*given, tape, scratch, destination, size, True)))
     for first in range(0, 2 * (1 + edge.n_parameters) * size, 2 * size):
         for i in range(first, first + size, WIDTH):
             at_exit = load(tape, out + i)
@@ -65,53 +56,72 @@ def _apply_entry_effect(
         log_ratio = effect * (load(tape, row(table, ENTRY_TIME) + i) - first_entry)
         ratio = unless_saturated(hazard_ratio(log_ratio), load(tape, out + i))
         add_to(tape, out + size + i, log_ratio)
-        for at in range(out + i, out + 2 * (1 + edge.n_parameters) * size, 2 * size):
+        for at in range(
+            out + i, out + 2 * (1 + edge.n_parameters + edge.n_trends) * size, 2 * size
+        ):
             store(tape, at, load(tape, at) * ratio)
 
 
 @inlined
 def fill_hazards(
-    tape: NDArray, table: Table, state: Any, edges: NDArray, parameters: NDArray
+    tape: NDArray, table: Table, state: Any, plan: Plan, parameters: NDArray, span_rule: NDArray
 ) -> None:
     """Complete a table whose times are set. As much room again must be free after it."""
-    size, log_survival = table.size, row(table, LOG_SURVIVAL)
+    size, log_survival, scratch = table.size, row(table, LOG_SURVIVAL), row(table, state.n_rows)
+    edges = plan.edges[state.first_edge : state.first_edge + state.n_edges]
     for i in range(0, 2 * size, WIDTH):
         store(tape, log_survival + i, 0.0)  # and its bar
-    for index in range(state.first_edge, state.first_edge + state.n_edges):
+    for index in range(edges.size):
         edge = edges[index]
-        own, cumulative = parameters[edge.slot :], row(table, edge.row + CUMULATIVE)
-        log_ratio = 0.0 if edge.hr_slot == NONE else parameters[edge.hr_slot]
-        first_entry = tape[row(table, ENTRY_TIME)]
+        cumulative, first_entry = row(table, edge.row + CUMULATIVE), tape[row(table, ENTRY_TIME)]
+        constants = plan.constants[edge.first_constant : edge.first_constant + edge.n_constants]
+        trends = plan.trends[edge.first_trend : edge.first_trend + edge.n_trends]
+        at_entry = lane(log_trend(trends, parameters, splat(first_entry), splat(0.0)), 0)
+        log_ratio = at_entry + (0.0 if edge.hr_slot == NONE else parameters[edge.hr_slot])
         if edge.entry_slot != NONE:
             log_ratio += parameters[edge.entry_slot] * first_entry
+        given = (parameters[edge.slot :], constants, log_ratio)
         if edge.forward:
-            _tabulate_forward(tape, table, edge, own, log_ratio, row(table, state.n_rows))
+            _tabulate_forward(tape, table, edge, given, scratch)
         else:
-            durations = row(table, LOG_DURATION)
-            tabulate((edge.family, (own, log_ratio, tape, durations, cumulative, size)))
+            tabulate(
+                (edge.family, (*given, tape, row(table, LOG_DURATION), cumulative, size, True))
+            )
+        if trends.size:
+            inputs = (trends, parameters, constants, span_rule)
+            apply_trends(tape, table, edge, inputs, (log_ratio, at_entry), scratch)
         if edge.entry_slot != NONE:
             _apply_entry_effect(tape, table, edge, parameters[edge.entry_slot], first_entry)
         for i in range(0, size, WIDTH):
             add_to(tape, log_survival + i, -load(tape, cumulative + i))
             store(tape, row(table, edge.row + LOG_HAZARD_BAR) + i, 0.0)
+    if edges.size and edges[0].logit_slot != NONE:
+        mix(tape, table, edges, parameters)
 
 
 @inlined
 def pull_back_hazards(
-    tape: NDArray, table: Table, state: Any, edges: NDArray, gradient: NDArray
+    tape: NDArray, table: Table, state: Any, plan: Plan, parameters: NDArray, gradient: NDArray
 ) -> None:
     """Add to the parameters' gradient what the bars of a table have gathered."""
     size, survival_bar = table.size, row(table, LOG_SURVIVAL_BAR)
-    for index in range(state.first_edge, state.first_edge + state.n_edges):
+    edges = plan.edges[state.first_edge : state.first_edge + state.n_edges]
+    for index in range(edges.size):
         edge = edges[index]
         hazard_bar = row(table, edge.row + LOG_HAZARD_BAR)
-        for parameter in range(edge.n_parameters):
+        if edges[0].logit_slot != NONE:
+            survival_bar = pull_back_mix(tape, table, edges, index, parameters, gradient)
+        for parameter in range(edge.n_parameters + edge.n_trends):
             log_hazard = row(table, edge.row + LOG_HAZARD + 2 * (parameter + 1))
             gain, loss = splat(0.0), splat(0.0)
             for i in range(0, size, WIDTH):
                 gain += load(tape, hazard_bar + i) * load(tape, log_hazard + i)
                 loss += load(tape, survival_bar + i) * load(tape, log_hazard - size + i)
-            gradient[edge.slot + parameter] += total(gain - loss)
+            trend = parameter - edge.n_parameters
+            slot = (
+                edge.slot + parameter if trend < 0 else plan.trends[edge.first_trend + trend].slot
+            )
+            gradient[slot] += total(gain - loss)
         if edge.hr_slot == NONE:
             continue
         by_ratio, by_entry = splat(0.0), splat(0.0)

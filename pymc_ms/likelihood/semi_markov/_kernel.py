@@ -6,14 +6,14 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numba import types
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from pymc_ms._numerics.jit import by_symbol, compile_entry, compiled
 from pymc_ms.families._registry import load_families
+from pymc_ms.likelihood._packing import KERNEL_SIGNATURE, part
 from pymc_ms.likelihood.semi_markov import _layout as layout
-from pymc_ms.likelihood.semi_markov._layout import Plan, Quadrature, part
+from pymc_ms.likelihood.semi_markov._layout import Plan, Quadrature
 from pymc_ms.likelihood.semi_markov._passes import TRACE
 from pymc_ms.likelihood.semi_markov._subject import Memory, run_subject
 
@@ -22,38 +22,35 @@ LONGEST_TAPE = 2**27
 _FIRST_TAPE = 2**15
 
 _NAME = "semi-Markov kernel"
-_INTEGERS = types.Array(types.int64, 1, "C", readonly=True)
-_SIGNATURE = (
-    types.Array(types.float64, 2, "C", readonly=True),
-    types.Tuple([_INTEGERS, types.Array(types.float64, 1, "C", readonly=True)] * 2),
-    _INTEGERS,
-    types.Tuple([types.float64[::1], types.float64[:, ::1], types.int64[::1]]),
-    types.float64,
-)
 #: For compiled callers, once `kernel` has been called.
-call_kernel = by_symbol(_NAME, _SIGNATURE)
+call_kernel = by_symbol(_NAME, KERNEL_SIGNATURE)
 
 
 @register_jitable
-def _unpack(
-    planned: NDArray, times: NDArray, chosen: NDArray, numbers: NDArray
-) -> tuple[Plan, Quadrature]:
-    plan = Plan(
+def unpack_plan(planned: NDArray, times: NDArray) -> Plan:
+    """View a packed plan as its records."""
+    return Plan(
         part(planned, 0).view(layout.STATE),
         part(planned, 1).view(layout.EDGE),
-        part(planned, 2).view(layout.SUBJECT),
-        part(planned, 3).view(layout.BRANCH),
-        part(planned, 4).view(layout.PIN),
-        part(planned, 5).view(layout.LINK),
-        part(planned, 6).view(layout.STEP),
-        part(planned, 7).view(layout.BLOCK),
-        part(planned, 8),
-        part(planned, 9),
+        part(planned, 2).view(layout.TREND),
+        part(planned, 3).view(np.float64),
+        part(planned, 4).view(layout.SUBJECT),
+        part(planned, 5).view(layout.BRANCH),
+        part(planned, 6).view(layout.PIN),
+        part(planned, 7).view(layout.LINK),
+        part(planned, 8).view(layout.STEP),
+        part(planned, 9).view(layout.BLOCK),
+        part(planned, 10),
+        part(planned, 11),
         times,
     )
+
+
+@register_jitable
+def _unpack_rule(chosen: NDArray, numbers: NDArray) -> Quadrature:
     rules = part(chosen, 3).view(layout.RULE)
     by_gap = part(chosen, 0), part(chosen, 1)
-    return plan, Quadrature(*by_gap, part(chosen, 2), rules, part(chosen, 4), numbers)
+    return Quadrature(*by_gap, part(chosen, 2), rules, part(chosen, 4), numbers)
 
 
 @register_jitable
@@ -105,7 +102,7 @@ def _build_entry(version: int) -> Callable[..., None]:
         negligible: float,
     ) -> None:
         assert version > 0
-        plan, quadrature = _unpack(*packed)
+        plan, quadrature = unpack_plan(packed[0], packed[1]), _unpack_rule(packed[2], packed[3])
         scratch = _allocate(plan, chosen, parameters.shape[1])
         size, done = _FIRST_TAPE, 0
         while done < len(chosen):
@@ -123,15 +120,6 @@ def _build_entry(version: int) -> Callable[..., None]:
 
 @cache
 def kernel() -> Any:
-    """The compiled ``run(parameters, packed, chosen, results, negligible)``.
-
-    ``parameters`` has a row for each covariate period and a column for each slot. ``packed`` is
-    the arrays of the plan and of the rule. For the ``chosen`` subjects it fills three ``results``:
-
-    - each subject's log-likelihood; NaN only if the subject outgrew `LONGEST_TAPE`;
-    - its gradient, in an array of zeros shaped like ``parameters``, unless that array is empty;
-    - by gap and state, the rounds of unseen moves that are more likely than the gap's share of
-      ``negligible``, unless that array is empty.
-    """
+    """The compiled entry point. A subject that outgrows `LONGEST_TAPE` gets NaN."""
     load_families()
-    return compile_entry(_build_entry, _SIGNATURE, _NAME)
+    return compile_entry(_build_entry, KERNEL_SIGNATURE, _NAME)

@@ -8,24 +8,14 @@ Subjects that were observed in the same pattern share their steps and blocks.
 Most subjects have one *branch*. Where hazards remember the time of an earlier event, there is
 a branch for each place at which it can have happened. An unseen one is given a time of its own,
 a *pin*, which is integrated over.
-
-A plan and a rule each travel as two flat arrays (`Packed`), because a sampler's compile time
-grows steeply with the number of its inputs. The kernel views their parts as the records below.
 """
 
 from typing import NamedTuple
 
-import numpy as np
-from numba.extending import register_jitable
 from numpy.typing import NDArray
 
+from pymc_ms.likelihood._packing import record
 
-def _record(*fields: str) -> np.dtype:
-    return np.dtype([(field, np.int64) for field in fields], align=True)
-
-
-#: An absent block, slot or target.
-NONE = -1
 #: The log density of what cannot happen. It is finite so that differences are never NaN.
 EMPTY = -1e250
 #: The first two blocks of every branch: the likelihood is their ratio.
@@ -46,37 +36,46 @@ SETTLE = 4
 REPEAT = 5
 #: Add the mass of `source` to the past `destination`.
 MERGE = 6
+#: Multiply `source` by a share: the `count` numbers from `targets[first_target]` are its options.
+WEIGH = 7
 
 GRID, ATOM, PAST = range(3)
 
-STEP = _record("kind", "gap", "state", "source", "destination", "first_target", "count")
+STEP = record("kind", "gap", "state", "source", "destination", "first_target", "count")
 #: A block reaches from time `first` to time `last`, and has the rule of the gap that ends there.
-BLOCK = _record("kind", "first", "last")
+BLOCK = record("kind", "first", "last")
 #: Edges are sorted by the state that they leave. `n_rows` is the height of their hazard tables.
-STATE = _record("first_edge", "n_edges", "n_rows", "uses_calendar")
-#: A slot is a column of the parameter matrix. `row` is the edge's first in its state's table.
-EDGE = _record("family", "slot", "n_parameters", "forward", "hr_slot", "entry_slot", "row")
-SUBJECT = _record("first_branch", "n_branches", "first_period", "n_periods")
+STATE = record("first_edge", "n_edges", "n_rows", "uses_calendar", "first_kink", "n_kinks")
+#: `row` is the edge's first in its state's table. Constants and kinks are in `Plan.constants`.
+EDGE = record(
+    *("family", "slot", "n_parameters", "forward", "hr_slot", "entry_slot", "logit_slot", "row"),
+    *("first_constant", "n_constants", "first_trend", "n_trends"),
+)
+TREND = record("slot", "power", "is_calendar")
+SUBJECT = record("first_branch", "n_branches", "first_period", "n_periods")
 #: A subject's likelihood is the sum of its other branches over that of the conditions, if it has
 #: any; those come last. A branch's pins have the rule that stands at its last time.
-BRANCH = _record(
+BRANCH = record(
     *("first_step", "n_steps", "first_block", "n_blocks", "first_pin", "n_pins"),
     *("first_link", "n_links", "is_condition", "first_time", "n_times"),
 )
 #: A pin is planned at the time before it. It takes its room from the gap `rest`.
-PIN = _record("time", "rest")
+PIN = record("time", "rest")
 #: Add the slot `source`, times the branch's `time` unless that is absent, to the slot `target`.
-LINK = _record("source", "target", "time")
+LINK = record("source", "target", "time")
 #: Where a rule's numbers are in `Quadrature.numbers` and `Quadrature.windows`.
-RULE = _record("n_nodes", "n_inner", "window", "nodes", "pairs", "matrix", "first_window")
+RULE = record("n_nodes", "n_inner", "window", "nodes", "pairs", "matrix", "first_window")
 #: Rows of a rule's numbers by node, after the node x itself: 1 − x; logs; and the nodes and
 #: barycentric weights of a past.
 REST, LOG_WEIGHT, LOG_X, LOG_REST, CHEBYSHEV, CHEBYSHEV_WEIGHT = range(1, 7)
+#: For split pairs: the Gauss variable, its barycentric weights, and the two powers of its map.
+#: Then four rows with the log nodes and log weights of a rule for cumulative hazards.
+VARIABLE, BARYCENTRIC, POWERS, SPAN = range(7, 11)
 
 #: Rows of a hazard table, which has one column for each (entry, exit) pair of times.
 LOG_DURATION, ENTRY_TIME, EXIT_TIME, LOG_SURVIVAL, LOG_SURVIVAL_BAR, N_SHARED_ROWS = range(6)
 #: Rows of each edge in that table. The pair (cumulative, log hazard) is then repeated for the
-#: derivative by each parameter. A "bar" is the derivative of the log-likelihood by that row.
+#: derivative by each parameter and trend. A "bar" is the log-likelihood's derivative by that row.
 LOG_HAZARD_BAR, CUMULATIVE, LOG_HAZARD, N_EDGE_ROWS = range(4)
 
 
@@ -85,6 +84,8 @@ class Plan(NamedTuple):
 
     states: NDArray
     edges: NDArray
+    trends: NDArray
+    constants: NDArray
     subjects: NDArray
     branches: NDArray
     pins: NDArray
@@ -108,29 +109,3 @@ class Quadrature(NamedTuple):
     rules: NDArray
     windows: NDArray
     numbers: NDArray
-
-
-class Packed(NamedTuple):
-    """A `Plan` or a `Quadrature`. The integers begin with where each of their parts starts."""
-
-    integers: NDArray
-    numbers: NDArray
-
-
-def pack(record: Plan | Quadrature) -> Packed:
-    """Join the integer arrays of a record, whose last array holds its numbers."""
-    *parts, numbers = record
-    bounds = np.cumsum([len(parts) + 1, *(array.size for array in parts)])
-    return Packed(np.concatenate([bounds, *parts], axis=None, dtype=np.int64), numbers)
-
-
-@register_jitable
-def part(integers: NDArray, index: int) -> NDArray:
-    """One of the arrays that `pack` joined."""
-    return integers[integers[index] : integers[index + 1]]
-
-
-@register_jitable
-def subject_order(rule_integers: NDArray) -> NDArray:
-    """`Quadrature.order` of a packed rule."""
-    return part(rule_integers, 2)

@@ -5,6 +5,7 @@ reversible heart-transplant data, at shapes from 0.09 to 8, and on long chains. 
 speed: a subject that none of them suits takes a reference level.
 """
 
+from pymc_ms.likelihood._base import Ladder
 from pymc_ms.likelihood.semi_markov._rules import Level
 
 _CANDIDATES = (
@@ -62,7 +63,9 @@ LEVELS = sorted(
     {*_CANDIDATES, *_REFERENCES, *_ROUGH_REFERENCES},
     key=lambda level: ((level.n_nodes + level.extra / 2) * (level.n_inner + 6), level),
 )
-REFERENCES = [LEVELS.index(level) for level in _REFERENCES]
-ROUGH_REFERENCES = [LEVELS.index(level) for level in _ROUGH_REFERENCES]
-#: The level on which rounds are first counted, and the one that confirms that they are too many.
-COUNTING, STEADY = ROUGH_REFERENCES[0], REFERENCES[2]
+LADDER = Ladder(
+    len(LEVELS),
+    [LEVELS.index(level) for level in _REFERENCES],
+    [LEVELS.index(level) for level in _ROUGH_REFERENCES],
+    steady=[index for index, level in enumerate(LEVELS) if not level.is_gauss],
+)

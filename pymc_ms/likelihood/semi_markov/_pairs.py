@@ -24,7 +24,6 @@ from pymc_ms._numerics.lanes import (
     store,
     total,
 )
-from pymc_ms.likelihood.semi_markov._hazards import Table, row
 from pymc_ms.likelihood.semi_markov._layout import (
     EMPTY,
     ENTRY_TIME,
@@ -36,6 +35,7 @@ from pymc_ms.likelihood.semi_markov._layout import (
     REST,
     Quadrature,
 )
+from pymc_ms.likelihood.semi_markov._table import Table, row
 from pymc_ms.likelihood.semi_markov._work import Nodes, Work, distances_of, elapsed, signs_of
 
 _LOG_QUARTER = -math.log(WIDTH)
@@ -113,15 +113,24 @@ def spread_signs(tape: NDArray, out: int, size: int, past: Nodes, exits: Nodes) 
 
 
 @inlined
-def _interpolate(tape: NDArray, out: int, size: int, source: Nodes, quadrature: Quadrature) -> None:
-    rule, numbers = quadrature.rules[source.rule], quadrature.numbers
-    log_weights = rule.nodes + LOG_WEIGHT * source.size
+def ceiling_of(tape: NDArray, source: Nodes, quadrature: Quadrature) -> float:
+    """A bound on the interpolated log mass of a pair, in a gap of length 1.
+
+    A rule far too coarse for the density can overshoot without bound. No part of a gap holds
+    more than all of it, so this ceiling binds only where the result is wrong anyway.
+    """
+    log_weights = quadrature.rules[source.rule].nodes + LOG_WEIGHT * source.size
     heaviest = splat(EMPTY)
     for i in range(0, source.size, WIDTH):
-        heaviest = maximum(load(tape, source.start + i) + load(numbers, log_weights + i), heaviest)
-    # A rule far too coarse for the density can overshoot without bound. No part of a gap holds
-    # more than all of it, so this ceiling binds only where the result is wrong anyway.
-    ceiling = largest(heaviest) + 3.0 + source.size / 32
+        log_mass = load(tape, source.start + i) + load(quadrature.numbers, log_weights + i)
+        heaviest = maximum(log_mass, heaviest)
+    return largest(heaviest) + 3.0 + source.size / 32
+
+
+@inlined
+def _interpolate(tape: NDArray, out: int, size: int, source: Nodes, quadrature: Quadrature) -> None:
+    rule, numbers = quadrature.rules[source.rule], quadrature.numbers
+    ceiling = ceiling_of(tape, source, quadrature)
     for i in range(0, size, WIDTH):
         first = source.start + quadrature.windows[rule.first_window + i // WIDTH]
         weights = rule.matrix + i * rule.window

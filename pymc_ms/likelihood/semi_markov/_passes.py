@@ -5,17 +5,16 @@ from numpy.typing import NDArray
 
 from pymc_ms._numerics.jit import inlined, pasted
 from pymc_ms._numerics.lanes import WIDTH, store
+from pymc_ms.likelihood._packing import IMPOSSIBLE, NONE, record
 from pymc_ms.likelihood.semi_markov import _layout as layout
 from pymc_ms.likelihood.semi_markov import _steps as steps
 from pymc_ms.likelihood.semi_markov._hazards import ROUNDING
-from pymc_ms.likelihood.semi_markov._layout import CONDITION, NONE, OUTCOME
+from pymc_ms.likelihood.semi_markov._layout import CONDITION, OUTCOME
 from pymc_ms.likelihood.semi_markov._past import merge, pull_back_merge
 from pymc_ms.likelihood.semi_markov._work import FULL, Work, lay_out_blocks
 
 #: What the forward pass notes of each step that it runs.
-TRACE = np.dtype([(field, np.int64) for field in ("step", "bottom", "table", "round")], align=True)
-#: A log-likelihood below this comes from a saturated hazard.
-_IMPOSSIBLE = -1e150
+TRACE = record("step", "bottom", "table", "round")
 
 
 @pasted
@@ -53,6 +52,8 @@ def forward(work: Work, parameters: NDArray, trace: NDArray, tables: NDArray) ->
             top = steps.settle(work, step, top)
         elif step.kind == layout.START:
             steps.start_path(work, step)
+        elif step.kind == layout.WEIGH:
+            steps.weigh(work, step, parameters[plan.periods[gap]])
         elif step.kind == layout.MERGE:
             top = merge(work, step, top)
         else:
@@ -64,7 +65,7 @@ def forward(work: Work, parameters: NDArray, trace: NDArray, tables: NDArray) ->
 @inlined
 def log_ratio(outcome: float, condition: float) -> float:
     """The log of a conditional probability; −inf if either part is impossible."""
-    if outcome < _IMPOSSIBLE or condition < _IMPOSSIBLE:
+    if outcome < IMPOSSIBLE or condition < IMPOSSIBLE:
         return -np.inf
     return outcome - (1.0 - ROUNDING) * condition
 
@@ -77,7 +78,12 @@ def result(work: Work) -> float:
 
 @pasted
 def backward(
-    work: Work, trace: NDArray, gradient: NDArray, negligible: float, rounds_used: NDArray
+    work: Work,
+    trace: NDArray,
+    parameters: NDArray,
+    gradient: NDArray,
+    negligible: float,
+    rounds_used: NDArray,
 ) -> None:
     """Reverse the traced steps."""
     store(work.tape, work.starts[OUTCOME] + WIDTH, 1.0)
@@ -86,9 +92,9 @@ def backward(
         note = trace[position]
         step = work.plan.steps[note.step]
         gap = work.branch.first_time + step.gap
+        values, own = parameters[work.plan.periods[gap]], gradient[work.plan.periods[gap]]
         if step.kind == layout.TRANSFER:
-            own = gradient[work.plan.periods[gap]]
-            usage = steps.pull_back_transfer(work, step, own, note.table, note.bottom)
+            usage = steps.pull_back_transfer(work, step, values, own, note.table, note.bottom)
             if rounds_used.size and abs(usage) * work.branch.n_times > negligible:
                 at = gap * work.plan.states.size + step.state
                 rounds_used[at] = max(rounds_used[at], note.round + 1)
@@ -96,5 +102,7 @@ def backward(
             steps.pull_back_settle(work, step, note.bottom)
         elif step.kind == layout.MERGE:
             pull_back_merge(work, step, note.bottom)
+        elif step.kind == layout.WEIGH:
+            steps.pull_back_weigh(work, step, values, own)
         elif step.kind != layout.START:
-            steps.pull_back_rebase(work, step, gradient[work.plan.periods[gap]], note.bottom)
+            steps.pull_back_rebase(work, step, values, own, note.bottom)

@@ -9,44 +9,47 @@ from numpy.typing import NDArray
 
 from pymc_ms.data._observations import Histories, group_patterns
 from pymc_ms.families._registry import family_code
-from pymc_ms.graph import StateGraph
-from pymc_ms.likelihood._transitions import Hazard
+from pymc_ms.likelihood._base import Gaps
+from pymc_ms.likelihood._packing import NONE, flat
+from pymc_ms.likelihood._process import Process, Trend
 from pymc_ms.likelihood.semi_markov import _layout as layout
 from pymc_ms.likelihood.semi_markov._branches import Branch, TooManyPinsError, split_into_branches
-from pymc_ms.likelihood.semi_markov._layout import NONE, Plan
+from pymc_ms.likelihood.semi_markov._layout import Plan
 from pymc_ms.likelihood.semi_markov._program import Program
 from pymc_ms.likelihood.semi_markov._rules import SMOOTH, STRONG, Ends
 
 
-class Gaps(NamedTuple):
-    """What choosing a rule needs to know. The arrays line up with `Plan.times`."""
+class Grids(NamedTuple):
+    """The kind of rule that each gap needs, if any. The arrays line up with `Plan.times`."""
 
     kinds: list[Ends]
     kind: NDArray
-    has_grid: NDArray
-    cyclic: NDArray
-    subject: NDArray
-    #: In the histories.
-    position: NDArray
+    present: NDArray
 
 
-def _flat(records: Sequence[object]) -> NDArray:
-    return np.array(records, np.int64).ravel()
-
-
-def _graph_records(graph: StateGraph, hazards: Sequence[Hazard]) -> tuple[NDArray, NDArray]:
+def graph_records(process: Process, kinks: Sequence[Sequence[float]]) -> tuple[NDArray, ...]:
+    """The first four parts of a plan."""
     states = []
     edges: list[tuple[int, ...]] = []
-    for exits in graph.exits:
+    trends: list[Trend] = []
+    constants: list[float] = []
+    for exits, own_kinks in zip(process.graph.exits, kinks, strict=True):
         first_edge, row, calendar = len(edges), layout.N_SHARED_ROWS, False
-        for family, slot, *ratio_slots, _ in (hazards[edge] for edge in exits):
-            size, forward = len(family._parameters), family._clock == "forward"
-            hr_slot, entry_slot = (NONE if s is None else s for s in ratio_slots)
-            edges.append((family_code(family), slot, size, forward, hr_slot, entry_slot, row))
-            row += layout.N_EDGE_ROWS + 2 * size
-            calendar |= forward or entry_slot != NONE
-        states.append((first_edge, len(exits), row, calendar))
-    return _flat(states), _flat(edges)
+        for hazard in (process.hazards[edge] for edge in exits):
+            size, forward = hazard.family._n_slots, hazard.family._clock == "forward"
+            optional = (hazard.hr_slot, hazard.entry_slot, hazard.logit_slot)
+            slots = [NONE if slot is None else slot for slot in optional]
+            ranges = len(constants), len(hazard.constants), len(trends), len(hazard.trends)
+            edges.append(
+                (family_code(hazard.family), hazard.slot, size, forward, *slots, row, *ranges)
+            )
+            constants += hazard.constants
+            trends += hazard.trends
+            row += layout.N_EDGE_ROWS + 2 * (size + len(hazard.trends))
+            calendar |= forward or bool(hazard.time_slots)
+        states.append((first_edge, len(exits), row, calendar, len(constants), len(own_kinks)))
+        constants += own_kinks
+    return flat(states), flat(edges), flat(trends), np.array(constants, float)
 
 
 def _starts(lengths: Sequence[int] | NDArray) -> NDArray:
@@ -54,9 +57,11 @@ def _starts(lengths: Sequence[int] | NDArray) -> NDArray:
 
 
 def make_plan(
-    graph: StateGraph, hazards: Sequence[Hazard], histories: Histories, periods: NDArray
-) -> tuple[Plan, Gaps]:
+    process: Process, histories: Histories, periods: NDArray, kinks: Sequence[Sequence[float]]
+) -> tuple[Plan, Gaps, Grids]:
     """Plan every subject. ``periods`` gives the parameters' row from each position on."""
+    graph, hazards = process.graph, process.hazards
+    kinked = frozenset(state for state in graph.states if kinks[state])
     singular = [
         (source, hazard.family._clock)
         for (source, _), hazard in zip(graph.edges, hazards, strict=True)
@@ -77,7 +82,7 @@ def make_plan(
             raise TooManyPinsError(np.flatnonzero(which == index)) from None
         for branch in own:
             changed = (codes % 2)[branch.sources] * np.diff(branch.sources, prepend=0) > 0
-            programs.append(Program(graph, rough, branch.history, changed, len(history[0].states)))
+            programs.append(Program(process, rough, kinked, branch.history, changed, history[0]))
         branches += own
         n_branches.append(len(own))
 
@@ -97,20 +102,24 @@ def make_plan(
         [branch.links for branch in branches],
     )
     sizes = [[len(own) for own in lists] for lists in records]
-    steps, blocks, pins, links = (_flat([*chain(*lists)]) for lists in records)
+    steps, blocks, pins, links = (flat([*chain(*lists)]) for lists in records)
     first_targets = _starts([len(program.targets) for program in programs])
     steps.view(layout.STEP)["first_target"] += np.repeat(first_targets, sizes[0])
     ranges = [column for size in sizes for column in (_starts(size), size)]
     shared = np.column_stack([*ranges, [branch.is_condition for branch in branches]])
+    states, edges, trends, constants = graph_records(process, kinks)
     plan = Plan(
-        *_graph_records(graph, hazards),
+        states=states,
+        edges=edges,
+        trends=trends,
+        constants=constants,
         subjects=np.column_stack([_starts(counts), counts, first_period, n_periods]),
         branches=np.column_stack([shared[pattern], _starts(n_times[pattern]), n_times[pattern]]),
         pins=pins,
         links=links,
         steps=steps,
         blocks=blocks,
-        targets=_flat([target for program in programs for target in program.targets]),
+        targets=flat([target for program in programs for target in program.targets]),
         periods=periods[position] - first_period[subject],
         times=histories.times[position].astype(np.float64),
     )
@@ -119,7 +128,8 @@ def make_plan(
     if any(clock == "forward" for _, clock in singular):
         kind = kind + len(kinds) * (histories.times[first[subject] + begins] == 0)
         kinds += [e._replace(left=STRONG, inner_left=STRONG if e.nested else SMOOTH) for e in kinds]
-    return plan, Gaps(kinds, kind, has_grid.astype(bool), cyclic.astype(bool), subject, position)
+    present = has_grid.astype(bool) | any(hazard.trends for hazard in hazards)
+    return plan, Gaps(subject, cyclic.astype(bool), position), Grids(kinds, kind, present)
 
 
 def _copies(lengths: Sequence[int] | NDArray, which: NDArray) -> tuple[NDArray, NDArray]:

@@ -7,10 +7,13 @@ from typing import NamedTuple
 import networkx as nx
 from numpy.typing import NDArray
 
+from pymc_ms._numerics.lanes import WIDTH
 from pymc_ms.data._observations import Observation, conditioned_at, usable_states
-from pymc_ms.graph import StateGraph, States
+from pymc_ms.graph import States
+from pymc_ms.likelihood._packing import NONE
+from pymc_ms.likelihood._process import Process
 from pymc_ms.likelihood.semi_markov import _layout as layout
-from pymc_ms.likelihood.semi_markov._layout import ATOM, CONDITION, GRID, NONE, OUTCOME, PAST
+from pymc_ms.likelihood.semi_markov._layout import ATOM, CONDITION, GRID, OUTCOME, PAST
 from pymc_ms.likelihood.semi_markov._rules import SMOOTH, STRONG, WEAK, Ends
 
 #: A state's blocks from before the last gap are merged when there are this many.
@@ -28,27 +31,29 @@ class Program:
 
     Parameters
     ----------
-    graph
-        The states and edges.
-    rough
-        The states whose hazards may be singular just after entry.
+    process
+        The model.
+    rough, kinked
+        The states whose hazards may be singular just after entry, and those with later kinks.
     history
         What is known at each time.
     changes
         Whether the covariates change at each time.
-    n_starts
-        The number of equally likely states that the subject may have started in.
+    start
+        The first observation of the whole history, of which this may be one branch.
     """
 
     def __init__(
         self,
-        graph: StateGraph,
+        process: Process,
         rough: States,
+        kinked: States,
         history: Sequence[Observation],
         changes: NDArray,
-        n_starts: int,
+        start: Observation,
     ) -> None:
-        self._graph, self._rough, self._history = graph, rough, history
+        self._process, self._graph, self._history = process, process.graph, history
+        self._rough, self._kinked = rough, kinked
         self.steps: list[tuple[int, ...]] = []
         self.targets: list[int] = []
         self.blocks: list[_Block] = []
@@ -57,27 +62,30 @@ class Program:
         self.cyclic = [False] * len(history)
         #: The blocks of each state that the subject may still be in.
         self._alive: dict[int, list[int]] = defaultdict(list)
-        self._write(changes, n_starts)
+        self._write(changes, start)
 
-    def _write(self, changes: NDArray, n_starts: int) -> None:
+    def _write(self, changes: NDArray, start: Observation) -> None:
         history, last = self._history, len(self._history) - 1
         conditioned = conditioned_at(history)
         self._new_block(ATOM, last)
         self._new_block(ATOM, conditioned)
         if not conditioned:
             self._step(layout.START, source=CONDITION, count=1)
-        if not last:
-            self._step(layout.START, source=OUTCOME, count=1)
-            return
         needed, entered = usable_states(self._graph, history)
         for state in sorted(needed[0]):
             self._alive[state].append(self._new_block(ATOM, 0))
-            self._step(layout.START, source=self._alive[state][0], count=n_starts)
+            self._step(layout.START, source=self._alive[state][0], count=1 if last else WIDTH)
+        self._weigh(0, start)
+        if not last:
+            for (atom,) in self._alive.values():
+                self._step(layout.SETTLE, source=atom, destination=OUTCOME)
+            return
         for gap in range(last):
             for state in self._alive:
                 self._carry_over(gap, state, changes[gap])
             self._cross_gap(gap, entered[gap], history[gap + 1].jump_from or needed[gap + 1])
             self._observe(gap, needed[gap + 1])
+            self._weigh(gap + 1, history[gap + 1])
             if gap + 1 == conditioned:
                 self._sum_alive(gap, CONDITION)
         if not history[last].jump_from:
@@ -123,6 +131,16 @@ class Program:
                 self._transfer(gap, state, block, atoms)
         self._alive = defaultdict(list, {state: [atom] for state, atom in atoms.items()})
 
+    def _weigh(self, time: int, seen: Observation) -> None:
+        """Multiply by the probabilities of the first state, and of a reading that may be wrong."""
+        for state, blocks in self._alive.items():
+            for share in self._process.shares(seen, state, is_start=not time):
+                for block in blocks:
+                    self._step(
+                        layout.WEIGH, time, state, block, NONE, len(self.targets), len(share)
+                    )
+                self.targets += share
+
     def _sum_alive(self, gap: int, result: int) -> None:
         for state, blocks in self._alive.items():
             for block in blocks:
@@ -132,7 +150,7 @@ class Program:
         """Bring a state's blocks to the start of a gap, and merge the old ones if they are many."""
         alive, blocks = self._alive[state], self.blocks
         old = [b for b in alive if blocks[b].kind != ATOM and blocks[b].last < gap]
-        if len(old) < _MERGE_AT:
+        if len(old) < _MERGE_AT or state in self._kinked:
             old = []
         rebased = [b for b in alive if blocks[b].first < gap] if covariates_change else old
         if not self._graph.exits[state]:
@@ -166,8 +184,12 @@ class Program:
             return False
         self._step(layout.TRANSFER, gap, state, source, destination, len(self.targets))
         self.targets += targets
+        entry, exits = self.blocks[source], self.blocks[destination]
+        if state in self._kinked and entry.kind == exits.kind == GRID:
+            is_singular = entry == exits and state in self._rough
+            self._grade(entry.first, split=True, right=STRONG * is_singular)
         if state in self._rough:
-            self._note_singularity(self.blocks[source], self.blocks[destination], stay == NONE)
+            self._note_singularity(entry, exits, stay == NONE)
         return True
 
     def _note_singularity(self, entry: _Block, exits: _Block, moves: bool) -> None:

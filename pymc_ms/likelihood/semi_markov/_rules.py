@@ -6,7 +6,7 @@ but any end-point singularity and any boundary layer.
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,8 @@ class Ends(NamedTuple):
     nested: bool = False
     inner_left: int = SMOOTH
     inner_right: int = SMOOTH
+    #: Whether the kernel itself interpolates in the gap, which needs a map that it can invert.
+    split: bool = False
 
 
 class Level(NamedTuple):
@@ -71,19 +73,20 @@ def _exp(logs: NDArray) -> NDArray:
     return np.where(logs < -650, 0.0, np.exp(np.maximum(logs, -650)))
 
 
-def _gauss(level: Level, size: int, ends: tuple[int, int]) -> _Points:
+def _gauss(level: Level, size: int, ends: tuple[int, int], invertible: bool = False) -> _Points:
     """Gauss–Jacobi, which spends none of its degree on the known part of the map's slope."""
     left, right = (level.grading[end] for end in ends)
     a, b = (level.damping if end == STRONG else level.grading[end] - 1 for end in ends)
     roots, weights = special.roots_jacobi(size, b, a)
     y, rest = (1 + roots) / 2, (1 - roots) / 2
-    log_slope = (left - 1 - a) * np.log(y) + (right - 1 - b) * np.log(rest)
-    return _Points(
-        y,
-        np.log(special.betainc(left, right, y)),
-        np.log(special.betainc(right, left, rest)),
-        np.log(weights / 2 ** (1 + a + b)) + log_slope - special.betaln(left, right),
-    )
+    log_weight = np.log(weights / 2 ** (1 + a + b)) + (left - 1 - a) * np.log(y) - b * np.log(rest)
+    if invertible:  # x = 1 − (1 − y^left)^right
+        log_root = np.log1p(-(y**left))
+        log_weight += np.log(left * right) + (right - 1) * log_root
+        return _Points(y, np.log(-np.expm1(right * log_root)), right * log_root, log_weight)
+    log_weight += (right - 1) * np.log(rest) - special.betaln(left, right)
+    log_x, log_rest = np.log([special.betainc(left, right, y), special.betainc(right, left, rest)])
+    return _Points(y, log_x, log_rest, log_weight)
 
 
 def _tanh_sinh(level: Level, size: int, ends: tuple[int, int]) -> _Points:
@@ -141,16 +144,34 @@ def _share_windows(first: NDArray, basis: NDArray, size: int) -> tuple[NDArray, 
     return matrix.reshape(-1, WIDTH, width).transpose(0, 2, 1), windows
 
 
+def _rows_by_node(outer: _Points, powers: tuple[float, float], split: bool) -> NDArray:
+    """The rows that the layout names."""
+    size, logs = len(outer.variable), np.stack([outer.log_x, outer.log_rest])
+    angles = np.pi * (np.arange(size) + 0.5) / size
+    chebyshev = np.sin(angles / 2) ** 2, np.sin(angles) * (-1) ** np.arange(size)
+    weights = _lagrange(outer.variable, np.empty(0))[1] if split else np.zeros(size)
+    for_split = outer.variable, weights / (weights @ outer.log_x or 1), np.resize(powers, size)
+    span = span_rule(2 * size).reshape(4, size)
+    return np.vstack([_exp(logs), outer.log_weight, logs, *chebyshev, *for_split, span])
+
+
+@lru_cache
+def span_rule(size: int) -> NDArray:
+    """The log nodes and then the log weights of a rule for a cumulative hazard."""
+    points = _gauss(Level(True, size, 0, (1, 3, 3)), size, (WEAK, SMOOTH))
+    return np.r_[points.log_x, points.log_weight]
+
+
 @lru_cache(maxsize=512)
 def make_rule(level: Level, ends: Ends) -> Rule:
     """Build the rule of one level for one kind of gap."""
-    points = _gauss if level.is_gauss else _tanh_sinh
+    if ends.split and not level.is_gauss:
+        level = level._replace(is_gauss=True, grading=(1, 3, min(level.n_nodes / 3, 40)), damping=1)
+    points = partial(_gauss, invertible=ends.split) if level.is_gauss else _tanh_sinh
     size = level.n_nodes + level.extra * (STRONG in (ends.left, ends.right))
     outer = points(level, size, (ends.left, ends.right))
-    logs = np.stack([outer.log_x, outer.log_rest])
-    angles = np.pi * (np.arange(size) + 0.5) / size
-    chebyshev = np.sin(angles / 2) ** 2, np.sin(angles) * (-1) ** np.arange(size)
-    nodes = np.vstack([_exp(logs), outer.log_weight, logs, *chebyshev])
+    left, right = level.grading[ends.left], level.grading[ends.right]
+    nodes = _rows_by_node(outer, (left, right), ends.split)
     if not ends.nested:
         return Rule(nodes, np.empty((3, 0)), np.empty((0, 0, WIDTH)), np.empty(0, np.int64))
     n_inner = level.n_inner + level.extra * (ends.inner_left == STRONG)
@@ -160,8 +181,10 @@ def make_rule(level: Level, ends: Ends) -> Rule:
         for part in (inner.log_x, inner.log_rest, inner.log_weight)
     )
     log_rest = np.logaddexp(np.tile(outer.log_rest, n_inner), log_duration)
-    if level.is_gauss:
-        left, right = level.grading[ends.left], level.grading[ends.right]
+    if ends.split:
+        log_rest = np.where(log_entry < -1, np.log1p(-np.exp(np.minimum(log_entry, -1))), log_rest)
+        first, basis = _global_basis(outer, log_entry, (-np.expm1(log_rest / right)) ** (1 / left))
+    elif level.is_gauss:
         y = np.where(
             log_entry < log_rest,
             special.betaincinv(left, right, np.exp(log_entry)),

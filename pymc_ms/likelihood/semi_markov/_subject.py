@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 
 from pymc_ms._numerics.jit import inlined, pasted
+from pymc_ms.likelihood._packing import NONE
 from pymc_ms.likelihood.semi_markov._hazards import ROUNDING
-from pymc_ms.likelihood.semi_markov._layout import LOG_WEIGHT, NONE, REST, Plan, Quadrature
+from pymc_ms.likelihood.semi_markov._layout import LOG_WEIGHT, REST, Plan, Quadrature
 from pymc_ms.likelihood.semi_markov._passes import backward, forward, log_ratio, result
 from pymc_ms.likelihood.semi_markov._work import FULL, Work
 
@@ -106,7 +107,8 @@ def _run_branch(
         if term == -math.inf:
             continue
         if gradient.size:
-            backward(work, memory.trace[:n_traced], memory.gradient, negligible, rounds_used)
+            trace = memory.trace[:n_traced]
+            backward(work, trace, memory.parameters, memory.gradient, negligible, rounds_used)
             _link(work, memory.gradient, n_periods, True)
         _accumulate(memory, branch.is_condition, term, n_periods if gradient.size else 0)
     return True

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pymc_ms._numerics.elementary import add_to, exp, log
 from pymc_ms._numerics.jit import compiled, inlined
 from pymc_ms._numerics.lanes import WIDTH, largest, load, maximum, splat, store, total, where_less
-from pymc_ms.likelihood.semi_markov._layout import NONE
+from pymc_ms.likelihood._packing import NONE
 from pymc_ms.likelihood.semi_markov._work import Nodes, signs_of
 
 

@@ -6,15 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ms.likelihood.semi_markov._layout import Packed
-from pymc_ms.likelihood.semi_markov._levels import (
-    COUNTING,
-    LEVELS,
-    REFERENCES,
-    ROUGH_REFERENCES,
-    STEADY,
-)
-from pymc_ms.likelihood.semi_markov._likelihood import Evaluation, Likelihood
+from pymc_ms.likelihood._base import Evaluation, Likelihood
+from pymc_ms.likelihood._packing import Packed
 
 #: The most rounds of unseen moves in one gap. A round goes at least once around a cycle.
 MOST_ROUNDS = 64
@@ -41,6 +34,8 @@ class Target(NamedTuple):
     radius: NDArray
     #: Give up early on hard subjects, as suits a search that is still far from its end.
     rough: bool = False
+    #: Measure errors in the probabilities, and not in their logs.
+    absolute: bool = False
 
 
 class Choice(NamedTuple):
@@ -60,7 +55,8 @@ class Reference:
         #: The error allowed for each subject.
         self.budget = target.tol / max(target.weights[pending].sum(), 1.0)
         self._negligible = self.budget / 2 if gaps.cyclic.any() else None
-        first, *later = ROUGH_REFERENCES if target.rough else REFERENCES
+        ladder = likelihood.ladder
+        first, *later = ladder.rough_references if target.rough else ladder.references
         #: The rounds that matter by gap and state, and the level that each subject ended on.
         self.rounds = np.ones(likelihood.rounds_shape, np.int64)
         self.levels = np.full(len(likelihood.everyone), first)
@@ -92,19 +88,24 @@ class Reference:
         steepness = np.add.reduceat(slopes @ radius, first)
         size = np.nan_to_num(np.minimum(np.abs(loglik), np.abs(other.loglik)), posinf=0.0)
         rounding = _ROUNDING * (1 + size + steepness)
-        return error, np.maximum(error + drift / np.maximum(steepness, 1.0) - rounding, 0.0)
+        excess = np.maximum(error + drift / np.maximum(steepness, 1.0) - rounding, 0.0)
+        if self._target.absolute:
+            size = np.exp(np.clip(np.fmax(loglik, other.loglik), -700, 0))
+            return np.minimum(error, 1) * size, np.minimum(excess, 1) * size
+        return error, excess
 
     def _refuse_early(self, subjects: NDArray) -> None:
         """Count rounds on a cheap rule, so that a hopeless case is found in moments."""
         if self._negligible is not None:
-            endless = self._evaluate(COUNTING, subjects)[1]
-            self._evaluate(STEADY, endless[:1])
+            ladder = self._likelihood.ladder
+            endless = self._evaluate(ladder.rough_references[0], subjects)[1]
+            self._evaluate(next(k for k in ladder.references if k in ladder.steady), endless[:1])
 
     def _evaluate(self, level: int, subjects: NDArray) -> tuple[Evaluation, NDArray]:
         """Evaluate with at least one round more than matters in every gap.
 
-        Also returns the subjects whose rounds do not die out. Under a Gauss rule that is too
-        coarse they can feed on its error, so only another kind of rule can prove them too many.
+        Also returns the subjects whose rounds do not die out. They can feed on the error of a
+        rule that is too coarse, so only a steady level can prove them too many.
         """
         likelihood, gaps = self._likelihood, self._likelihood.gaps
         levels, rounds = np.full(len(gaps.subject), level), _with_spare(self.rounds)
@@ -122,7 +123,7 @@ class Reference:
             done = np.isin(gaps.subject, subjects) & ~short
             self.rounds[done] = latest.rounds_used[done]
             subjects, endless = np.unique(gaps.subject[short]), rounds[:, 0] > MOST_ROUNDS
-            if (short & endless).any() and not LEVELS[level].is_gauss:
+            if (short & endless).any() and level in likelihood.ladder.steady:
                 raise TooManyMovesError(int(np.argmax(short & endless)))
             if endless[short].all():
                 return result, subjects
@@ -136,6 +137,9 @@ def _with_spare(rounds: NDArray) -> NDArray:
 
 def choose_rule(likelihood: Likelihood, points: Sequence[NDArray], target: Target) -> Choice:
     """Give each subject the cheapest level whose error, averaged over the points, is in budget."""
+    if not len(likelihood.integrated):
+        levels = np.zeros(len(likelihood.gaps.subject), np.int64)
+        return Choice(likelihood.quadrature(levels, levels[:0]), 0.0)
     references = [Reference(likelihood, point, target) for point in points]
     subject_of_gap, pending = likelihood.gaps.subject, likelihood.integrated
     rounds = np.max([reference.rounds for reference in references], axis=0)
@@ -143,7 +147,7 @@ def choose_rule(likelihood: Likelihood, points: Sequence[NDArray], target: Targe
     errors = np.mean([reference.uncertainty for reference in references], axis=0)
     is_reference = np.ones(len(levels), bool)
     budget, spent = references[0].budget, 0.0
-    for level in range(len(LEVELS)):
+    for level in range(likelihood.ladder.size):
         pending = pending[levels[pending] > level]
         if not len(pending):
             break
@@ -172,6 +176,8 @@ def measure_error(
     likelihood: Likelihood, parameters: NDArray, quadrature: Packed, target: Target
 ) -> float:
     """Estimate a rule's error at one point, as the sum of the subjects' absolute errors."""
+    if not len(likelihood.integrated):
+        return 0.0
     reference = Reference(likelihood, parameters, target)
     value = likelihood.evaluate(parameters, quadrature, subjects=likelihood.integrated)
     unsettled = np.where(reference.uncertainty > reference.budget, reference.uncertainty, 0.0)

@@ -1,0 +1,75 @@
+"""The search for the posterior's mode that comes before sampling.
+
+It gives the rule of integration, and the origin and unit of the sampler's coordinates. Every
+chain thus starts within about one standard deviation of the best mode.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_ms.inference._laplace import Laplace
+from pymc_ms.inference._modes import find_optima
+from pymc_ms.inference._optimise import list_modes
+from pymc_ms.inference._result import Mode
+from pymc_ms.model._blocks import Frame
+from pymc_ms.model._builder import Setup
+from pymc_ms.model._coordinates import PriorCoordinates
+from pymc_ms.model._priors import Priors
+from pymc_ms.model._problem import Problem
+
+_STARTS = 4
+#: A rule is chosen across this many draws, to this share of ``tol``.
+_RULE_DRAWS, RULE_SHARE = 12, 0.5
+#: A posterior has longer tails than its normal approximation.
+_WIDTH = 1.25
+#: How far random effects, and tensors that differ by subject, are taken to move a parameter.
+_UNKNOWN_SPREAD = 0.5
+#: Modes within this log density of the best may hold a real share of the posterior.
+_RIVAL = 4.0
+
+
+class Pilot(NamedTuple):
+    """The set-up for sampling, the modes, and the estimates of those that rival the best."""
+
+    setup: Setup
+    modes: list[Mode]
+    rivals: list[NDArray]
+
+
+def run_pilot(problem: Problem, priors: Priors, progressbar: object) -> Pilot:
+    """Search, with random effects at 0 and with hyperparameters and smoothings at typical values."""
+    rng, design = np.random.default_rng(0), problem.design
+    if not design.n_searched:
+        nothing, rule = np.empty(0), problem.choose_rule(np.empty(0), looser=0.1).quadrature
+        return Pilot(Setup(Frame(nothing, nothing), rule, nothing), [], [])
+    coordinates = PriorCoordinates(problem, priors)
+    found = find_optima(problem, coordinates, None, _STARTS, rng, progressbar)
+    best, (location, scale, _) = found[0].optimum, coordinates.frame
+    laplace = Laplace(best, coordinates)
+    splines = {}
+    for spline in design.splines:
+        root = laplace.root()[spline.block.indices]
+        covariance = root @ root.T + 1e-10 * np.eye(len(root))
+        splines[spline.block.name] = covariance, coordinates.log_smoothing(spline.log_smoothing)
+    frame = Frame(location + scale * best.point, scale * np.clip(laplace.sd, 1e-8, 1.0), splines)
+
+    points, tensors = [], [part.slot for part in design.parts if part.tensor]
+    for draw in laplace.draw(_RULE_DRAWS, rng, _WIDTH, most=2.0):
+        effects = rng.normal(0, _UNKNOWN_SPREAD, len(design.names) - len(draw))
+        points.append(design.parameters(np.r_[draw, effects]))
+        units = problem.scaling.slot_units()[tensors]
+        points[-1][:, tensors] += rng.normal(0, _UNKNOWN_SPREAD / 2, len(tensors)) * units
+    share = RULE_SHARE / 3 if tensors else RULE_SHARE
+    setup = Setup(
+        frame,
+        problem.choose_rule_across(points, share).quadrature,
+        coordinates.coefficients(best.point),
+    )
+    modes = list_modes(problem, coordinates, found)
+    pairs = zip(modes[1:], found[1:], strict=True)
+    rivals = [
+        mode.estimates.to_numpy() for mode, f in pairs if f.optimum.value > best.value - _RIVAL
+    ]
+    return Pilot(setup, modes, rivals)

@@ -1,0 +1,52 @@
+"""What every way of fitting hands to `Fit`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_ms._messages import count
+
+ML, MAP, POSTERIOR, PRIOR, GIVEN = (
+    "Maximum likelihood",
+    "Posterior mode",
+    "Posterior",
+    "Prior",
+    "Given values",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """One optimum: its log-likelihood and coefficients, and how many searches ended there."""
+
+    loglik: float
+    estimates: pd.Series
+    starts: int
+
+    def __repr__(self) -> str:
+        return f"<Mode: loglik {self.loglik:.4f}, from {count(self.starts, 'start')}>"
+
+
+class Result(NamedTuple):
+    """Estimates, draws and their quality."""
+
+    method: str
+    estimates: NDArray
+    #: Makes the ArviZ data, when they are first asked for.
+    make_idata: Callable[[], Any]
+    #: The coefficients whose interval comes from draws, and not from the normal distribution.
+    by_quantiles: NDArray
+    #: None where it is that of the draws.
+    covariance: NDArray | None = None
+    loglik: float = float("nan")
+    edf: float = float("nan")
+    converged: bool = True
+    modes: Sequence[Mode] = ()
+    quadrature_error: float = float("nan")
+    #: The warnings that the fit gave.
+    doubts: Sequence[str] = ()
+    mixing: pd.DataFrame | None = None
+    smoothing_path: pd.DataFrame | None = None

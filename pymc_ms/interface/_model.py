@@ -1,0 +1,302 @@
+"""`Model`: the class through which users specify and fit a multi-state model."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from functools import cached_property, partial
+from typing import Any, TypeAlias
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pymc as pm
+from numpy.typing import ArrayLike, NDArray
+
+from pymc_ms.errors import ModelError
+from pymc_ms.families._base import Family
+from pymc_ms.inference._draws import to_dataset
+from pymc_ms.inference._modes import find_optima
+from pymc_ms.inference._optimise import complete_start, fit_at_best
+from pymc_ms.inference._pilot import run_pilot
+from pymc_ms.inference._prior_draws import sample_prior
+from pymc_ms.inference._result import GIVEN, Result
+from pymc_ms.inference._sample import Sampler
+from pymc_ms.interface._fit import Fit
+from pymc_ms.interface._panel import Panel
+from pymc_ms.model._compat import make_idata
+from pymc_ms.model._coordinates import Coordinates, PriorCoordinates
+from pymc_ms.model._description import Text, describe, headline
+from pymc_ms.model._latex import to_latex
+from pymc_ms.model._names import read_values
+from pymc_ms.model._options import Options, check_count
+from pymc_ms.model._priors import read_priors
+from pymc_ms.model._problem import Problem
+from pymc_ms.plots._diagrams import plot_graph
+
+Values: TypeAlias = Mapping[str, float] | pd.Series | ArrayLike
+
+
+class Model:
+    """A multi-state model of a panel.
+
+    A coefficient is named ``"{from}->{to}.{parameter}[{term}]"``, as in
+    ``"well->mild.log_scale[Intercept]"``, and is always in the units of the data.
+
+    Parameters
+    ----------
+    transitions
+        Maps each ``(from, to)`` to a family. A `networkx.DiGraph` with a ``family`` on each
+        edge works too. The transitions out of a state compete.
+    panel
+        The data.
+    priors
+        ``{name: prior}``. ``*`` is the only wildcard, and the most specific key wins. A prior is a
+        ``pm.X.dist(...)``, whose parameters may be random; a PreliZ distribution; `between`; or
+        an earlier `Fit`. The keys ``"median_sojourn[state]"``, ``"survival[time]"`` and
+        ``"occupancy[state, time]"`` put a prior on that quantity. Other coefficients get weakly
+        informative defaults, which `describe` shows.
+    fix
+        ``{name: value}``: hold coefficients at these values.
+    tie
+        ``[[name, ...], ...]``: make coefficients equal. A tie goes by its first name.
+    branching
+        ``{state: formula}`` or ``{state: {to: formula}}``: a multinomial logit picks the next
+        state, against the last listed one, and each family is the sojourn given its destination.
+    misclassification
+        ``{(true, seen): formula}``: the log odds of that reading against a correct one, at each
+        visit that is not verified. Here and in ``branching``, a number is a fixed probability.
+    initial
+        The true first state: ``{state: probability}``, ``"estimate"``, or ``{state: formula}``
+        for log odds against the first state with none. Without it, first rows are taken as true.
+    piecewise
+        For Markov models. None follows the hazards through time, to ``tol``. ``"visits"``, or an
+        array of times, freezes them at the left end of each gap or grid cell.
+    tol
+        The target absolute error of the total log-likelihood. The default is 1e-3 up to 1,000
+        subjects, and 1e-6 a subject beyond.
+    threads
+        Threads of one likelihood evaluation; the default is one. MCMC runs one thread a chain.
+
+    Raises
+    ------
+    ModelError
+        If the specification cannot be used.
+    DataError
+        If the data do not agree with it.
+    """
+
+    def __init__(
+        self,
+        transitions: Mapping[tuple[Hashable, Hashable], Family] | nx.DiGraph,
+        panel: Panel,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        fix: Mapping[str, float] | None = None,
+        tie: Iterable[Iterable[str]] | None = None,
+        branching: Mapping[Hashable, Any] | None = None,
+        misclassification: Mapping[tuple[Hashable, Hashable], str | float] | None = None,
+        initial: Any = None,
+        piecewise: str | ArrayLike | None = None,
+        tol: float | None = None,
+        threads: int | None = None,
+    ) -> None:
+        options = Options(fix, tie, branching, misclassification, initial, piecewise, tol, threads)
+        self._problem = Problem(transitions, panel, options)
+        if given := [part.name for part in self._problem.design.parts if part.tensor]:
+            raise ModelError(
+                f"{given[0]} is a tensor, which belongs to a PyMC model of your own. Call "
+                "ms.observe(name, transitions, panel) inside that model."
+            )
+        self._priors = read_priors(priors, self._problem.design)
+        self._sampler: Sampler | None = None
+
+    @property
+    def coefficients(self) -> list[str]:
+        """The names of the free coefficients, in order."""
+        return list(self._problem.design.names)
+
+    @property
+    def pymc_model(self) -> pm.Model:
+        """The model as a plain `pm.Model`, with a variable for each parameter of each transition.
+
+        The first use searches for the posterior's mode, to choose where chains start and a rule
+        of integration that holds around there. Only `sample` checks that rule afterwards.
+        """
+        return self._prepared_sampler(progressbar=True).model
+
+    def describe(self) -> str:
+        """The specification as text, with every prior."""
+        return describe(self._problem, self._priors)
+
+    def plot_graph(self, *, ax: Any = None) -> Any:
+        """Draw the state diagram, with each transition's family."""
+        return plot_graph(
+            self._problem.graph, [type(family).__name__ for family in self._problem.families], ax
+        )
+
+    def to_latex(self) -> str:
+        """The likelihood written out for each type of history in the data. For acyclic graphs."""
+        return Text(to_latex(self._problem))
+
+    def loglik(self, values: Values, pointwise: bool = False) -> float | NDArray:
+        """The log-likelihood, to within ``tol``.
+
+        Parameters
+        ----------
+        values
+            A mapping by name, or an array in the order of `coefficients`. A mapping may leave
+            out smoothings and random effects; the likelihood is conditional on those effects.
+        pointwise
+            Give each subject's term, times its weight, in the order of ``panel.subjects``.
+        """
+        coefficients = self._read(values)
+        terms = self._problem.pointwise(coefficients, self._problem.kept_rule(coefficients))
+        return terms if pointwise else float(terms.sum())
+
+    def loglik_and_grad(self, values: Values) -> tuple[float, NDArray]:
+        """The log-likelihood, to within ``tol``, and its exact gradient by `coefficients`.
+
+        The rule of integration is kept, so that a repeat call nearby costs one pass of the kernel.
+        """
+        coefficients = self._read(values)
+        return self._problem.value_and_gradient(coefficients, self._problem.kept_rule(coefficients))
+
+    def fit_ml(
+        self,
+        init: Values | None = None,
+        starts: int | None = None,
+        *,
+        seed: int | None = None,
+        sandwich: bool = False,
+        progressbar: bool = True,
+    ) -> Fit:
+        """Maximise the likelihood, less any spline's penalty. Priors play no part.
+
+        Parameters
+        ----------
+        init
+            Run one local search from these values. A mapping may leave coefficients out.
+        starts
+            The number of searches. Without ``init`` the default is 4 to 12, by the number of
+            transitions that have a shape.
+        seed
+            Seeds the random starts and the Laplace draws. The default is a fixed seed.
+        sandwich
+            Use the covariance that stays valid if the model is wrong, from the subjects' scores.
+        progressbar
+            Show progress when the work is long.
+        """
+        self._require_coefficients(one_level=True)
+        return self._optimise(Coordinates(self._problem), init, starts, seed, sandwich, progressbar)
+
+    def fit_map(
+        self,
+        init: Values | None = None,
+        starts: int | None = None,
+        *,
+        seed: int | None = None,
+        progressbar: bool = True,
+    ) -> Fit:
+        """Find the posterior's mode and its Laplace approximation. Options are as in `fit_ml`.
+
+        Where a prior has bounds, the mode is that of the unbounded scale on which PyMC samples.
+        """
+        self._require_coefficients(one_level=True)
+        if self._priors.is_hierarchical:
+            raise ModelError(
+                "The joint mode under a hierarchical prior is no useful estimate. Use sample()."
+            )
+        return self._optimise(self._prior_coordinates, init, starts, seed, False, progressbar)
+
+    def sample(self, draws: int = 1000, **kwargs: Any) -> Fit:
+        """Sample the posterior with NUTS. Takes the arguments of `pm.sample`.
+
+        The defaults are nutpie with a low-rank metric, ``chains=4``, ``tune=400`` and
+        ``target_accept=0.95``. If the integrals miss ``tol`` across the draws, they are refined
+        and the sampling is repeated.
+        """
+        shown = kwargs.get("progressbar", True) and not kwargs.get("quiet", False)
+        return self._fit(self._prepared_sampler(shown).sample({"draws": draws, **kwargs}))
+
+    def sample_prior(self, draws: int = 1000, seed: Any = None, *, random_seed: Any = None) -> Fit:
+        """Draws from the prior, to predict and simulate from. The data set only the defaults' scales.
+
+        ``random_seed`` is PyMC's name for ``seed``.
+        """
+        self._require_coefficients()
+        check_count(draws, "draws")
+        return self._fit(
+            sample_prior(self._problem, self._priors, draws, random_seed if seed is None else seed)
+        )
+
+    def at(self, values: Values) -> Fit:
+        """The model at given values, to predict and simulate from. ``values`` are as in `loglik`."""
+        given = self._read(values)
+        idata = partial(
+            make_idata, {"posterior": to_dataset(self._problem.design, given[None, None])}
+        )
+        return self._fit(
+            Result(GIVEN, given, idata, np.zeros(len(given), bool), np.zeros((len(given),) * 2))
+        )
+
+    def __repr__(self) -> str:
+        return f"<Model: {headline(self._problem)}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_problem": self._problem, "_priors": self._priors, "_sampler": None}
+
+    def _fit(self, result: Result) -> Fit:
+        return Fit(self._problem, self._priors, result)
+
+    def _read(self, values: Values) -> NDArray:
+        design = self._problem.design
+        return read_values(values, design.names, "values", design.n_searched)
+
+    @cached_property
+    def _prior_coordinates(self) -> PriorCoordinates:
+        return PriorCoordinates(self._problem, self._priors)
+
+    def _prepared_sampler(self, progressbar: object) -> Sampler:
+        if self._sampler is None:
+            self._require_coefficients()
+            self._sampler = Sampler(
+                self._problem, self._priors, run_pilot(self._problem, self._priors, progressbar)
+            )
+        return self._sampler
+
+    def _optimise(
+        self,
+        coordinates: Coordinates,
+        init: Values | None,
+        starts: int | None,
+        seed: int | None,
+        sandwich: bool,
+        progressbar: bool,
+    ) -> Fit:
+        check_count(starts, "starts")
+        problem, rng, begin = (
+            self._problem,
+            np.random.default_rng(0 if seed is None else seed),
+            None,
+        )
+        if init is not None:
+            given = read_values(init, problem.design.names, "init=", 0, np.nan)
+            begin = complete_start(problem, coordinates, given[: problem.design.n_searched])
+        found = find_optima(problem, coordinates, begin, starts, rng, progressbar)
+        return self._fit(
+            fit_at_best(
+                problem, coordinates, found, rng, sandwich=sandwich, progressbar=progressbar
+            )
+        )
+
+    def _require_coefficients(self, one_level: bool = False) -> None:
+        design = self._problem.design
+        if one_level and design.groups:
+            raise ModelError(
+                f"{design.groups[0].block.name} is a random effect. Maximising over the groups' "
+                "effects would not give the likelihood's maximum, so use sample(); or put "
+                f"C({design.groups[0].column}) in the formula as a fixed effect."
+            )
+        if not design.n_searched:
+            raise ModelError(
+                "Every parameter is fixed, so there is nothing to fit. Give a formula in place "
+                "of a number, or use the model as it is with loglik({}) or at({})."
+            )

@@ -1,0 +1,61 @@
+"""`between`: a prior from a plausible range."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy.special import ndtri
+
+from pymc_ms.errors import ModelError
+
+
+@dataclass(frozen=True)
+class Between:
+    """What `between` returns."""
+
+    low: float
+    high: float
+    prob: float
+
+    def __repr__(self) -> str:
+        return f"between({self.low:g}, {self.high:g}, prob={self.prob:g})"
+
+    def _normal(self, link: Callable[[Any], Any], name: str, needs: str) -> tuple[float, float]:
+        """The mean and standard deviation on the scale of a link."""
+        with np.errstate(all="ignore"):
+            ends = link(np.array([self.low, self.high]))
+        if not np.isfinite(ends).all():
+            raise ModelError(
+                f"The prior of {name} is {self!r}, but its limits are on the natural scale, and "
+                f"must be {needs}."
+            )
+        return float(ends.mean()), float(np.ptp(ends) / 2 / ndtri((1 + self.prob) / 2))
+
+    def _dist(self, link: Callable[[Any], Any], name: str, needs: str) -> Any:
+        return pm.Normal.dist(*map(np.float64, self._normal(link, name, needs)))
+
+
+def between(low: float, high: float, prob: float = 0.95) -> Between:
+    """A prior that puts ``prob`` between two limits, and half of the rest on either side.
+
+    The limits are on the natural scale: a rate, shape, scale or hazard ratio for a ``log_``
+    coefficient; for a ``logit``, the intercept's probability against the reference, or an odds
+    ratio. The prior is normal on the coefficient's own scale.
+
+    Examples
+    --------
+    >>> import pymc_ms as ms
+    >>> priors = {"well->mild.log_hr[ihd]": ms.between(0.8, 2.5)}
+    """
+    if not all(isinstance(v, Real) for v in (low, high, prob)) or not (
+        -math.inf < low < high < math.inf and 0 < prob < 1
+    ):
+        raise ModelError(
+            "between() takes finite limits, the lower first, and a prob between 0 and 1; got "
+            f"{low!r}, {high!r} and {prob!r}."
+        )
+    return Between(float(low), float(high), float(prob))

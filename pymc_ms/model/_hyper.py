@@ -1,0 +1,89 @@
+"""Hierarchical priors: the random parameters of a prior become variables of the model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.abstract import MeasurableOp
+from pymc.logprob.transforms import Transform
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+
+
+def is_random(variable: Any) -> bool:
+    """Whether this is the value of a distribution."""
+    return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
+
+
+def _parents(values: Sequence[Any]) -> list[Any]:
+    """The nearest random variables behind some values."""
+    random = [variable for variable in ancestors(values) if is_random(variable)]
+    return [variable for variable in ancestors(values, blockers=random) if is_random(variable)]
+
+
+def random_inputs(dist: Any) -> list[Any]:
+    """The parameters of a distribution that are random. A mixture's components are not."""
+    behind = set(_parents([pm.logp(dist, np.full((1,) * dist.ndim, 0.5), warn_rvs=False)]))
+    return list(dict.fromkeys(v for v in dist.owner.inputs if behind.intersection(ancestors([v]))))
+
+
+class Standardise(Transform):
+    """The non-centred form of a normal distribution, which keeps a small sd from trapping NUTS."""
+
+    name = "standardised"
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return (value - inputs[-2]) / inputs[-1]
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return inputs[-2] + inputs[-1] * value
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return pt.log(inputs[-1]) + 0 * value
+
+
+class Hyperparameters:
+    """Adds each random parent to the current model, once; or with ``held``, a typical value."""
+
+    def __init__(self, prefix: str, held: bool) -> None:
+        self._prefix, self._held = prefix, held
+        self._known: dict[Any, Any] = {}
+
+    def resolve(self, dist: Any, inputs: Sequence[Any], key: str) -> list[Any]:
+        """A distribution's random parameters, in terms of the model's variables."""
+        is_normal, values = isinstance(dist.owner.op, pm.Normal.rv_type), []
+        for value in inputs:
+            place = dist.owner.inputs.index(value) - 2
+            name = f"{key}.{('mu', 'sigma')[place] if is_normal else f'parameter_{place + 1}'}"
+            pairs = {parent: self._variable(parent, name) for parent in _parents([value])}
+            changed = {old: new for old, new in pairs.items() if old is not new}
+            values.append(
+                pairs.get(value, value)
+                if value in pairs or not changed
+                else graph_replace(value, changed)
+            )
+        return values
+
+    def _variable(self, parent: Any, name: str) -> Any:
+        model = pm.modelcontext(None)
+        if parent in model.rvs_to_values:
+            return parent
+        if parent not in self._known:
+            inputs = random_inputs(parent)
+            pairs = dict(zip(inputs, self.resolve(parent, inputs, name), strict=True))
+            pairs = {old: new for old, new in pairs.items() if old is not new}
+            dist = change_dist_size(
+                graph_replace(parent, pairs) if pairs else parent, (), expand=True
+            )
+            if self._held:
+                self._known[parent] = pt.specify_shape(support_point(dist), parent.type.shape)
+            else:
+                label = (parent.name or self._prefix + name).replace("/", "\N{DIVISION SLASH}")
+                while model.name_for(label) in model.named_vars:
+                    label += "_"
+                self._known[parent] = model.register_rv(dist, label)
+        return self._known[parent]

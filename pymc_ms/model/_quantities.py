@@ -1,0 +1,152 @@
+"""Priors on a median sojourn or on a probability, for the average subject.
+
+The prior of the coefficients is multiplied by the stated density of the quantities, and divided
+by the one that they had before, so that the stated one is their marginal. The divisor is a normal
+approximation, on a scale on which the quantities are nearly linear in the coefficients.
+"""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+
+from pymc_ms._messages import show
+from pymc_ms.data._observations import Histories, Observation
+from pymc_ms.errors import ModelError
+from pymc_ms.graph import States
+from pymc_ms.likelihood._accuracy import Target, choose_rule
+from pymc_ms.likelihood._choice import make_likelihood
+from pymc_ms.model._compat import evaluate
+from pymc_ms.model._design import Design
+from pymc_ms.model._elicit import Between
+from pymc_ms.model._op import SymbolicLikelihood
+from pymc_ms.model._options import state_of
+from pymc_ms.model._problem import Problem
+
+_KEY = re.compile(r"(median_sojourn|survival|occupancy)\[(.*)\]")
+#: A median is interpolated among these log multiples of the mean follow-up, to about 0.1%.
+_LOG_TIMES = np.linspace(-7, 7, 97)
+
+
+class Quantity(NamedTuple):
+    """The probability of being in ``states`` after ``time``; or with no time, a median sojourn."""
+
+    key: str
+    prior: Any
+    states: States
+    time: float | None
+    #: Whether the link is that of a survival probability, and not that of its complement.
+    falls: bool = True
+
+
+def is_quantity(key: object) -> bool:
+    """Whether a key of ``priors=`` names a quantity."""
+    return bool(_KEY.fullmatch(str(key)))
+
+
+def read_quantity(key: str, prior: Any, design: Design) -> Quantity:
+    """Read ``median_sojourn[state]``, ``survival[time]`` or ``occupancy[state, time]``."""
+    (kind, inside), graph = _KEY.findall(key)[0], design.process.graph
+    label, _, number = (inside, "", "1") if kind == "median_sojourn" else inside.rpartition(",")
+    states = graph.states - graph.absorbing
+    if kind != "survival":
+        states = frozenset({state_of(label.strip(), graph, show(key))})
+    time = float(number) if re.fullmatch(r"\s*\d*\.?\d+(e[+-]?\d+)?\s*", number) else 0.0
+    is_certain = states == graph.states or (kind == "median_sojourn" and states <= graph.absorbing)
+    if not time or is_certain or any(part.tensor for part in design.parts):
+        raise ModelError(
+            f"{show(key)} in priors= needs a positive time, as in 'survival[5]' or "
+            "'occupancy[ill, 5]'; or a state that can be left, as in 'median_sojourn[ill]'. The "
+            "model's parameters must be formulas or numbers."
+        )
+    return Quantity(
+        key, prior, states, None if kind == "median_sojourn" else time, kind != "occupancy"
+    )
+
+
+def _linked(
+    quantity: Quantity, problem: Problem, row: Any, rows: NDArray, name: str
+) -> tuple[Any, NDArray]:
+    """The quantity on its link scale: for a symbolic row of parameters, and for some rows."""
+    graph, exposure = problem.graph, problem.exposure
+    lengths = (
+        exposure.span * np.exp(_LOG_TIMES) if quantity.time is None else np.array([quantity.time])
+    )
+    start = quantity.states if quantity.time is None else frozenset({min(graph.initial)})
+    unseen = frozenset() if quantity.time is None else graph.states
+    observations = (Observation(start, frozenset()), Observation(quantity.states, unseen))
+    times = exposure.first_time + np.column_stack([0 * lengths, lengths])
+    histories = Histories.invent(observations, [0, 1], times)
+    process = problem.design.process._replace(errors={}, initial={}, piecewise=None)
+    likelihood = make_likelihood(process, histories, histories.subject_of)
+    each = [np.tile(values, (len(lengths), 1)) for values in rows]
+    middle, spread = (
+        np.median(each, axis=0),
+        [each[i] for i in np.argsort(np.abs(rows - rows.mean(0)).sum(1))[:5]],
+    )
+    rule = choose_rule(
+        likelihood,
+        [middle, *spread],
+        Target(1e-5 * len(lengths), np.ones(len(lengths)), problem.radius),
+    ).quadrature
+
+    def link(loglik: Any) -> Any:
+        loglik = pt.clip(loglik, -1e100, -1e-100)
+        linked = pt.log(-(loglik if quantity.falls else pt.log1mexp(pt.maximum(loglik, -200))))
+        if quantity.time is not None:
+            return linked[..., 0]
+        passed = (math.log(math.log(2)) - linked[..., :-1]) / (
+            linked[..., 1:] - linked[..., :-1] + 1e-12
+        )
+        return math.log(lengths[0]) + (_LOG_TIMES[1] - _LOG_TIMES[0]) * pt.clip(passed, 0, 1).sum(
+            axis=-1
+        )
+
+    symbolic = SymbolicLikelihood(name, likelihood, likelihood.everyone, rule)
+    drawn = np.array([likelihood.evaluate(values, rule, gradient=False).loglik for values in each])
+    before = evaluate(link(pt.as_tensor(drawn)))
+    return link(
+        symbolic(pt.ones((len(lengths), 1)) * row)
+    ), before if quantity.time is None else before.clip(-15, 5)
+
+
+def _log_density(quantity: Quantity, linked: Any) -> Any:
+    """The stated density, on the link scale."""
+    if isinstance(quantity.prior, Between):
+        if quantity.time is None:
+            return pm.logp(quantity.prior._dist(np.log, show(quantity.key), "positive"), linked)
+
+        def link(p: NDArray) -> NDArray:
+            return np.log(-np.log(p if quantity.falls else 1 - p))
+
+        return pm.logp(quantity.prior._dist(link, show(quantity.key), "between 0 and 1"), linked)
+    if quantity.time is None:
+        return pm.logp(quantity.prior, pt.exp(linked)) + linked
+    probability = pt.exp(-pt.exp(linked)) if quantity.falls else -pt.expm1(-pt.exp(linked))
+    return pm.logp(quantity.prior, probability) + linked - pt.exp(linked)
+
+
+def add_quantities(
+    name: str, quantities: Sequence[Quantity], problem: Problem, coefficients: Any, draws: NDArray
+) -> None:
+    """Add the priors to the current model. ``draws`` are of the searched coefficients without them."""
+    forms = np.array([problem.scaling.mean(slot) for slot in range(len(problem.design.predictors))])
+    row, rows = forms[:, :-1] @ coefficients + forms[:, -1], draws @ forms[:, :-1].T + forms[:, -1]
+    linked, before = zip(
+        *(_linked(q, problem, row, rows, f"{name}_{i}") for i, q in enumerate(quantities)),
+        strict=True,
+    )
+    covariance = np.atleast_2d(np.cov(before))
+    if np.linalg.eigvalsh(covariance)[0] < 1e-6:
+        raise ModelError(
+            f"The priors on {', '.join(q.key for q in quantities)} ask for more than the free "
+            "coefficients can give. Remove one, or use a family with more parameters."
+        )
+    offset = pt.stack(linked) - np.mean(before, axis=1)
+    stated = sum(_log_density(q, value) for q, value in zip(quantities, linked, strict=True))
+    pm.Potential(name, stated + 0.5 * offset @ np.linalg.inv(covariance) @ offset)

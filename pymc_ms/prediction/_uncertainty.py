@@ -1,0 +1,166 @@
+"""An estimand's values at a fit's estimates and draws, and bands from those."""
+
+import os
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit, logit, ndtri
+
+from pymc_ms._messages import count, warn
+from pymc_ms.errors import FitWarning, ModelError
+from pymc_ms._progress import progress
+from pymc_ms.prediction._estimand import Estimand
+
+#: The errors that are allowed in a probability: at the estimates, and on average across draws.
+_AT_ESTIMATE, _ACROSS_DRAWS = 1e-7, 1e-5
+_RULE_DRAWS, _STEP, _CHUNK = 5, 1e-3, 20
+
+
+class Source(NamedTuple):
+    """What a fit offers."""
+
+    estimates: NDArray
+    #: Gives draws by chain, draw and coefficient, and the labels of the first two.
+    draws: Callable[[], tuple[NDArray, dict[str, Any]]]
+    #: Of a normal approximation; None where the draws are all that there is.
+    covariance: NDArray | None
+
+
+class Values(NamedTuple):
+    """Functions that each give arrays of an estimand, with more axes in front."""
+
+    at_estimate: Callable[[], NDArray] | None
+    #: By chain and draw.
+    draws: Callable[[], NDArray]
+    coords: Callable[[], dict[str, Any]]
+    #: A small step up and down each axis of the covariance.
+    steps: Callable[[], NDArray] | None = None
+
+    def estimate(self) -> NDArray:
+        """At the estimates, or else the mean of the draws."""
+        if self.at_estimate is not None:
+            return self.at_estimate()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # a cell may have no value in any draw
+            return np.nanmean(self.draws(), axis=(0, 1))
+
+    def then(self, function: Callable[[NDArray], NDArray]) -> "Values":
+        """The values of a function of the estimand."""
+        at_estimate, steps = self.at_estimate, self.steps
+
+        def each(values: NDArray) -> NDArray:
+            return np.array([[function(cell) for cell in line] for line in values])
+
+        return Values(
+            at_estimate and (lambda: function(at_estimate())),
+            cache(lambda: each(self.draws())),
+            self.coords,
+            steps and (lambda: each(steps())),
+        )
+
+
+def values_of(estimand: Estimand, source: Source) -> Values:
+    """Nothing is computed until it is asked for."""
+
+    @cache
+    def near_estimate() -> Any:
+        return estimand.prepare([(source.estimates, None)], _AT_ESTIMATE)
+
+    def at_steps() -> NDArray:
+        covariance = source.covariance
+        assert covariance is not None
+        if not np.isfinite(covariance).all():
+            raise ModelError(
+                "Some coefficients have no finite variance. Fix them, or give them priors."
+            )
+        sd = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+        variances, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
+        steps = _STEP * (sd[:, None] * axes * np.sqrt(np.maximum(variances, 0))).T
+        return np.array(
+            [
+                [near_estimate()((source.estimates + s * step, None)) for step in steps]
+                for s in (1, -1)
+            ]
+        )
+
+    @cache
+    def at_draws() -> NDArray:
+        draws = source.draws()[0]
+        points = [
+            (draw, seed) for seed, draw in enumerate(draws.reshape(draws[..., :1].size or 1, -1))
+        ]
+        values = _evaluate(estimand, points, _AT_ESTIMATE if len(points) == 1 else _ACROSS_DRAWS)
+        return values.reshape(*draws.shape[:2], *values.shape[1:])
+
+    if source.covariance is None:
+        return Values(None, at_draws, lambda: source.draws()[1])
+    return Values(
+        cache(lambda: near_estimate()((source.estimates, None))),
+        at_draws,
+        lambda: source.draws()[1],
+        cache(at_steps),
+    )
+
+
+def _evaluate(estimand: Estimand, points: list[Any], accuracy: float) -> NDArray:
+    function = estimand.prepare(points[:: -(-len(points) // _RULE_DRAWS)], accuracy)
+    results = []
+    with (
+        progress(f"Predicting {estimand.name}", len(points), True) as advance,
+        ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool,
+    ):
+        for first in range(0, len(points), _CHUNK):  # between chunks Python can see a Ctrl-C
+            results += pool.map(function, points[first : first + _CHUNK])
+            advance(min(_CHUNK, len(points) - first))
+    values = np.array(results)
+    missing = np.isnan(values).reshape(len(values), -1)
+    if failed := int((missing & ~missing.all(axis=0)).any(axis=1).sum()):
+        warn(
+            f"The prediction has no value at {count(failed, 'draw')} of {len(values):,}, whose "
+            "coefficients are extreme. Summaries leave those out. Use priors, or a simpler model.",
+            FitWarning,
+        )
+    return values
+
+
+def check_prob(prob: float) -> float:
+    """Refuse what is no probability of an interval."""
+    if not 0 < prob < 1:
+        raise ModelError(f"prob= must lie between 0 and 1, such as 0.95; got {prob!r}.")
+    return prob
+
+
+def draw_band(draws: NDArray, prob: float) -> dict[str, NDArray]:
+    """The sd and the equal-tailed limits."""
+    flat, tails = draws.reshape(-1, *draws.shape[2:]), [(1 - prob) / 2, (1 + prob) / 2]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # a cell may be infinite, or have no value
+        quantile = np.nanquantile if np.isnan(flat).any() else np.quantile
+        lower, upper = quantile(
+            flat, tails, axis=0, method="nearest" if np.isinf(flat).any() else "linear"
+        )
+        return {"sd": np.nanstd(flat, axis=0, ddof=len(flat) > 1), "lower": lower, "upper": upper}
+
+
+def delta_band(values: Values, prob: float, scale: str) -> dict[str, NDArray]:
+    """The sd and normal limits, on a scale that keeps them in range."""
+    if values.steps is None:
+        raise ModelError(
+            "The delta method needs a fit by fit_ml() or fit_map(). Use method='draws'."
+        )
+    (up, down), estimate = values.steps(), values.estimate()
+    with np.errstate(all="ignore"):
+        sd = np.sqrt((((up - down) / (2 * _STEP)) ** 2).sum(axis=0))
+        reach = np.multiply.outer([-1, 1], ndtri((1 + prob) / 2) * sd)
+        limits = estimate + reach
+        if scale == "probability":
+            limits = expit(logit(estimate) + reach / (estimate * (1 - estimate)))
+        elif scale == "positive":
+            limits = estimate * np.exp(reach / estimate)
+    lower, upper = np.where(np.isnan(limits), estimate, limits)
+    return {"sd": sd, "lower": lower, "upper": upper}

@@ -1,0 +1,80 @@
+"""Reading a schedule of visits, as a panel in which nobody moves."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_ms.data._panel import PanelData
+from pymc_ms.errors import DataError
+from pymc_ms.model._problem import Problem
+from pymc_ms.prediction._population import usual_first_state
+
+
+def visit_frame(
+    visits: Any, names: tuple[Hashable, Hashable], everyone: pd.DataFrame
+) -> pd.DataFrame:
+    """Rows of subject and time. One list of times serves each row of ``everyone``."""
+    subject, time = names
+    if isinstance(visits, PanelData):
+        return visits.frame.rename(
+            columns={visits._subject_column: subject, visits._time_column: time}
+        )
+    if isinstance(visits, pd.DataFrame):
+        return visits.copy()
+    try:
+        given = dict(visits) if isinstance(visits, Mapping) else dict(enumerate(visits))
+        if subject in given and time in given:
+            return pd.DataFrame(given)
+        if all(np.ndim(times) == 0 for times in given.values()):
+            times = np.array(list(given.values()), float)
+            frame = everyone.iloc[np.repeat(np.arange(len(everyone)), len(times))].reset_index(
+                drop=True
+            )
+            frame[time] = np.tile(times, len(everyone))
+            return frame
+        who = pd.Index(list(given)).repeat([len(times) for times in given.values()])
+        return pd.DataFrame({subject: who, time: np.concatenate(list(given.values()), dtype=float)})
+    except (TypeError, ValueError):
+        raise DataError(
+            f"visits= takes a list of times, a list of them for each subject, or a DataFrame with "
+            f"the columns {subject!r} and {time!r}; got {type(visits).__name__}."
+        ) from None
+
+
+def hold_first_states(
+    frame: pd.DataFrame, names: tuple[Hashable, Hashable, Hashable], default: Hashable
+) -> None:
+    """Give every row its subject's first state, or the default if the frame has no states."""
+    subject, time, state = names
+    if state in frame and subject in frame and time in frame:
+        order = np.argsort(frame[time].to_numpy(), kind="stable")
+        first = frame.iloc[order].groupby(subject, observed=True)[state].transform("first")
+        frame[state] = first.to_numpy()[np.argsort(order)]
+    else:
+        frame[state] = pd.Categorical.from_codes(
+            np.zeros(len(frame), int), pd.Index([default], tupleize_cols=False)
+        )
+
+
+def on_schedule(problem: Problem, visits: Any) -> Problem:
+    """The model for another schedule. Each subject starts in its first state at its first visit."""
+    panel, graph = problem.panel, problem.graph
+    names = panel._subject_column, panel._time_column, panel._state_column
+    everyone, usual = (
+        panel._rows.iloc[panel._bounds[:-1]].copy(),
+        graph.labels[usual_first_state(problem)],
+    )
+    if panel._events is not None or panel._origins is not None:
+        everyone[panel._state_column] = usual
+    frame = visit_frame(visits, names[:2], everyone)
+    hold_first_states(frame, names, usual)
+    exact = [*panel._exact, *(panel._events.terminal if panel._events else ())]
+    options = {"time": names[1], "state": names[2], "exact": exact, "state_sets": panel._state_sets}
+    verified = (
+        panel._columns["verified"]
+        if isinstance(visits, pd.DataFrame) and panel._columns["verified"] in frame
+        else None
+    )
+    return problem.on(type(panel)(frame, names[0], verified=verified, **options), is_template=True)

@@ -1,0 +1,112 @@
+import numpy as np
+import pandas as pd
+import preliz
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_ms as ms
+
+from simulation import illness_death
+from support import frame_of
+
+FRAME = illness_death(200, seed=5)
+PANEL = ms.Panel(FRAME, exact=[2])
+MARKOV = dict.fromkeys([(0, 1), (0, 2), (1, 2)], ms.Exponential("x"))
+RATE = "0->1.log_rate[Intercept]"
+
+
+def prior_draws(priors, transitions=MARKOV, size=4000):
+    fit = ms.Model(transitions, PANEL, priors=priors).sample_prior(size, seed=1)
+    return fit, pd.DataFrame(fit._flat_draws(), columns=fit.estimates.index)
+
+
+def test_between_and_preliz():
+    priors = {RATE: ms.between(0.05, 0.4), "*[x]": ms.between(0.5, 3, 0.8), "1->2*[x]": preliz.Uniform(1, 2)}
+    _, draws = prior_draws(priors)
+    np.testing.assert_allclose(np.exp(draws[RATE].quantile([0.025, 0.975])), [0.05, 0.4], rtol=0.07)
+    np.testing.assert_allclose(np.exp(draws["0->2.log_rate[x]"].quantile([0.1, 0.9])), [0.5, 3], rtol=0.07)
+    assert stats.kstest(draws["1->2.log_rate[x]"], stats.uniform(1, 1).cdf).pvalue > 0.01
+
+
+def test_the_prior_is_sampled_without_the_likelihood(monkeypatch):
+    model = ms.Model(MARKOV | {(0, 1): ms.PSpline(ph="x + (1 | subject)")}, PANEL)
+    monkeypatch.setattr(model._problem.likelihood, "evaluate", None)
+    assert np.isfinite(model.sample_prior(50).summary()).all(axis=None)
+
+
+def test_a_conjugate_prior_gives_the_exact_posterior():
+    """A Gamma(3, 2) prior, and five events in six units of time."""
+    panel = ms.Panel(frame_of(*([(0, 0), (time, 1)] for time in [0.2, 0.5, 0.9, 1.4, 3.0])), exact=[1])
+    with pm.Model():
+        ms.observe("panel", {(0, 1): ms.Exponential(pm.Gamma("rate", 3, 2))}, panel)
+        idata = pm.sample(4000, chains=2, nuts_sampler="nutpie", random_seed=1, progressbar=False)
+    draws = idata.posterior["rate"].to_numpy()[:, ::5].ravel()
+    assert stats.kstest(draws, stats.gamma(8, scale=1 / 8).cdf).pvalue > 0.01
+
+
+def test_an_earlier_fit_as_the_prior_keeps_its_correlations():
+    frame = illness_death(1600, seed=5)
+    first, second = (ms.Panel(part, exact=[2]) for _, part in frame.groupby(frame["subject"] % 2))
+    earlier = ms.Model(MARKOV, first).fit_ml()
+    model, whole = ms.Model(MARKOV, second, priors=earlier), ms.Model(MARKOV, ms.Panel(frame, exact=[2])).fit_ml()
+    later, sd = model.fit_map(), whole.summary()["sd"]
+    assert ((later.estimates - whole.estimates).abs() < 0.2 * sd).all()
+    np.testing.assert_allclose(later.summary()["sd"], sd, rtol=0.06)
+    prior, scale = model.sample_prior(4000, seed=1), np.sqrt(np.outer(*[np.diag(earlier.cov)] * 2))
+    assert np.abs((prior.cov - earlier.cov) / scale).max(axis=None) < 0.08
+    assert np.abs(earlier.cov / scale - np.eye(6)).max(axis=None) > 0.2
+
+
+def test_a_hierarchical_prior_is_shared():
+    shared = pm.Normal.dist(pm.Normal.dist(0, 1), pm.HalfNormal.dist(0.5))
+    _, draws = prior_draws({"*[x]": shared})
+    assert draws.filter(like="[x]").corr().iloc[0, 1] == pytest.approx(1 / 1.25, abs=0.03)
+    model = ms.Model(MARKOV, PANEL, priors={"*[x]": shared})
+    with pytest.raises(ms.ModelError, match="Use sample"):
+        model.fit_map()
+    fit = model.sample(seed=1, progressbar=False)
+    assert float(fit.idata.posterior["*[x].mu"].mean()) == pytest.approx(0.3, abs=0.2)
+    assert fit.converged
+    assert "hierarchical" in model.describe()
+
+
+def test_priors_on_a_median_sojourn_and_on_survival():
+    priors = {"median_sojourn[1]": ms.between(1, 3), "survival[5]": pm.Beta.dist(30, 20)}
+    fit, _ = prior_draws(priors, dict.fromkeys(MARKOV, ms.Weibull()), 1500)
+    median = fit.sojourn().draws.sel(state=1, statistic="50%")
+    np.testing.assert_allclose(median.quantile([0.025, 0.975]), [1, 3], rtol=0.12)
+    limits = fit.survival(5).draws.quantile([0.025, 0.5, 0.975])
+    np.testing.assert_allclose(limits, stats.beta(30, 20).ppf([0.025, 0.5, 0.975]), atol=0.025)
+
+
+def test_shift_and_sensitivity_show_a_prior_that_fights_the_data():
+    fit = ms.Model(MARKOV, PANEL, priors={RATE: ms.between(0.04, 0.06)}).sample(seed=1, progressbar=False)
+    shift, sensitivity = fit.prior_shift(), fit.sensitivity()
+    assert shift["shift"].abs().idxmax() == sensitivity["prior"].idxmax() == RATE
+    assert "conflict" in sensitivity.loc[RATE, "diagnosis"]
+    assert shift.loc["0->1.log_rate[x]", "contraction"] > 0.9
+
+
+@pytest.mark.parametrize(
+    ("priors", "message"),
+    [
+        ({RATE: ms.between(-1, 2)}, "natural scale, and must be positive"),
+        ({"survival[-1]": ms.between(0.2, 0.5)}, "needs a positive time"),
+        ({"median_sojourn[7]": ms.between(1, 2)}, "is not a state"),
+        ({"survival[5]": ms.between(20, 50)}, "between 0 and 1"),
+    ],
+)
+def test_bad_priors(priors, message):
+    with pytest.raises(ms.ModelError, match=message):
+        ms.Model(MARKOV, PANEL, priors=priors).fit_map()
+
+
+def test_sparse_studies_get_finite_intervals():
+    transitions = dict.fromkeys([(0, 1), (1, 0)], ms.Exponential(0.3)) | {(1, 2): ms.Exponential(0.2)}
+    for seed in range(50):
+        frame = ms.simulate(transitions, range(4), subjects=100, seed=seed).frame
+        frame["group"] = np.random.default_rng(seed).choice(list("abcdefgh"), 100)[frame["subject"]]
+        fit = ms.Model(dict.fromkeys(transitions, ms.Exponential("group")), ms.Panel(frame)).fit_map(starts=1)
+        assert fit.converged
+        assert (fit.summary()[["lower", "upper"]].abs() < 8).all(axis=None)

@@ -27,7 +27,9 @@ def by_depth(depth, one_rule=False):
     if not one_rule:
         return gradient_ms(model, values)
     problem = model._problem
-    rule = problem.likelihood.quadrature(np.full(400, problem.likelihood.ladder.references[0]), np.empty(0, int))
+    rule = problem.likelihood.quadrature(
+        np.full(400, problem.likelihood.ladder.references[0]), np.empty(0, int)
+    )
     return 1e3 * median(partial(problem.value_and_gradient, values, rule), 30)
 
 

@@ -20,6 +20,7 @@ from pymc_ms.families._weibull import Weibull
 from pymc_ms.interface._compare import compare, likelihood_ratio_test
 from pymc_ms.interface._fit import Fit
 from pymc_ms.interface._model import Model
+from pymc_ms.interface._npmle import npmle
 from pymc_ms.interface._observe import check_integrals, observe
 from pymc_ms.interface._panel import Panel
 from pymc_ms.interface._simulate import simulate
@@ -52,6 +53,7 @@ __all__ = [
     "compare",
     "datasets",
     "likelihood_ratio_test",
+    "npmle",
     "observe",
     "simulate",
 ]

@@ -1,10 +1,14 @@
-"""A semi-Markov likelihood as nested SciPy integrals. Nothing here uses the package."""
+"""A semi-Markov likelihood as nested integrals. Nothing here uses the package."""
 
 import numpy as np
-from scipy.integrate import quad
+from scipy import special, stats
+
+# Gauss–Legendre, through a map that takes powers out of both ends.
+_Y, _W = special.roots_sh_legendre(44)
+_NODES, _WEIGHTS = stats.beta(5, 5).cdf(_Y), _W * stats.beta(5, 5).pdf(_Y)
 
 
-def probability(rows, density, survival, edges, kinks=lambda entry: (), state=0, entry=0.0):
+def probability(rows, density, survival, edges, kinks=lambda entry, rows: (), state=0, entry=0.0):
     """Of rows (time, state) after ``state`` was entered. States with no exit are seen exactly.
 
     ``density(a, b, entry, time)`` is that of a move, and ``survival(a, entry, time)`` of none.
@@ -20,18 +24,13 @@ def probability(rows, density, survival, edges, kinks=lambda entry: (), state=0,
         if all(a != target for a, _ in edges):
             total += density(state, target, entry, end) if (target, high) == (last, end) else 0.0
             continue
-        cuts = sorted({low, high, *(time for time in kinks(entry) if low < time < high)})
+        cuts = sorted({low, high, *(time for time in kinks(entry, later) if low < time < high)})
         for a, b in zip(cuts, cuts[1:], strict=False):
 
-            def integrand(y, a=a, b=b, target=target):  # the map takes powers out of both ends
-                time = a + (b - a) * y**3 / (y**3 + (1 - y) ** 3)
-                slope = (b - a) * 3 * (y * (1 - y)) ** 2 / (y**3 + (1 - y) ** 3) ** 2
-                if not a < time < b:
-                    return 0.0
-                rest = probability(rows, density, survival, edges, kinks, target, time)
-                return slope * density(state, target, entry, time) * rest
-
-            total += quad(integrand, 0, 1, epsabs=0, epsrel=1e-9, full_output=1)[0]
+            for time, weight in zip(a + (b - a) * _NODES, (b - a) * _WEIGHTS, strict=True):
+                if a < time < b:
+                    rest = probability(rows, density, survival, edges, kinks, target, time)
+                    total += weight * density(state, target, entry, time) * rest
     return total
 
 
@@ -57,4 +56,7 @@ def embedded(laws, shares):
 
 
 def weibull(shape, scale):
-    return lambda s, t: (((t - s) / scale) ** shape, shape / scale * ((t - s) / scale) ** (shape - 1))
+    return lambda s, t: (
+        ((t - s) / scale) ** shape,
+        shape / scale * ((t - s) / scale) ** (shape - 1),
+    )

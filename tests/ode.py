@@ -19,9 +19,11 @@ def advance(vector, rates, start, end, exact=(), kinks=()):
     def slope(log_time, p):
         return np.exp(log_time) * p @ (generator(rates(np.exp(log_time)), size) * unseen)
 
-    times = np.log([max(start, 1e-200), *(k for k in kinks if start < k < end), end])
+    start = start or next(t for t in 10.0 ** -np.arange(300) if t * sum(rates(t).values()) < 1e-15)
+    times = np.log([start, *(k for k in kinks if start < k < end), end])
     for span in zip(times, times[1:], strict=False):
-        vector = solve_ivp(slope, span, vector, "DOP853", rtol=1e-12, atol=1e-16, max_step=2).y[:, -1]
+        with np.errstate(invalid="ignore"):  # its error estimate is 0/0 where nothing moves
+            vector = solve_ivp(slope, span, vector, "DOP853", rtol=1e-12, atol=1e-16, max_step=2).y[:, -1]
     return vector
 
 

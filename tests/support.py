@@ -23,6 +23,7 @@ REVERSIBLE_EDGES = [
     *(("mild", "well"), ("mild", "severe"), ("mild", "dead")),
     *(("severe", "mild"), ("severe", "dead")),
 ]
+TOOTH_EDGES = [(1, 2), (2, 3), (2, 4), (3, 5), (4, 5), (4, 7), (5, 6), (7, 6)]
 #: Table 1 of Aastveit, Cunen and Hjort, in the order of the coefficients.
 TABLE_1 = np.array(
     [

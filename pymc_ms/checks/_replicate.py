@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from pymc_ms._messages import count, warn
-from pymc_ms.errors import DataError, FitWarning, ModelError
 from pymc_ms._progress import progress
+from pymc_ms.errors import DataError, FitWarning, ModelError
 from pymc_ms.model._options import check_count
 
 _CHUNK = 5

@@ -69,6 +69,19 @@ class Histories(NamedTuple):
         starts[self.bounds[1:] - 1] = False
         return starts
 
+    def tracks(self) -> tuple[NDArray, NDArray]:
+        """Cut wherever the state is known: each stretch's first position and number of positions.
+
+        In a Markov process they are independent, so those wholly before entry are left out.
+        """
+        known = np.array([len(seen.states) == 1 for seen in self.observations])[self.codes]
+        is_last, is_first = ~self.starts_gap, np.zeros(len(known), bool)
+        is_first[self.bounds[:-1]] = True
+        first = np.flatnonzero(is_first | (known & ~is_last))
+        last = np.flatnonzero(is_last | (known & ~is_first))
+        counts = (last == first) | ~self.before_entry[last - 1]
+        return first[counts], (last - first + 1)[counts]
+
 
 def group_patterns(codes: NDArray, bounds: NDArray) -> tuple[list[NDArray], NDArray]:
     """The distinct runs of codes, and which of them each subject has."""

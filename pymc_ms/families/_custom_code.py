@@ -12,6 +12,7 @@ from typing import Any
 import numba
 import pytensor
 from pytensor.graph.basic import Constant
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.link.numba.dispatch import numba_funcify
 from pytensor.raise_op import CheckAndRaise
@@ -19,8 +20,9 @@ from pytensor.scalar import get_scalar_type
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_ms._numerics import elementary, lanes
+from pymc_ms._numerics.elementary import exp, log
 from pymc_ms._numerics.jit import inlined
-from pymc_ms._numerics.lanes import Lanes, maximum, minimum, where_less
+from pymc_ms._numerics.lanes import Lanes, largest, maximum, minimum, where_less
 from pymc_ms.errors import ModelError
 
 #: By the name of the scalar Op. A truth value is 0 or 1.
@@ -50,6 +52,8 @@ _TEMPLATES = {
     "Switch": "where_less(0.0, {0} * {0}, {1}, {2})",
     "Pow": "exp({1} * where_less({0}, 0.0, nan, log({0})))",
 }
+#: The log of the shortest time at which the expression is evaluated.
+_SHORTEST = -600.0
 _FOLDS = {"Add": " + ", "Mul": " * "}
 _FRAME = """
 def tabulate(request):
@@ -57,18 +61,23 @@ def tabulate(request):
     ratio = exp(splat(log_ratio))
     {before}
     for i in range(0, size, WIDTH):
-        time = exp(maximum(load(tape, log_times + i), -660.0))
+        log_time = load(tape, log_times + i)
+        time = exp(maximum(log_time, SHORTEST))
         {inside}
-        write_rows(tape, out + i, size, ({rows},), log_ratio, ratio)
+        write_rows(tape, out + i, size, ({rows},), log_time, (log_ratio, ratio))
 """
 
 
 @inlined
 def _write_rows(
-    tape: Any, at: int, size: int, rows: tuple[Lanes, ...], log_ratio: float, ratio: Lanes
+    tape: Any, at: int, size: int, rows: tuple[Lanes, ...], log_time: Lanes, ratios: tuple[float, Lanes]
 ) -> None:
     """Store the rows, with finite stand-ins where the expression has over- or underflowed."""
-    cumulative, log_hazard = rows[0], rows[1]
+    (log_ratio, ratio), cumulative, log_hazard = ratios, rows[0], rows[1]
+    if largest(_SHORTEST - log_time) > 0:  # go on as the power of time that it is there
+        below = where_less(1e-250, cumulative, minimum(log_time - _SHORTEST, 0.0), 0.0)
+        power = where_less(below, 0.0, exp(log_hazard + _SHORTEST - log(cumulative)), 1.0)
+        cumulative, log_hazard = cumulative * exp(power * below), log_hazard + (power - 1.0) * below
     is_spent = where_less(cumulative, 1e150, 0.0, 1.0)
     lanes.store(tape, at, ratio * minimum(cumulative, 1e150))
     log_hazard = where_less(0.0, is_spent, 0.0, maximum(log_hazard, -700.0))
@@ -144,7 +153,7 @@ def translate(time: Any, parameters: Sequence[Any], rows: Sequence[Any]) -> tupl
     """The source of a function that answers a `Request`, and the scalar Ops that it calls."""
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         rows = rewrite_graph(
-            pytensor.clone_replace(list(rows)), include=("canonicalize", "stabilize")
+            clone_replace(list(rows)), include=("canonicalize", "stabilize")
         )
     translator = _Translator(time, parameters)
     names = [translator.name(row) for row in rows]
@@ -159,7 +168,7 @@ def translate(time: Any, parameters: Sequence[Any], rows: Sequence[Any]) -> tupl
 def compile_tabulator(source: str, scalar_nodes: Sequence[Any], request_type: Any) -> Any:
     """Compile what `translate` wrote. It holds no text of the user's."""
     names = {**vars(lanes), **vars(elementary), "write_rows": _write_rows, "numba": numba}
-    names |= {"nan": math.nan, "inf": math.inf, "__name__": __name__}
+    names |= {"SHORTEST": _SHORTEST, "nan": math.nan, "inf": math.inf, "__name__": __name__}
     for index, node in enumerate(scalar_nodes):
         function = numba_funcify(node.op, node=node)
         names[f"f{index}"] = function[0] if isinstance(function, tuple) else function

@@ -8,8 +8,8 @@ from itertools import count, islice
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ms.errors import ModelError
 from pymc_ms._progress import progress
+from pymc_ms.errors import ModelError
 from pymc_ms.inference._search import ROUGH, Optimum, Search
 from pymc_ms.model._coordinates import Coordinates
 from pymc_ms.model._design import Block

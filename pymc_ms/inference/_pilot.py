@@ -15,7 +15,7 @@ from pymc_ms.inference._optimise import list_modes
 from pymc_ms.inference._result import Mode
 from pymc_ms.model._blocks import Frame
 from pymc_ms.model._builder import Setup
-from pymc_ms.model._coordinates import PriorCoordinates
+from pymc_ms.model._coordinates import prior_coordinates
 from pymc_ms.model._priors import Priors
 from pymc_ms.model._problem import Problem
 
@@ -44,7 +44,7 @@ def run_pilot(problem: Problem, priors: Priors, progressbar: object) -> Pilot:
     if not design.n_searched:
         nothing, rule = np.empty(0), problem.choose_rule(np.empty(0), looser=0.1).quadrature
         return Pilot(Setup(Frame(nothing, nothing), rule, nothing), [], [])
-    coordinates = PriorCoordinates(problem, priors)
+    coordinates = prior_coordinates(problem, priors)
     found = find_optima(problem, coordinates, None, _STARTS, rng, progressbar)
     best, (location, scale, _) = found[0].optimum, coordinates.frame
     laplace = Laplace(best, coordinates)

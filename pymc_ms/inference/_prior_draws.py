@@ -13,7 +13,7 @@ from pymc_ms.errors import ModelError
 from pymc_ms.inference._draws import to_array, to_dataset
 from pymc_ms.inference._result import PRIOR, Result
 from pymc_ms.model._compat import draw, get_group, interpreted, make_idata
-from pymc_ms.model._coordinates import PriorCoordinates
+from pymc_ms.model._coordinates import prior_coordinates
 from pymc_ms.model._priors import Priors
 from pymc_ms.model._problem import Problem
 from pymc_ms.model._variables import Variables
@@ -21,7 +21,7 @@ from pymc_ms.model._variables import Variables
 
 def sample_prior(problem: Problem, priors: Priors, size: int, seed: Any) -> Result:
     """Independent draws; or, with a prior on a quantity, thinned draws by NUTS."""
-    frame = PriorCoordinates(problem, priors).frame
+    frame = prior_coordinates(problem, priors).frame
     with pm.Model(model=None) as model:
         variables = Variables(problem, priors, frame)
     if priors.quantities:

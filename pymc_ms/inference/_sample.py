@@ -9,12 +9,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_ms._messages import warn
+from pymc_ms._progress import progress
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.inference import _doubts as doubts
 from pymc_ms.inference._draws import evenly, mixing, to_array
 from pymc_ms.inference._pilot import RULE_SHARE, Pilot
 from pymc_ms.inference._prior_draws import log_prior
-from pymc_ms._progress import progress
 from pymc_ms.inference._result import POSTERIOR, Result
 from pymc_ms.model._builder import OBSERVED, SUBJECT_DIM, Observed, subject_labels
 from pymc_ms.model._compat import get_group, set_group, with_low_rank_metric

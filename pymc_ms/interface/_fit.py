@@ -20,7 +20,7 @@ from pymc_ms.interface._checks import Check, PearsonTest
 from pymc_ms.interface._predictions import Predictions
 from pymc_ms.model._blocks import variable_name
 from pymc_ms.model._compat import get_group, leave_one_out, power_scaling
-from pymc_ms.model._coordinates import Coordinates, PriorCoordinates
+from pymc_ms.model._coordinates import Coordinates, prior_coordinates
 from pymc_ms.model._design import EFFECT, SPLINE
 from pymc_ms.model._options import check_count
 from pymc_ms.plots import _checks as figures
@@ -212,7 +212,7 @@ class Fit(Predictions):
         """Those of the search that gave this fit."""
         is_map = self._result.method == MAP
         coordinates = (
-            PriorCoordinates(self._problem, self._priors) if is_map else Coordinates(self._problem)
+            prior_coordinates(self._problem, self._priors) if is_map else Coordinates(self._problem)
         )
         return coordinates.smoothed({name: self.estimates[name] for name in coordinates.smoothings})
 

@@ -22,7 +22,7 @@ from pymc_ms.inference._sample import Sampler
 from pymc_ms.interface._fit import Fit
 from pymc_ms.interface._panel import Panel
 from pymc_ms.model._compat import make_idata
-from pymc_ms.model._coordinates import Coordinates, PriorCoordinates
+from pymc_ms.model._coordinates import Coordinates, prior_coordinates
 from pymc_ms.model._description import Text, describe, headline
 from pymc_ms.model._latex import to_latex
 from pymc_ms.model._names import read_values
@@ -251,8 +251,8 @@ class Model:
         return read_values(values, design.names, "values", design.n_searched)
 
     @cached_property
-    def _prior_coordinates(self) -> PriorCoordinates:
-        return PriorCoordinates(self._problem, self._priors)
+    def _prior_coordinates(self) -> Coordinates:
+        return prior_coordinates(self._problem, self._priors)
 
     def _prepared_sampler(self, progressbar: object) -> Sampler:
         if self._sampler is None:

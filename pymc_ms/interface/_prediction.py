@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import listing, show
 from pymc_ms.errors import ModelError
-from pymc_ms.plots._curves import plot_curves, plot_points
+from pymc_ms.plots._curves import Style, plot_curves, plot_points
 from pymc_ms.prediction._estimand import Estimand
 from pymc_ms.prediction._uncertainty import Values, check_prob, delta_band, draw_band
 
@@ -54,7 +54,7 @@ class Prediction:
         """
         bands = self._bands(prob, method)
         if not self._coords:
-            return pd.DataFrame({name: [float(value)] for name, value in bands.items()})
+            return pd.DataFrame({name: [value.item()] for name, value in bands.items()})
         return bands.to_dataframe(list(self._coords)).reset_index()
 
     def plot(
@@ -64,6 +64,7 @@ class Prediction:
         prob: float | None = 0.95,
         method: str = "draws",
         stacked: bool = False,
+        npmle: Any = None,
     ) -> Any:
         """Draw curves with bands, or points with intervals. Returns the axes, or an array of them.
 
@@ -75,19 +76,16 @@ class Prediction:
             As in `summary`. With ``prob=None`` there are no bands.
         stacked
             Stack the probabilities of the states.
+        npmle
+            What `npmle` gave, to lay under an occupancy or a cumulative hazard as thin steps.
         """
         estimand = self._estimand
         bands = self._bands(None if stacked else prob, method)
         if "time" not in self._coords:
             return plot_points(bands, estimand.name, estimand.profiles, ax)
-        return plot_curves(
-            bands,
-            (estimand.time_label, estimand.name),
-            estimand.profiles,
-            ax,
-            stacked,
-            estimand.steps,
-        )
+        beneath = None if npmle is None else npmle._beneath(estimand.name, self._coords["time"])
+        style = Style(estimand.time_label, estimand.name, estimand.profiles, stacked, estimand.steps)
+        return plot_curves(bands, style, ax, beneath)
 
     def contrast(self, a: Hashable, b: Hashable, *, ratio: bool = False) -> "Prediction":
         """Profile ``a`` minus profile ``b``, or divided by it, within each draw."""
@@ -138,6 +136,8 @@ class Prediction:
             bands |= delta_band(self._values, check_prob(prob), self._estimand.scale)
         elif prob is not None:
             bands |= draw_band(self._values.draws(), check_prob(prob))
+        if self._values.reliable is not None:
+            bands["reliable"] = self._values.reliable
         return xr.Dataset(
             {name: (list(self._coords), values) for name, values in bands.items()}, self._coords
         )

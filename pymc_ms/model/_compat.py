@@ -1,6 +1,7 @@
 """Calls into PyMC and ArviZ, with all that differs between their two supported generations."""
 
 import inspect
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -46,7 +47,9 @@ def power_scaling(idata: Any, names: list[str]) -> list[xr.Dataset]:
         return [
             az.psens(idata, component=part, var_names=names) for part in ("prior", "likelihood")
         ]
-    return [az.psense(idata, group=part, var_names=names) for part in ("prior", "likelihood")]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # of xarray, about ArviZ's own calls
+        return [az.psense(idata, group=part, var_names=names) for part in ("prior", "likelihood")]
 
 
 def leave_one_out(idata: Any) -> pd.DataFrame:

@@ -16,10 +16,9 @@ from pymc_ms._messages import listing
 from pymc_ms.errors import ModelError
 from pymc_ms.model._blocks import Frame
 from pymc_ms.model._compat import evaluate, interpreted
-from pymc_ms.model._hyper import Hyperparameters
 from pymc_ms.model._priors import Priors
 from pymc_ms.model._problem import Problem
-from pymc_ms.model._spline_prior import usual_log_smoothing
+from pymc_ms.model._spline_prior import free_precision, usual_log_smoothing
 from pymc_ms.model._variables import Variables
 
 
@@ -83,7 +82,23 @@ class Coordinates:
         return np.array([self.add_prior(point, row)[1] - by_prior for row in np.eye(len(point))])
 
 
-class PriorCoordinates(Coordinates):
+class _DefaultCoordinates(Coordinates):
+    """With only default priors, which are normal in the point: the same as below, and quicker."""
+
+    has_priors = True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._precision = np.diag((problem.scaling.unit / problem.scaling.prior_sd) ** 2)
+        for spline in problem.design.splines:
+            self._precision[np.ix_(spline.block.indices, spline.block.indices)] = free_precision(spline)
+
+    def add_prior(self, point: NDArray, gradient: NDArray) -> tuple[float, NDArray]:
+        pull = self._precision @ point
+        return -float(pull @ point) / 2, super().add_prior(point, gradient)[1] - pull
+
+
+class _PymcCoordinates(Coordinates):
     """The value variables of the PyMC blocks, with their log prior and its Jacobian term."""
 
     has_priors = True
@@ -95,9 +110,7 @@ class PriorCoordinates(Coordinates):
         with pm.Model(model=None) as model:
             for index, prior in priors.given.items():
                 if prior.transform is not None and index < size:
-                    prior = prior.bind(
-                        Hyperparameters("", True).resolve(prior.dist, prior.inputs, "")
-                    )
+                    prior = prior.held()
                     middle = support_point(prior.dist)
                     self._inside[index], location = evaluate([middle, prior.to_line(middle)])
                     self.bounded[index] = True
@@ -141,3 +154,10 @@ class PriorCoordinates(Coordinates):
         with np.errstate(all="ignore"):
             log_prior, pulled = self._add_prior(point, gradient)
         return float(log_prior), pulled
+
+
+def prior_coordinates(problem: Problem, priors: Priors) -> Coordinates:
+    """Those of a search for the posterior's mode."""
+    if priors.given or len(priors.joint.indices) or priors.quantities:
+        return _PymcCoordinates(problem, priors)
+    return _DefaultCoordinates(problem)

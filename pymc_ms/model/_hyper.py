@@ -32,18 +32,32 @@ def random_inputs(dist: Any) -> list[Any]:
 
 
 class Standardise(Transform):
-    """The non-centred form of a normal distribution, which keeps a small sd from trapping NUTS."""
+    """Coordinates for a normal prior with a random mean and sd.
+
+    They standardise the product of that prior and a normal approximation to the likelihood, whose
+    log is ``evidence``·x − ``information``·x²/2. With no information that is the non-centred form.
+    """
 
     name = "standardised"
 
+    def __init__(self, information: float = 0.0, evidence: float = 0.0) -> None:
+        self._information, self._evidence = information, evidence
+
+    def _moments(self, inputs: Sequence[Any]) -> tuple[Any, Any]:
+        mean, sd = inputs[-2:]
+        shrinkage = 1 / (1 + self._information * sd**2)
+        return (mean + self._evidence * sd**2) * shrinkage, sd * pt.sqrt(shrinkage)
+
     def forward(self, value: Any, *inputs: Any) -> Any:
-        return (value - inputs[-2]) / inputs[-1]
+        mean, sd = self._moments(inputs)
+        return (value - mean) / sd
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return inputs[-2] + inputs[-1] * value
+        mean, sd = self._moments(inputs)
+        return mean + sd * value
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(inputs[-1]) + 0 * value
+        return pt.log(self._moments(inputs)[1]) + 0 * value
 
 
 class Hyperparameters:
@@ -69,8 +83,8 @@ class Hyperparameters:
         return values
 
     def _variable(self, parent: Any, name: str) -> Any:
-        model = pm.modelcontext(None)
-        if parent in model.rvs_to_values:
+        model = pm.Model.get_context(error_if_none=False)
+        if not self._held and parent in model.rvs_to_values:
             return parent
         if parent not in self._known:
             inputs = random_inputs(parent)

@@ -15,26 +15,31 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from pymc_ms._numerics.jit import source_digest
 from pymc_ms.families._registry import family_code
 from pymc_ms.likelihood._base import Likelihood
-from pymc_ms.likelihood._packing import Packed, subject_order
+from pymc_ms.likelihood._packing import Packed, pack, part, subject_order
 from pymc_ms.likelihood.markov._likelihood import MarkovLikelihood
 from pymc_ms.likelihood.semi_markov._likelihood import SemiMarkovLikelihood
 
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (MarkovLikelihood, SemiMarkovLikelihood)}
 
 
+#: Where the first part of `pack_inputs` begins.
+_HEADER = 5
+
+
+def pack_inputs(owners: NDArray, plan: Packed, rule: Packed) -> Packed:
+    """Each period's subject, a plan and a rule. A sampler compiles for seconds for each input."""
+    numbers = np.concatenate([plan.numbers, rule.numbers])
+    return pack([owners, plan.integers, rule.integers, np.array([len(plan.numbers)]), numbers])
+
+
 def _caller(run: Any) -> Any:
     """The Op's computation, written so that both Python and Numba can run it."""
     flat = np.ascontiguousarray
 
-    def call(
-        parameters: NDArray,
-        _: NDArray,
-        plan: NDArray,
-        times: NDArray,
-        rule: NDArray,
-        nodes: NDArray,
-    ) -> tuple[NDArray, NDArray]:
-        packed = (flat(plan), flat(times), flat(rule), flat(nodes))
+    def call(parameters: NDArray, integers: NDArray, numbers: NDArray) -> tuple[NDArray, NDArray]:
+        integers, numbers = flat(integers), flat(numbers)
+        split = part(integers, 3)[0]
+        packed = (part(integers, 1), numbers[:split], part(integers, 2), numbers[split:])
         order = subject_order(packed[2])
         size = len(order)
         loglik, gradient = np.zeros(size), np.zeros(parameters.shape)
@@ -50,9 +55,9 @@ def _caller(run: Any) -> Any:
 class LikelihoodOp(Op):
     """Each subject's log-likelihood, and its gradient, from one call of a kernel.
 
-    The inputs are the parameters (period × slot), the subject of each period, and the packed
-    plan and rule. Those are data rather than part of the Op, so a compiled graph can be cached
-    whatever their size, and a rule can be changed without compiling again.
+    The inputs are the parameters (period × slot), and the two arrays of `pack_inputs`. Those are
+    data rather than part of the Op, so a compiled graph can be cached whatever their size, and a
+    rule can be changed without compiling again.
     """
 
     __props__ = ("kind", "codes")
@@ -78,7 +83,7 @@ class LikelihoodOp(Op):
 
     def infer_shape(self, *arguments: Any) -> list[tuple[Any, ...]]:
         node, shapes = arguments[-2:]  # PyTensor 2 passes the graph first, and PyTensor 3 does not
-        return [(node.inputs[1][-1] + 1,), tuple(shapes[0])]
+        return [(node.inputs[1][node.inputs[1][1] - 1] + 1,), tuple(shapes[0])]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[index == 0] * 2 for index in range(len(node.inputs))]
@@ -88,7 +93,8 @@ class LikelihoodOp(Op):
         if not isinstance(cotangents[1].type, DisconnectedType):
             note = "The likelihood has first derivatives only: difference its gradient."
             return [grad_not_implemented(self, 0, inputs[0], note), *by_data]
-        return [outputs[1] * cotangents[0][inputs[1]][:, None], *by_data]
+        owners = inputs[1][_HEADER : _HEADER + inputs[0].shape[0]]
+        return [outputs[1] * cotangents[0][owners][:, None], *by_data]
 
     L_op = pullback
 
@@ -109,10 +115,9 @@ class SymbolicLikelihood:
     """The Op with its data, and a handle on its rule. ``owners`` is each period's subject."""
 
     def __init__(self, name: str, likelihood: Likelihood, owners: NDArray, rule: Packed) -> None:
-        arrays = [owners, *likelihood.packed, *rule]
-        self._inputs = [
-            as_data(f"{name}_data_{index}", array) for index, array in enumerate(arrays)
-        ]
+        self._owners, self._plan, self._rule = owners, likelihood.packed, rule
+        arrays = pack_inputs(owners, self._plan, rule)._asdict()
+        self._inputs = [as_data(f"{name}_{kind}", array) for kind, array in arrays.items()]
         self._op = LikelihoodOp(likelihood)
 
     def __call__(self, parameters: Any) -> Any:
@@ -122,9 +127,10 @@ class SymbolicLikelihood:
     @property
     def rule(self) -> Packed:
         """How it is integrated. Setting this also changes functions that are already compiled."""
-        return Packed(*(shared.get_value(borrow=True) for shared in self._inputs[-2:]))
+        return self._rule
 
     @rule.setter
     def rule(self, rule: Packed) -> None:
-        for shared, array in zip(self._inputs[-2:], rule, strict=True):
+        self._rule, arrays = rule, pack_inputs(self._owners, self._plan, rule)
+        for shared, array in zip(self._inputs, arrays, strict=True):
             shared.set_value(array)

@@ -18,7 +18,7 @@ from pymc_ms.errors import ModelError
 from pymc_ms.model._design import EFFECT, SD, SMOOTHING, SPLINE, Block, Design
 from pymc_ms.model._elicit import Between
 from pymc_ms.model._formulas import INTERCEPT
-from pymc_ms.model._hyper import Standardise, is_random, random_inputs
+from pymc_ms.model._hyper import Hyperparameters, Standardise, is_random, random_inputs
 from pymc_ms.model._names import assign, matching
 from pymc_ms.model._quantities import Quantity, is_quantity, read_quantity
 
@@ -36,6 +36,10 @@ class GivenPrior(NamedTuple):
         """With these in place of its random parameters."""
         pairs = {old: new.astype(old.dtype) for old, new in zip(self.inputs, values, strict=True)}
         return self._replace(dist=graph_replace(self.dist, pairs)) if pairs else self
+
+    def held(self) -> "GivenPrior":
+        """With its random parameters at typical values."""
+        return self.bind(Hyperparameters("", held=True).resolve(self.dist, self.inputs, ""))
 
     def to_line(self, value: Any) -> Any:
         return self.transform.forward(value, *self.dist.owner.inputs)

@@ -30,7 +30,8 @@ def usual_log_smoothing(spline: Spline) -> float:
     return 4.0 + (2 * spline.order - 1) * math.log((len(spline.block.terms) - 3) / 7)
 
 
-def _free_precision(spline: Spline) -> NDArray:
+def free_precision(spline: Spline) -> NDArray:
+    """Of the normal prior on what the penalty leaves free."""
     size = len(spline.block.terms)
     basis = np.linalg.qr(np.vander(np.linspace(-1, 1, size), spline.order, increasing=True))[0]
     return basis / (size * np.square(_FREE_SPREAD[: spline.order])) @ basis.T
@@ -49,7 +50,7 @@ class SplinePrior(Transform):
         indices, self._penalty, self._free = (
             spline.block.indices,
             spline.penalty,
-            _free_precision(spline),
+            free_precision(spline),
         )
         self._mean, self._held, self._rank = (
             scaling.prior_mean[indices],

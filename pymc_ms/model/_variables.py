@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from pymc.distributions.shape_utils import change_dist_size
 
 from pymc_ms.model._blocks import BlockPrior, Frame, term_dim, variable_name
-from pymc_ms.model._compat import draw
+from pymc_ms.model._compat import draw, evaluate
 from pymc_ms.model._design import SD, SMOOTHING, Block, Spline
-from pymc_ms.model._hyper import Hyperparameters
+from pymc_ms.model._hyper import Hyperparameters, Standardise
 from pymc_ms.model._priors import Priors
 from pymc_ms.model._problem import Problem
 from pymc_ms.model._quantities import add_quantities
@@ -45,6 +45,8 @@ class Variables:
         #: Each free block with its variable, in the order in which they were made.
         self.blocks: list[tuple[Block, Any]] = []
         self._whiten_joint()
+        if not held:
+            self._inform_hierarchies()
         for block in design.blocks if not held else ():
             if block.role in (SMOOTHING, SD) and block.terms:
                 self.blocks.append((block, self._add_spread(block)))
@@ -105,6 +107,19 @@ class Variables:
             if block.indices[0] < len(form) - 1 and form[block.indices].any()
         ]
         return sum(terms, pt.constant(form[-1], dtype="float64"))
+
+    def _inform_hierarchies(self) -> None:
+        """Move what the pilot learnt of each pooled coefficient from the frame to its transform."""
+        given, location, scale = dict(self._priors.given), self._frame.location.copy(), self._frame.scale.copy()
+        for index, prior in self._priors.given.items():
+            if isinstance(prior.transform, Standardise):
+                mean, sd = map(float, evaluate(prior.held().dist.owner.inputs[-2:]))
+                information = max(1 / scale[index] ** 2 - 1, 0) / sd**2
+                evidence = (mean + sd * location[index]) * (information + 1 / sd**2) - mean / sd**2
+                given[index] = prior._replace(transform=Standardise(information, evidence))
+                location[index], scale[index] = 0.0, 1.0
+        self._priors = self._priors._replace(given=given)
+        self._frame = self._frame._replace(location=location, scale=scale)
 
     def _whiten_joint(self) -> None:
         """Write the prior from earlier fits as each coefficient's, given those made before it."""

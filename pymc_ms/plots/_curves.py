@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,85 +16,85 @@ def _names(bands: xr.Dataset, dim: str, profiles: Sequence[str]) -> list[str]:
     return [text(label) for label in (profiles if is_person else bands[dim].to_numpy())]
 
 
-def plot_curves(
-    bands: xr.Dataset,
-    labels: tuple[str, str],
-    profiles: Sequence[str],
-    ax: Any,
-    stacked: bool,
-    steps: bool = False,
-) -> Any:
-    """Curves over time: a colour for each state or transition, and a panel or a style for the rest."""
-    bands = bands.sortby("time")
-    dims = [str(dim) for dim in bands["estimate"].dims if dim != "time"]
-    coloured = dims.pop() if dims else None
-    if stacked and (
-        coloured not in ("state", "to_state")
-        or not np.allclose(np.nan_to_num(bands["estimate"].sum(coloured, skipna=False), nan=1), 1)
-    ):
-        raise ModelError(
-            "Only probabilities of states that sum to 1 can be stacked. Leave stacked= out."
-        )
-    groups = list(product(*(range(bands.sizes[dim]) for dim in dims)))
-    if "from_state" in dims:  # nothing leaves an absorbing state
-        groups = [
-            g
-            for g in groups
-            if float(
-                bands["estimate"].isel(dict(zip(dims, g, strict=True))).isel(to_state=g[-1]).min()
-            )
-            < 1
-        ] or groups
+class Style(NamedTuple):
+    """How curves are labelled and drawn."""
+
+    time_label: str
+    value_label: str
+    profiles: Sequence[str]
+    stacked: bool
+    steps: bool
+
+
+def _groups(estimate: xr.DataArray, dims: list[str]) -> list[dict[str, int]]:
+    """Every combination of places on these dims, but for states that are never left."""
+    places = product(*(range(estimate.sizes[dim]) for dim in dims))
+    groups = [dict(zip(dims, group, strict=True)) for group in places]
+    if "from_state" in dims:
+        stays = (estimate == 1).all("time").any("to_state")
+        groups = [group for group in groups if not stays.isel(group)] or groups
     if len(groups) > 24:
-        raise ModelError(
-            f"That is {len(groups)} panels. Choose some first, as in .sel({dims[0]}=[...])."
-        )
-    shared = len(groups) == 1 or (ax is not None and np.size(ax) == 1 and not stacked)
+        raise ModelError(f"That is {len(groups)} panels. Choose some, as in .sel({dims[0]}=[...]).")
+    return groups
+
+
+def _draw_curve(ax: Any, curve: xr.Dataset, steps: bool, **line: Any) -> None:
+    times, values = curve["time"].to_numpy(), curve["estimate"].to_numpy()
+    line["drawstyle"] = "steps-post" if steps else "default"
+    if "reliable" in curve and not curve["reliable"].all():
+        ax.plot(times, values, **line | {"linestyle": ":", "label": None})
+        reliable = curve["reliable"].to_numpy()
+        values = np.where(reliable | np.r_[False, reliable[:-1]], values, np.nan)
+    ax.plot(times, values, **line)
+    if "lower" in curve:
+        band = {"color": line["color"], "alpha": 0.18, "step": "post" if steps else None}
+        ax.fill_between(times, curve["lower"], curve["upper"], linewidth=0, **band)
+
+
+def _draw_beneath(ax: Any, beneath: xr.Dataset, dim: str, labels: Any, group: int, size: int) -> None:
+    if beneath.sizes["profile"] not in (1, size) or not set(labels) <= set(beneath[dim].to_numpy()):
+        raise ModelError("npmle= needs the same states, and no strata or one for each profile.")
+    for place, label in enumerate(labels):
+        curve = beneath.sel({dim: label}).isel(profile=group % beneath.sizes["profile"])
+        _draw_curve(ax, curve, True, color=colour(place), linewidth=0.8)
+
+
+def plot_curves(bands: xr.Dataset, style: Style, ax: Any, beneath: xr.Dataset | None) -> Any:
+    """Curves over time: a colour for each state or transition; panels or dashes for the rest."""
+    bands = bands.sortby("time")
+    *dims, coloured = [str(dim) for dim in bands["estimate"].dims if dim != "time"] or [""]
+    if style.stacked and not (
+        coloured in ("state", "to_state") and float(abs(bands["estimate"].sum(coloured, skipna=False) - 1).max()) < 1e-6
+    ):
+        raise ModelError("Only probabilities of states that sum to 1 can be stacked.")
+    groups = _groups(bands["estimate"], dims)
+    shared = len(groups) == 1 or (ax is not None and np.size(ax) == 1 and not style.stacked)
     axes = [one_axes(ax)] if shared else panels(ax, len(groups), sharey=True)
-    times, step = bands["time"].to_numpy(), "post" if steps else None
+    names = _names(bands, coloured, style.profiles) if coloured else [""]
     for index, group in enumerate(groups):
-        panel, own = axes[0 if shared else index], bands.isel(dict(zip(dims, group, strict=True)))
-        parts = [
-            (dim, _names(bands, dim, profiles)[at])
-            for dim, at in zip(dims, group, strict=True)
+        panel, own = axes[0 if shared else index], bands.isel(group)
+        title = ", ".join(
+            "from " * (dim == "from_state") + _names(bands, dim, style.profiles)[at]
+            for dim, at in group.items()
             if bands.sizes[dim] > 1
-        ]
-        title = ", ".join(f"from {name}" if dim == "from_state" else name for dim, name in parts)
-        names, below = _names(bands, coloured, profiles) if coloured else [None], 0.0
-        for place, name in enumerate(names):
-            curve = own.isel({coloured: place}) if coloured else own
-            label = ", ".join(filter(None, [name, title if shared else ""]))
-            if stacked:
-                top = below + curve["estimate"].to_numpy()
-                panel.fill_between(
-                    times, below, top, color=colour(place), label=label, linewidth=0, step=step
-                )
-                below = top
-                continue
-            style = dashes(index * shared + place // 8)
-            panel.plot(
-                times,
-                curve["estimate"],
-                color=colour(place),
-                linestyle=style,
-                label=label,
-                drawstyle="steps-post" if steps else "default",
-            )
-            if "lower" in curve:
-                panel.fill_between(
-                    times,
-                    curve["lower"],
-                    curve["upper"],
-                    color=colour(place),
-                    alpha=0.18,
-                    linewidth=0,
-                    step=step,
-                )
-        panel.set(xlabel=text(labels[0]), title="" if shared else title)
-        panel.margins(x=0, y=0 if stacked else 0.03)
-    axes[0].set_ylabel(text(labels[1]))
+        )
+        if style.stacked:
+            shades = [colour(place) for place in range(len(names))]
+            values = own["estimate"].transpose(coloured, "time")
+            panel.stackplot(own["time"], values, labels=names, colors=shades, step="post" if style.steps else None)
+        for place, name in enumerate(names if not style.stacked else ()):
+            line = {"color": colour(place), "linestyle": dashes(index * shared + place // 8), "linewidth": 2}
+            label = ", ".join(filter(None, [name, title * shared]))
+            _draw_curve(panel, own.isel({coloured: place} if coloured else {}), style.steps, label=label, **line)
+        if beneath is not None:
+            _draw_beneath(panel, beneath, coloured, bands[coloured].to_numpy(), index, len(groups))
+        panel.set(xlabel=text(style.time_label), title="" if shared else title)
+        panel.margins(x=0, y=0 if style.stacked else 0.03)
+    if beneath is not None:
+        axes[0].step([], [], color=GREY, linewidth=0.8, label="non-parametric")
+    axes[0].set_ylabel(text(style.value_label))
     if len(axes[0].get_legend_handles_labels()[0]) > 1:
-        axes[0].legend(frameon=stacked, fontsize="small")
+        axes[0].legend(frameon=style.stacked, fontsize="small")
     return returned(axes)
 
 

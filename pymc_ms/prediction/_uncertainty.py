@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from scipy.special import expit, logit, ndtri
 
 from pymc_ms._messages import count, warn
-from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms._progress import progress
+from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.prediction._estimand import Estimand
 
 #: The errors that are allowed in a probability: at the estimates, and on average across draws.
@@ -40,6 +40,8 @@ class Values(NamedTuple):
     coords: Callable[[], dict[str, Any]]
     #: A small step up and down each axis of the covariance.
     steps: Callable[[], NDArray] | None = None
+    #: Where enough subjects are at risk, for a non-parametric estimate.
+    reliable: NDArray | None = None
 
     def estimate(self) -> NDArray:
         """At the estimates, or else the mean of the draws."""
@@ -50,17 +52,22 @@ class Values(NamedTuple):
             return np.nanmean(self.draws(), axis=(0, 1))
 
     def then(self, function: Callable[[NDArray], NDArray]) -> "Values":
-        """The values of a function of the estimand."""
+        """The values of a function of the estimand. They are reliable where all its inputs are."""
         at_estimate, steps = self.at_estimate, self.steps
 
         def each(values: NDArray) -> NDArray:
-            return np.array([[function(cell) for cell in line] for line in values])
+            shape = function(np.ones(values.shape[2:])).shape
+            cells = [[function(cell) for cell in line] for line in values]
+            return np.reshape(cells, (*values.shape[:2], *shape))
 
         return Values(
             at_estimate and (lambda: function(at_estimate())),
             cache(lambda: each(self.draws())),
             self.coords,
             steps and (lambda: each(steps())),
+            None
+            if self.reliable is None
+            else ~np.isnan(function(np.where(self.reliable, 1, np.nan))),
         )
 
 
@@ -138,6 +145,8 @@ def check_prob(prob: float) -> float:
 def draw_band(draws: NDArray, prob: float) -> dict[str, NDArray]:
     """The sd and the equal-tailed limits."""
     flat, tails = draws.reshape(-1, *draws.shape[2:]), [(1 - prob) / 2, (1 + prob) / 2]
+    if not len(flat):
+        return dict.fromkeys(("sd", "lower", "upper"), np.full(flat.shape[1:], np.nan))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a cell may be infinite, or have no value
         quantile = np.nanquantile if np.isnan(flat).any() else np.quantile

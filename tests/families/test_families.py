@@ -36,7 +36,9 @@ def gamma_process(rate, threshold):
     """The density is a derivative by the shape, which is an integral of log x."""
 
     def log_density(a):
-        sign, (low, high) = (1, (threshold, np.inf)) if a < threshold else (-1, (0, threshold))
+        sign, (low, high) = (
+            (1, (threshold, np.inf)) if a < max(threshold, 1) else (-1, (0, threshold))
+        )
         peak = (a - 1) * np.log(threshold) - threshold
 
         def integrand(x):
@@ -61,7 +63,9 @@ def spline(alpha, low, high):
     def hazard(t):
         return np.exp(curve(np.clip(t, low, high)))
 
-    areas = [quad(hazard, 0, t, points=knots[(knots > 0) & (knots < t)], epsabs=1e-14)[0] for t in TIMES]
+    areas = [
+        quad(hazard, 0, t, points=knots[(knots > 0) & (knots < t)], epsabs=1e-14)[0] for t in TIMES
+    ]
     return np.r_[-np.array(areas), np.log(hazard(TIMES)) - areas]
 
 
@@ -89,8 +93,16 @@ CASES = [
     (partial(ms.PSpline, 7, smoothing=1), ALPHA, spline(ALPHA, 0, 40)),
     (partial(ms.PSpline, 7, smoothing=1, bounds=(0.5, 8)), ALPHA, spline(ALPHA, 0.5, 8)),
     (custom_weibull, np.log([0.3, 2.0]), from_scipy(stats.weibull_min(0.3, scale=2))),
-    (from_dist(pm.LogNormal, "sigma", mu="1"), [0.5, 0.4], from_scipy(stats.lognorm(np.exp(0.4), scale=np.exp(0.5)))),
-    (from_dist(pm.Weibull, "alpha", "beta"), np.log([1.5, 3]), from_scipy(stats.weibull_min(1.5, scale=3))),
+    (
+        from_dist(pm.LogNormal, "sigma", mu="1"),
+        [0.5, 0.4],
+        from_scipy(stats.lognorm(np.exp(0.4), scale=np.exp(0.5))),
+    ),
+    (
+        from_dist(pm.Weibull, "alpha", "beta"),
+        np.log([1.5, 3]),
+        from_scipy(stats.weibull_min(1.5, scale=3)),
+    ),
     (ms.Exponential, np.log([0.7]), from_scipy(stats.expon(scale=1 / 0.7))),
     (ms.Weibull, np.log([0.3, 2.0]), from_scipy(stats.weibull_min(0.3, scale=2))),
     (ms.Weibull, np.log([3.0, 9.0]), from_scipy(stats.weibull_min(3, scale=9))),

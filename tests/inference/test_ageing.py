@@ -40,7 +40,9 @@ def test_a_spline_straightens_out_on_a_log_linear_hazard(panel, gompertz):
     assert fit.converged
     assert 21.99 < fit.edf < 23
     assert fit.aic <= gompertz.aic + 0.01
-    np.testing.assert_allclose(hazard_of(fit)["estimate"], hazard_of(gompertz)["estimate"], rtol=0.15)
+    np.testing.assert_allclose(
+        hazard_of(fit)["estimate"], hazard_of(gompertz)["estimate"], rtol=0.15
+    )
 
 
 def test_a_spline_recovers_a_hazard_that_is_not():
@@ -62,7 +64,9 @@ def test_a_fixed_smoothing_maximises_the_penalised_likelihood():
     panel = ms.Panel(simulate({(0, 1): (2.0, 3.0)}, range(7), 300, seed=1, exact=[1]), exact=[1])
     model = ms.Model({(0, 1): ms.PSpline(8, smoothing=5.0)}, panel)
     alpha, differences = model.fit_ml().estimates.to_numpy(), np.diff(np.eye(8), 2, axis=0)
-    np.testing.assert_allclose(model.loglik_and_grad(alpha)[1], 5 * differences.T @ differences @ alpha, atol=0.01)
+    np.testing.assert_allclose(
+        model.loglik_and_grad(alpha)[1], 5 * differences.T @ differences @ alpha, atol=0.01
+    )
 
 
 @pytest.mark.parametrize("shape", [1.0, 2.5])

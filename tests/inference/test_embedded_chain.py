@@ -13,7 +13,9 @@ from support import shared
 def test_semimarkov_on_asthma():
     peer, spells = shared("reference/semimarkov_asthma.json"), shared("data/asthma.csv")
     ends = spells.assign(time=spells.groupby("id")["time"].cumsum(), state=spells["state.j"])
-    starts = spells.groupby("id", as_index=False).first().assign(time=0.0, state=lambda f: f["state.h"])
+    starts = (
+        spells.groupby("id", as_index=False).first().assign(time=0.0, state=lambda f: f["state.h"])
+    )
     frame = pd.concat([starts, ends]).assign(start=0.0)
     edges = [(a, b) for a in (1, 2, 3) for b in (1, 2, 3) if a != b]
     with pytest.warns(ms.DataWarning, match="first seen in a later state"):
@@ -37,4 +39,6 @@ def test_data_from_fouchers_tables_give_his_coefficients_back():
     fit = model.fit_ml(starts=1)
     assert fit.converged
     assert ((fit.estimates - KIDNEY_TRUTH).abs() < 3 * fit.summary()["sd"]).all()
-    assert 0 < 2 * (fit.loglik - model.loglik(KIDNEY_TRUTH)) < stats.chi2.ppf(0.999, len(KIDNEY_TRUTH))
+    assert (
+        0 < 2 * (fit.loglik - model.loglik(KIDNEY_TRUTH)) < stats.chi2.ppf(0.999, len(KIDNEY_TRUTH))
+    )

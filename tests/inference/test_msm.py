@@ -16,7 +16,9 @@ KEPT = {"subject": "patient", "exact": [4]}
 
 
 def ties(term, *groups):
-    return [[f"{edge[0]}->{edge[1]}.log_rate[{term}]" for edge in group.split()] for group in groups]
+    return [
+        [f"{edge[0]}->{edge[1]}.log_rate[{term}]" for edge in group.split()] for group in groups
+    ]
 
 
 FITS = {
@@ -31,9 +33,19 @@ FITS = {
     "cav_pci5": (CAV, REVERSIBLE, ms.Piecewise([5], clock="forward"), {}),
     "cav_progressive": (KEPT, PROGRESSIVE, ms.Exponential(), {}),
     "cav_progressive_cov": (KEPT, PROGRESSIVE, ms.Exponential("dage_st + ihd"), {}),
-    "cav_qconstraint": (CAV, REVERSIBLE, ms.Exponential(), {"tie": ties("Intercept", "12 23", "24 34")}),
+    "cav_qconstraint": (
+        CAV,
+        REVERSIBLE,
+        ms.Exponential(),
+        {"tie": ties("Intercept", "12 23", "24 34")},
+    ),
     "cav_sex": (CAV, REVERSIBLE, ms.Exponential("sex"), {}),
-    "cav_sex_constraint": (CAV, REVERSIBLE, ms.Exponential("sex"), {"tie": ties("sex", "12 23", "14 24 34", "21 32")}),
+    "cav_sex_constraint": (
+        CAV,
+        REVERSIBLE,
+        ms.Exponential("sex"),
+        {"tie": ties("sex", "12 23", "14 24 34", "21 32")},
+    ),
     "psor": (
         {"subject": "ptnum", "time": "months"},
         [(1, 2), (2, 3), (3, 4)],
@@ -61,7 +73,9 @@ def test_against_msm(name):
     assert -2 * fit.loglik == pytest.approx(peer["minus2loglik"], abs=1e-3)
     assert fit.edf == peer["n_free_parameters"]
     table = fit.summary()
-    identified = [e for e in peer["estimates"] if e["se"] < 3 and our_name(e["name"]) in table.index]
+    identified = [
+        e for e in peer["estimates"] if e["se"] < 3 and our_name(e["name"]) in table.index
+    ]
     assert len(identified) >= len(table) - 1
     ours = table.loc[[our_name(e["name"]) for e in identified], ["estimate", "sd"]]
     np.testing.assert_allclose(ours, [(e["estimate"], e["se"]) for e in identified], rtol=0.01)

@@ -27,7 +27,9 @@ def weights(state, _):
 
 
 def expected(rates, kinks=()):
-    return [ode.loglik(rows, rates, np.eye(4)[rows[0][1]], [3], weights, kinks) for rows in HISTORIES]
+    return [
+        ode.loglik(rows, rates, np.eye(4)[rows[0][1]], [3], weights, kinks) for rows in HISTORIES
+    ]
 
 
 def frozen(rates, cuts=lambda start, end: [(start, start, end)]):
@@ -64,7 +66,9 @@ def test_constant_rates_equal_eigenvalues_and_stiffness(rates):
 def test_probabilities_far_below_the_smallest_double():
     transitions = {(0, 1): ms.Exponential(900.0), (1, 2): ms.Exponential(700.0)}
     panel = ms.Panel(frame_of([(0, 0), (5, 0)], [(0, 0), (5, 1)]))
-    np.testing.assert_allclose(ms.Model(transitions, panel).loglik({}, True), [-4500, np.log(4.5) - 3500])
+    np.testing.assert_allclose(
+        ms.Model(transitions, panel).loglik({}, True), [-4500, np.log(4.5) - 3500]
+    )
 
 
 def varying(shape):
@@ -87,7 +91,11 @@ def varying(shape):
             (2, 3): 0.5,
         }
 
-    return transitions, rates, [0.4, -0.3, np.log(2), np.log(0.5), 0.03, 0.2, np.log(0.7), np.log(0.5)]
+    return (
+        transitions,
+        rates,
+        [0.4, -0.3, np.log(2), np.log(0.5), 0.03, 0.2, np.log(0.7), np.log(0.5)],
+    )
 
 
 @pytest.mark.filterwarnings("ignore::pymc_ms.DataWarning")
@@ -106,7 +114,9 @@ def test_varying_hazards_match_an_ode_solution(shape, tol):
 def test_frozen_hazards(grid):
     def cuts(start, end):
         times = [start, *(t for t in grid if start < t < end), end]
-        return [(max(t for t in grid if t <= a), a, b) for a, b in zip(times, times[1:], strict=False)]
+        return [
+            (max(t for t in grid if t <= a), a, b) for a, b in zip(times, times[1:], strict=False)
+        ]
 
     def rates(t, x):
         return {edge: 0.1 * (1 + i) * np.exp(0.2 * t - 0.3 * x) for i, edge in enumerate(EDGES)}
@@ -144,12 +154,18 @@ def test_the_kernels_agree_on_every_kind_of_row(delayed):
     options = {"obstype": "kind", "origin": 0, "weights": "n", "delayed_entry": delayed}
     panel = ms.Panel(frame, exact=[2, 3], state_sets={9: [0, 1, 2]}, **options)
     values = np.random.default_rng(0).normal(-1, 0.4, (6, 2))
-    markov = ms.Model(dict.fromkeys(EDGES, ms.Exponential("x")), panel).loglik_and_grad(values.ravel())
-    semi = ms.Model(dict.fromkeys(EDGES, ms.Weibull(1, "x")), panel, tol=1e-7).loglik_and_grad(-values.ravel())
+    markov = ms.Model(dict.fromkeys(EDGES, ms.Exponential("x")), panel).loglik_and_grad(
+        values.ravel()
+    )
+    semi = ms.Model(dict.fromkeys(EDGES, ms.Weibull(1, "x")), panel, tol=1e-7).loglik_and_grad(
+        -values.ravel()
+    )
     np.testing.assert_allclose(np.r_[markov], np.r_[semi[0], -semi[1]], rtol=0, atol=1e-6)
 
 
-@given(st.lists(st.floats(-6, 6), min_size=6, max_size=6), st.floats(0.01, 50), st.floats(1e-4, 1e4))
+@given(
+    st.lists(st.floats(-6, 6), min_size=6, max_size=6), st.floats(0.01, 50), st.floats(1e-4, 1e4)
+)
 def test_probabilities_sum_to_one_in_any_unit(log_rates, time, unit):
     results = []
     for factor in (1, unit):

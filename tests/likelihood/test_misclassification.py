@@ -25,7 +25,12 @@ HISTORIES = [
 def weights(seen, x):
     """The probability of a reading, by true state. Code 9 is a reading of 1 or 2."""
     no = -np.inf
-    logits = [[0, -2 + 0.5 * x, no, no], [-1, 0, -1.5 - 0.4 * x, no], [no, -1.2, 0, no], [no, no, no, 0]]
+    logits = [
+        [0, -2 + 0.5 * x, no, no],
+        [-1, 0, -1.5 - 0.4 * x, no],
+        [no, -1.2, 0, no],
+        [no, no, no, 0],
+    ]
     return softmax(logits, axis=1)[:, [1, 2] if seen == 9 else [seen]].sum(axis=1)
 
 
@@ -56,23 +61,33 @@ class TestBothKernels:
         ],
     )
     def test_initial_probabilities(self, initial, values, odds):
-        starts = [np.divide(odds(r[0][2]), np.sum(odds(r[0][2]))) * weights(*r[0][1:]) for r in HISTORIES]
+        starts = [
+            np.divide(odds(r[0][2]), np.sum(odds(r[0][2]))) * weights(*r[0][1:]) for r in HISTORIES
+        ]
         wanted = [oracle(*pair) for pair in zip(HISTORIES, starts, strict=True)]
-        np.testing.assert_allclose(model_of(initial=initial).loglik(LOGITS + values, True), wanted, atol=1e-8)
+        np.testing.assert_allclose(
+            model_of(initial=initial).loglik(LOGITS + values, True), wanted, atol=1e-8
+        )
         assert_gradient(model_of(initial=initial, tol=1e-3), LOGITS + values)
 
     def test_delayed_entry_is_conditional_on_the_first_reading(self):
         histories = [[(time + 2, *rest) for time, *rest in rows] for rows in HISTORIES]
         before = ode.advance(np.array([0.7, 0.3, 0, 0]), lambda t: RATES, 0, 2)
         starts = [before * weights(*rows[0][1:]) for rows in histories]
-        wanted = [oracle(rows, start / start.sum()) for rows, start in zip(histories, starts, strict=True)]
+        wanted = [
+            oracle(rows, start / start.sum()) for rows, start in zip(histories, starts, strict=True)
+        ]
         options = {"panel": {"origin": 0}, "initial": {0: 0.7, 1: 0.3}}
-        np.testing.assert_allclose(model_of(histories, **options).loglik(LOGITS, True), wanted, atol=1e-8)
+        np.testing.assert_allclose(
+            model_of(histories, **options).loglik(LOGITS, True), wanted, atol=1e-8
+        )
         assert_gradient(model_of(histories, tol=1e-3, **options), LOGITS)
 
     def test_a_verified_row_is_true(self):
         rows = HISTORIES[0]
-        wanted = ode.loglik(rows[:2], lambda t, x: RATES, np.eye(4)[0]) + oracle(rows[1:], np.eye(4)[1])
+        wanted = ode.loglik(rows[:2], lambda t, x: RATES, np.eye(4)[0]) + oracle(
+            rows[1:], np.eye(4)[1]
+        )
         actual = model_of([rows], panel={"verified": "sure"}).loglik(LOGITS)
         assert actual == pytest.approx(wanted, abs=1e-8)
 
@@ -83,7 +98,9 @@ def test_a_semi_markov_model_sums_over_the_true_states():
     functions = nested.competing({edge: nested.weibull(*law) for edge, law in laws.items()})
     rows = [(0.0, 0, 0.0), (1.0, 1, 1.0), (2.0, 0, -1.0), (3.0, 3, 0.0)]
     wanted = sum(
-        weights(1, 1.0)[a] * weights(0, -1.0)[b] * nested.probability([(1, a), (2, b), (3, 3)], *functions, laws)
+        weights(1, 1.0)[a]
+        * weights(0, -1.0)[b]
+        * nested.probability([(1, a), (2, b), (3, 3)], *functions, laws)
         for a, b in product(range(2), repeat=2)
         if a <= b
     )
@@ -93,10 +110,18 @@ def test_a_semi_markov_model_sums_over_the_true_states():
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"initial": {0: 1.0}}, ms.DataError, r"Subject 2 starts in a state to which initial= .*row 8"),
+        (
+            {"initial": {0: 1.0}},
+            ms.DataError,
+            r"Subject 2 starts in a state to which initial= .*row 8",
+        ),
         ({"initial": {0: 0.5, 1: 0.4}}, ms.ModelError, "sum to 1"),
         ({"misclassification": {(2, 3): "1"}}, ms.DataError, "is in exact="),
-        ({"misclassification": {(2, 7): "1"}}, ms.ModelError, "7 in misclassification= is not a state"),
+        (
+            {"misclassification": {(2, 7): "1"}},
+            ms.ModelError,
+            "7 in misclassification= is not a state",
+        ),
         ({"misclassification": {(1, 0): 0.6, (1, 2): 0.6}}, ms.ModelError, "sum to less than 1"),
     ],
 )

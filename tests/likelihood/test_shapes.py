@@ -21,10 +21,14 @@ HISTORIES = [
 ]
 
 
-def check(transitions, values, functions, histories=HISTORIES, kinks=lambda entry: (), tol=1e-6, **options):
+def check(
+    transitions, values, functions, histories=HISTORIES, kinks=lambda entry, rows: (), tol=1e-6, **options
+):
     final = [b for _, b in transitions if all(a != b for a, _ in transitions)]
     panel = ms.Panel(frame_of(*histories).assign(x=1.0), exact=final)
-    wanted = [np.log(nested.probability(rows, *functions, transitions, kinks)) for rows in histories]
+    wanted = [
+        np.log(nested.probability(rows, *functions, transitions, kinks)) for rows in histories
+    ]
     actual = ms.Model(transitions, panel, tol=tol, **options).loglik(values, True)
     assert np.abs(actual - wanted).sum() < tol
     if len(values):
@@ -33,7 +37,10 @@ def check(transitions, values, functions, histories=HISTORIES, kinks=lambda entr
 
 def steps(cuts, rates, forward=False):
     def cumulative(t):
-        return sum(r * min(max(t - a, 0), b - a) for r, a, b in zip(rates, [0, *cuts], [*cuts, np.inf], strict=True))
+        return sum(
+            r * min(max(t - a, 0), b - a)
+            for r, a, b in zip(rates, [0, *cuts], [*cuts, np.inf], strict=True)
+        )
 
     def law(s, t):
         low, high = (s, t) if forward else (0, t - s)
@@ -51,19 +58,29 @@ def test_piecewise_hazards_on_both_clocks(shape):
         (0, 3): ms.Piecewise([2.0], 0.05, clock="forward"),
         (1, 3): ms.Exponential(1 / 6) if shape == 1 else ms.Weibull(shape, 6.0),
     }
-    laws = [steps([1.5], [0.3, 0.6]), steps([0.8, 2], [0.5, 0.1, 1.5]), steps([0.8], [0.2, 0.8]), steps([2], [0.05, 0.15], True), nested.weibull(shape, 6)]
-    ends, lags = [2.7, 3.0, 3.3, 3.4, 4.1, 2.5, 1.9], [0.8, 1.6, 2, 2.8]
+    laws = [
+        steps([1.5], [0.3, 0.6]),
+        steps([0.8, 2], [0.5, 0.1, 1.5]),
+        steps([0.8], [0.2, 0.8]),
+        steps([2], [0.05, 0.15], True),
+        nested.weibull(shape, 6),
+    ]
 
-    def kinks(entry):
-        return [1.5, 2, entry + 0.8, entry + 2, *(end - lag for end in ends for lag in lags)]
+    def kinks(entry, rows):
+        echoes = (time - lag for time, _ in rows for lag in (0.8, 1.6, 2, 2.8))
+        return [1.5, 2, entry + 0.8, entry + 2, *echoes]
 
     functions = nested.competing(dict(zip(CHAIN, laws, strict=True)))
     check(transitions, np.log([2, 0.2, 3, 4, 3]), functions, kinks=kinks)
 
 
 def test_piecewise_hazards_in_a_cycle_sum_to_one_and_reduce_to_constant_ones():
-    panel = ms.Panel(frame_of(*([(0, 0), (1.3, 0), (3.1, end)] for end in range(2)), [(0, 0), (1.3, 0)]))
-    model = ms.Model({(0, 1): ms.Piecewise([1.0], 0.6), (1, 0): ms.Piecewise([0.5], 1.0)}, panel, tol=1e-5)
+    panel = ms.Panel(
+        frame_of(*([(0, 0), (1.3, 0), (3.1, end)] for end in range(2)), [(0, 0), (1.3, 0)])
+    )
+    model = ms.Model(
+        {(0, 1): ms.Piecewise([1.0], 0.6), (1, 0): ms.Piecewise([0.5], 1.0)}, panel, tol=1e-5
+    )
     *ends, start = np.exp(model.loglik([0.7, -1.0], True))
     assert sum(ends) == pytest.approx(start, abs=1e-5)
     constant = ms.Model({(0, 1): ms.Exponential(0.6), (1, 0): ms.Exponential(1.0)}, panel)
@@ -73,18 +90,29 @@ def test_piecewise_hazards_in_a_cycle_sum_to_one_and_reduce_to_constant_ones():
 @pytest.mark.parametrize("clock", ["reset", "forward"])
 def test_a_straight_spline_is_a_gompertz(clock):
     panel, centres = ms.Panel(frame_of(*HISTORIES), exact=[3]), (np.arange(8) - 1) * 4.1 / 5
-    splines = ms.Model(dict.fromkeys(CHAIN, ms.PSpline(8, smoothing=1, clock=clock)), panel, tol=1e-7)
+    splines = ms.Model(
+        dict.fromkeys(CHAIN, ms.PSpline(8, smoothing=1, clock=clock)), panel, tol=1e-7
+    )
     lines = ms.Model(dict.fromkeys(CHAIN, ms.Gompertz(0.2, 0.3, clock=clock)), panel, tol=1e-7)
-    assert splines.loglik(np.tile(np.log(0.2) + 0.3 * centres, 5)) == pytest.approx(lines.loglik({}), abs=2e-7)
+    assert splines.loglik(np.tile(np.log(0.2) + 0.3 * centres, 5)) == pytest.approx(
+        lines.loglik({}), abs=2e-7
+    )
     assert_gradient(splines, np.random.default_rng(0).normal(-1, 0.5, 40))
 
 
 def trended(shape, scale, log_ratio, forward=False):
     def law(s, t):
         def hazard(time):
-            return nested.weibull(shape, scale)(0 if forward else s, time)[1] * np.exp(log_ratio(time - s, time))
+            return nested.weibull(shape, scale)(0 if forward else s, time)[1] * np.exp(
+                log_ratio(time - s, time)
+            )
 
-        return quad(lambda y: 4 * y**3 * (t - s) * hazard(max(s + (t - s) * y**4, np.nextafter(s, 9))), 0, 1, full_output=1)[0], hazard(t)
+        return quad(
+            lambda y: 4 * y**3 * (t - s) * hazard(max(s + (t - s) * y**4, np.nextafter(s, 9))),
+            0,
+            1,
+            full_output=1,
+        )[0], hazard(t)
 
     return law
 
@@ -100,7 +128,12 @@ def test_effects_that_vary_with_duration_and_with_time():
         (1, 2): trended(0.9, 3.0, lambda d, t: 0.1 * (t - d) - 1.1 * d + 0.3 * d**2),
         (0, 2): trended(1.5, 9.0, lambda d, t: 0.2 * t, forward=True),
     }
-    histories = [[(0, 0), (1, 0), (2, 1), (5, 2)], [(0, 0), (3, 2)], [(0, 0), (2, 1)], [(0, 0), (4, 0)]]
+    histories = [
+        [(0, 0), (1, 0), (2, 1), (5, 2)],
+        [(0, 0), (3, 2)],
+        [(0, 0), (2, 1)],
+        [(0, 0), (4, 0)],
+    ]
     check(transitions, [np.log(2), -0.3, 0.1, -1.1, 0.3, 0.2], nested.competing(laws), histories)
 
 
@@ -120,9 +153,17 @@ FOUCHER = {
 
 @pytest.mark.parametrize("name", FOUCHER)
 def test_fouchers_contributions(name):
-    weibulls = {(0, 1): (0.77, 5), (0, 2): (1, 40), (0, 3): (1.2, 9), (1, 2): (0.6, 12), (1, 3): (0.8, 6)}
+    weibulls = {
+        (0, 1): (0.77, 5),
+        (0, 2): (1, 40),
+        (0, 3): (1.2, 9),
+        (1, 2): (0.6, 12),
+        (1, 3): (0.8, 6),
+    }
     shares = dict(zip(weibulls, [*softmax([1.9, -0.8, 0]), *softmax([1.1, 0])], strict=True))
-    functions = nested.embedded({edge: nested.weibull(*law) for edge, law in weibulls.items()}, shares)
+    functions = nested.embedded(
+        {edge: nested.weibull(*law) for edge, law in weibulls.items()}, shares
+    )
     transitions = {edge: ms.Weibull(law[0]) for edge, law in weibulls.items()}
     values = [np.log(5), 1.9, np.log(40), -0.8, np.log(9), np.log(12), 1.1, np.log(6)]
     check(transitions, values, functions, [FOUCHER[name]], branching={0: "1", 1: {2: "1"}})
@@ -151,15 +192,25 @@ def test_other_families_inside_integrals():
     }
     laws = [stats.invgauss(2 / 3, scale=3), stats.gamma(0.7, scale=2), stats.lognorm(0.8, scale=9)]
     functions = nested.competing(dict(zip(transitions, map(of_scipy, laws), strict=True)))
-    check(transitions, np.log([2, 3, 0.7, 9, 0.8]), functions, [[(0, 0), (1, 1), (3, 2)], [(0, 0), (3, 2)]])
+    check(
+        transitions,
+        np.log([2, 3, 0.7, 9, 0.8]),
+        functions,
+        [[(0, 0), (1, 1), (3, 2)], [(0, 0), (3, 2)]],
+    )
 
 
 @pytest.mark.parametrize("clock", ["reset", "forward"])
 @pytest.mark.parametrize("shape", [0.05, 0.4, 3.0, 20.0])
 def test_a_singular_custom_family_meets_tol(shape, clock):
     custom = ms.Custom(lambda t, k, s: (t / s) ** k, ["k", "s"], k="1", s="1", clock=clock)
-    panel, values = ms.Panel(frame_of(*HISTORIES), exact=[3]), np.log([shape, 3, 0.8, 2, shape, 3, 1, 9, 2, 5])
-    exact = ms.Model(dict.fromkeys(CHAIN, ms.Weibull(clock=clock)), panel, tol=1e-7).loglik_and_grad(values)
+    panel, values = (
+        ms.Panel(frame_of(*HISTORIES), exact=[3]),
+        np.log([shape, 3, 0.8, 2, shape, 3, 1, 9, 2, 5]),
+    )
+    exact = ms.Model(
+        dict.fromkeys(CHAIN, ms.Weibull(clock=clock)), panel, tol=1e-7
+    ).loglik_and_grad(values)
     actual = ms.Model(dict.fromkeys(CHAIN, custom), panel, tol=1e-5).loglik_and_grad(values)
     assert actual[0] == pytest.approx(exact[0], abs=1e-5)
     np.testing.assert_allclose(actual[1], exact[1], rtol=1e-4, atol=1e-4)
@@ -168,7 +219,10 @@ def test_a_singular_custom_family_meets_tol(shape, clock):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: ms.Custom(lambda t, a: a * t, ["b"], a="1"), "'b' in positive= is not a parameter"),
+        (
+            lambda: ms.Custom(lambda t, a: a * t, ["b"], a="1"),
+            "'b' in positive= is not a parameter",
+        ),
         (lambda: ms.Custom(lambda t, a: a * t, b="1"), "cannot evaluate and differentiate"),
         (lambda: ms.Custom(lambda t, a: (a * t ** np.arange(1, 3)).sum(), a="1"), "term by term"),
         (lambda: ms.Piecewise([2, 1]), "increasing times"),

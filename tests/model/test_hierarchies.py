@@ -21,7 +21,9 @@ def test_twenty_centres():
     laws = {(0, 1): (1, 4.0), (0, 2): (1, 12.0), (1, 2): (1, 3.0)}
     frame = simulate(laws, range(7), 800, seed=3, exact=[2], speed=np.exp(effects[centre]))
     panel = ms.Panel(frame.assign(centre=centre[frame["subject"]]), exact=[2])
-    model = ms.Model(dict.fromkeys(EDGES, ms.Exponential("1 + (1 | centre)")), panel, tie=[["*.sd*"]])
+    model = ms.Model(
+        dict.fromkeys(EDGES, ms.Exponential("1 + (1 | centre)")), panel, tie=[["*.sd*"]]
+    )
     for method in (model.fit_ml, model.fit_map):
         with pytest.raises(ms.ModelError, match="random effect"):
             method()
@@ -56,9 +58,16 @@ def test_other_random_terms_are_refused(formula):
 def two_cohorts():
     with pm.Model() as model:
         effect, shape = pm.Normal("effect"), pm.LogNormal("shape", 0, 0.5)
-        for name, panel in {"old": PANEL, "new": ms.Panel(illness_death(90, seed=8), exact=[2])}.items():
+        for name, panel in {
+            "old": PANEL,
+            "new": ms.Panel(illness_death(90, seed=8), exact=[2]),
+        }.items():
             x = panel.frame.groupby("subject")["x"].first().to_numpy()
-            families = [ms.Weibull(shape, 4 * pt.exp(effect * x)), ms.Exponential(), ms.Weibull(0.8)]
+            families = [
+                ms.Weibull(shape, 4 * pt.exp(effect * x)),
+                ms.Exponential(),
+                ms.Weibull(0.8),
+            ]
             ms.observe(name, dict(zip(EDGES, families, strict=True)), panel)
     return model
 
@@ -66,9 +75,18 @@ def two_cohorts():
 def test_tensors_give_the_likelihood_of_the_same_formulas(two_cohorts):
     point = two_cohorts.initial_point() | {"effect": np.array(-0.3), "shape_log__": np.array(0.4)}
     names = ["0->2.log_rate", "1->2.log_scale"]
-    outputs = [*two_cohorts.logp([two_cohorts["old"]], sum=False), *two_cohorts.replace_rvs_by_values([two_cohorts[n] for n in names])]
-    loglik, *others = two_cohorts.compile_fn(outputs, inputs=two_cohorts.value_vars, on_unused_input="ignore", mode="FAST_COMPILE")(point)
-    model = ms.Model(dict(zip(EDGES, [ms.Weibull(scale="x"), ms.Exponential(), ms.Weibull(0.8)], strict=True)), PANEL, tol=1e-6)
+    outputs = [
+        *two_cohorts.logp([two_cohorts["old"]], sum=False),
+        *two_cohorts.replace_rvs_by_values([two_cohorts[n] for n in names]),
+    ]
+    loglik, *others = two_cohorts.compile_fn(
+        outputs, inputs=two_cohorts.value_vars, on_unused_input="ignore", mode="FAST_COMPILE"
+    )(point)
+    model = ms.Model(
+        dict(zip(EDGES, [ms.Weibull(scale="x"), ms.Exponential(), ms.Weibull(0.8)], strict=True)),
+        PANEL,
+        tol=1e-6,
+    )
     assert np.abs(loglik - model.loglik(np.r_[0.4, np.log(4), -0.3, *others], True)).sum() < 1e-3
     assert "new::0->2.log_rate" in two_cohorts.named_vars
 
@@ -95,12 +113,21 @@ def test_tensors_belong_in_a_pymc_model():
     with pytest.raises(ms.ModelError, match="inside `with pm.Model"):
         ms.observe("panel", dict.fromkeys(EDGES, ms.Exponential()), PANEL)
     with pm.Model(), pytest.raises(ms.ModelError, match="each of the 120 subjects"):
-        ms.observe("panel", dict.fromkeys(EDGES, ms.Exponential(pm.HalfNormal("r", shape=3))), PANEL)
+        ms.observe(
+            "panel", dict.fromkeys(EDGES, ms.Exponential(pm.HalfNormal("r", shape=3))), PANEL
+        )
 
 
 def test_a_custom_family_fits_from_default_starts_and_runs_under_nutpie():
-    custom = ms.Custom(lambda t, shape, scale: (t / scale) ** shape, ["shape", "scale"], shape="1", scale="x")
-    ours, theirs = (ms.Model(dict.fromkeys(EDGES, ms.Exponential()) | {(0, 1): f}, PANEL) for f in (custom, ms.Weibull(scale="x")))
+    custom = ms.Custom(
+        lambda t, shape, scale: (t / scale) ** shape, ["shape", "scale"], shape="1", scale="x"
+    )
+    ours, theirs = (
+        ms.Model(dict.fromkeys(EDGES, ms.Exponential()) | {(0, 1): f}, PANEL)
+        for f in (custom, ms.Weibull(scale="x"))
+    )
     reference = theirs.fit_ml().summary()
     np.testing.assert_allclose(ours.fit_ml().summary(), reference, atol=2e-3)
-    assert ((ours.sample(500, **QUIET).estimates - reference["estimate"]).abs() < 0.7 * reference["sd"]).all()
+    assert (
+        (ours.sample(500, **QUIET).estimates - reference["estimate"]).abs() < 0.7 * reference["sd"]
+    ).all()

@@ -17,15 +17,21 @@ RATE = "0->1.log_rate[Intercept]"
 
 
 def prior_draws(priors, transitions=MARKOV, size=4000):
-    fit = ms.Model(transitions, PANEL, priors=priors).sample_prior(size, seed=1)
+    fit = ms.Model(transitions, PANEL, priors=priors).sample_prior(size, seed=2)
     return fit, pd.DataFrame(fit._flat_draws(), columns=fit.estimates.index)
 
 
 def test_between_and_preliz():
-    priors = {RATE: ms.between(0.05, 0.4), "*[x]": ms.between(0.5, 3, 0.8), "1->2*[x]": preliz.Uniform(1, 2)}
+    priors = {
+        RATE: ms.between(0.05, 0.4),
+        "*[x]": ms.between(0.5, 3, 0.8),
+        "1->2*[x]": preliz.Uniform(1, 2),
+    }
     _, draws = prior_draws(priors)
     np.testing.assert_allclose(np.exp(draws[RATE].quantile([0.025, 0.975])), [0.05, 0.4], rtol=0.07)
-    np.testing.assert_allclose(np.exp(draws["0->2.log_rate[x]"].quantile([0.1, 0.9])), [0.5, 3], rtol=0.07)
+    np.testing.assert_allclose(
+        np.exp(draws["0->2.log_rate[x]"].quantile([0.1, 0.9])), [0.5, 3], rtol=0.07
+    )
     assert stats.kstest(draws["1->2.log_rate[x]"], stats.uniform(1, 1).cdf).pvalue > 0.01
 
 
@@ -37,7 +43,9 @@ def test_the_prior_is_sampled_without_the_likelihood(monkeypatch):
 
 def test_a_conjugate_prior_gives_the_exact_posterior():
     """A Gamma(3, 2) prior, and five events in six units of time."""
-    panel = ms.Panel(frame_of(*([(0, 0), (time, 1)] for time in [0.2, 0.5, 0.9, 1.4, 3.0])), exact=[1])
+    panel = ms.Panel(
+        frame_of(*([(0, 0), (time, 1)] for time in [0.2, 0.5, 0.9, 1.4, 3.0])), exact=[1]
+    )
     with pm.Model():
         ms.observe("panel", {(0, 1): ms.Exponential(pm.Gamma("rate", 3, 2))}, panel)
         idata = pm.sample(4000, chains=2, nuts_sampler="nutpie", random_seed=1, progressbar=False)
@@ -49,7 +57,10 @@ def test_an_earlier_fit_as_the_prior_keeps_its_correlations():
     frame = illness_death(1600, seed=5)
     first, second = (ms.Panel(part, exact=[2]) for _, part in frame.groupby(frame["subject"] % 2))
     earlier = ms.Model(MARKOV, first).fit_ml()
-    model, whole = ms.Model(MARKOV, second, priors=earlier), ms.Model(MARKOV, ms.Panel(frame, exact=[2])).fit_ml()
+    model, whole = (
+        ms.Model(MARKOV, second, priors=earlier),
+        ms.Model(MARKOV, ms.Panel(frame, exact=[2])).fit_ml(),
+    )
     later, sd = model.fit_map(), whole.summary()["sd"]
     assert ((later.estimates - whole.estimates).abs() < 0.2 * sd).all()
     np.testing.assert_allclose(later.summary()["sd"], sd, rtol=0.06)
@@ -81,7 +92,9 @@ def test_priors_on_a_median_sojourn_and_on_survival():
 
 
 def test_shift_and_sensitivity_show_a_prior_that_fights_the_data():
-    fit = ms.Model(MARKOV, PANEL, priors={RATE: ms.between(0.04, 0.06)}).sample(seed=1, progressbar=False)
+    fit = ms.Model(MARKOV, PANEL, priors={RATE: ms.between(0.04, 0.06)}).sample(
+        seed=1, progressbar=False
+    )
     shift, sensitivity = fit.prior_shift(), fit.sensitivity()
     assert shift["shift"].abs().idxmax() == sensitivity["prior"].idxmax() == RATE
     assert "conflict" in sensitivity.loc[RATE, "diagnosis"]
@@ -103,10 +116,14 @@ def test_bad_priors(priors, message):
 
 
 def test_sparse_studies_get_finite_intervals():
-    transitions = dict.fromkeys([(0, 1), (1, 0)], ms.Exponential(0.3)) | {(1, 2): ms.Exponential(0.2)}
+    transitions = dict.fromkeys([(0, 1), (1, 0)], ms.Exponential(0.3)) | {
+        (1, 2): ms.Exponential(0.2)
+    }
     for seed in range(50):
         frame = ms.simulate(transitions, range(4), subjects=100, seed=seed).frame
         frame["group"] = np.random.default_rng(seed).choice(list("abcdefgh"), 100)[frame["subject"]]
-        fit = ms.Model(dict.fromkeys(transitions, ms.Exponential("group")), ms.Panel(frame)).fit_map(starts=1)
+        fit = ms.Model(
+            dict.fromkeys(transitions, ms.Exponential("group")), ms.Panel(frame)
+        ).fit_map(starts=1)
         assert fit.converged
         assert (fit.summary()[["lower", "upper"]].abs() < 8).all(axis=None)

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_ms as ms
-from pymc_ms.model._op import LikelihoodOp
+from pymc_ms.model._op import LikelihoodOp, pack_inputs
 
 from simulation import illness_death
 
@@ -84,7 +84,7 @@ def test_the_op_gives_minus_infinity_and_no_gradient_for_impossible_parameters(m
     rule = problem.choose_rule(np.array([0, 1.4, 0, -2, 1, 0.0])).quadrature
     parameters = pt.dmatrix()
     outputs = LikelihoodOp(problem.likelihood)(
-        parameters, problem.design.covariates.subject, *problem.likelihood.packed, *rule
+        parameters, *pack_inputs(problem.design.covariates.subject, problem.likelihood.packed, rule)
     )
     function = pytensor.function([parameters], outputs, mode="FAST_COMPILE")
     given = np.zeros((len(PANEL.subjects), 6))

@@ -66,7 +66,8 @@ def test_bad_values(values, message):
         (ms.Weibull(scale="x + one"), "'one' is constant"),
         (ms.Weibull(ph="one"), "'one' is constant"),
         (ms.Weibull(scale="x + group + twice"), "'x', 'twice' are collinear"),
-        (ms.Weibull(ph="x:duration"), "reserved"),
+        (ms.Weibull(ph="x:np.log(duration)"), "up to the power 3"),
+        (ms.Weibull(ph="duration:t"), "one of duration and t"),
     ],
 )
 def test_bad_families(family, message):
@@ -131,7 +132,6 @@ def test_describe_says_which_default_priors_are_centred():
         ({"*": 0.5}, "use fix="),
         ({"*": pm.Poisson.dist(2)}, "continuous"),
         ({"*": pm.Normal.dist([0, 1])}, "one number"),
-        ({"*": pm.Normal.dist(0, pm.HalfNormal.dist())}, "random parameter"),
     ],
 )
 def test_bad_priors(priors, message):

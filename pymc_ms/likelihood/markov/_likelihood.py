@@ -13,7 +13,7 @@ from pymc_ms.likelihood.markov._planner import make_plan
 
 #: By level: the cells in a gap; those in a gap from time 0, where a hazard may be infinite; and
 #: how near to 0 those reach. Two levels that agree also show that nothing was cut off there.
-_CELLS = np.array([1, 2, 3, 4, 5, 6, 8, 11, 16, 23, 32, 64, 128, 256, 512, 1024, 2048])
+_CELLS = np.array([1, 2, 3, 4, 5, 6, 8, 11, 16, 23, *2 ** np.arange(5, 15)])
 _FIRST_CELLS = 6 * _CELLS
 _REACH = np.minimum(2.8 + 1.3 * np.log(_CELLS), 9.5)
 

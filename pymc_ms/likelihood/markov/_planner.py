@@ -37,7 +37,7 @@ def make_plan(process: Process, histories: Histories, periods: NDArray) -> Plan:
     if isinstance(process.piecewise, np.ndarray):
         frozen = process.piecewise[np.searchsorted(process.piecewise, times, "right") - 1]
 
-    first, n_stops = _find_tracks(histories)
+    first, n_stops = histories.tracks()
     subject, spread = histories.subject_of[first], spread_of(process)
     kinds = _Kinds(process)
     first_kind, kind_at = kinds.assign(histories, first, n_stops)
@@ -71,17 +71,6 @@ def _edge_records(process: Process) -> tuple[NDArray, NDArray, NDArray]:
         constants += hazard.constants
         terms += own
     return flat(edges), flat(terms), np.array(constants, float)
-
-
-def _find_tracks(histories: Histories) -> tuple[NDArray, NDArray]:
-    """The first position and the number of stops of each track that is not conditioned away."""
-    known = np.array([len(seen.states) == 1 for seen in histories.observations])[histories.codes]
-    is_last, is_first = ~histories.starts_gap, np.zeros(len(known), bool)
-    is_first[histories.bounds[:-1]] = True
-    first = np.flatnonzero(is_first | (known & ~is_last))
-    last = np.flatnonzero(is_last | (known & ~is_first))
-    counts = (last == first) | ~histories.before_entry[last - 1]
-    return first[counts], (last - first + 1)[counts]
 
 
 class _Kinds:

@@ -127,7 +127,7 @@ def make_plan(
     kind, has_grid, cyclic, begins = table[pattern_time].T
     if any(clock == "forward" for _, clock in singular):
         kind = kind + len(kinds) * (histories.times[first[subject] + begins] == 0)
-        kinds += [e._replace(left=STRONG, inner_left=STRONG if e.nested else SMOOTH) for e in kinds]
+        kinds += [e._replace(left=STRONG, inner_left=STRONG * e.nested, from_zero=True) for e in kinds]
     present = has_grid.astype(bool) | any(hazard.trends for hazard in hazards)
     return plan, Gaps(subject, cyclic.astype(bool), position), Grids(kinds, kind, present)
 

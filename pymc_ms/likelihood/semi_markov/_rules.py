@@ -31,6 +31,8 @@ class Ends(NamedTuple):
     inner_right: int = SMOOTH
     #: Whether the kernel itself interpolates in the gap, which needs a map that it can invert.
     split: bool = False
+    #: Whether the gap starts at time 0 of a singular forward clock, which is not held in logs.
+    from_zero: bool = False
 
 
 class Level(NamedTuple):
@@ -167,6 +169,8 @@ def make_rule(level: Level, ends: Ends) -> Rule:
     """Build the rule of one level for one kind of gap."""
     if ends.split and not level.is_gauss:
         level = level._replace(is_gauss=True, grading=(1, 3, min(level.n_nodes / 3, 40)), damping=1)
+    if ends.from_zero:
+        level = level._replace(grading=(*level.grading[:2], min(level.grading[2], 600)))
     points = partial(_gauss, invertible=ends.split) if level.is_gauss else _tanh_sinh
     size = level.n_nodes + level.extra * (STRONG in (ends.left, ends.right))
     outer = points(level, size, (ends.left, ends.right))

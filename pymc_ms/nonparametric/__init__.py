@@ -1,0 +1,1 @@
+"""The non-parametric maximum-likelihood estimator of Gomon and Putter."""

@@ -1,0 +1,89 @@
+"""Reading a panel for the non-parametric estimator, stratum by stratum."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_ms._messages import show
+from pymc_ms.data._columns import column
+from pymc_ms.data._histories import Doubt, read_histories
+from pymc_ms.data._observations import Histories
+from pymc_ms.data._panel import PanelData
+from pymc_ms.data._possible import check_possible
+from pymc_ms.errors import DataError, ModelError
+from pymc_ms.graph import StateGraph
+from pymc_ms.nonparametric._chain import Chain, bin_ends
+
+#: Bins times squared states. The working memory is about 100 bytes for each.
+_LARGEST = 50_000_000
+
+
+class Stratum(NamedTuple):
+    """Some subjects, and the shares of the states in those of them who are first to be followed."""
+
+    label: Hashable
+    chain: Chain
+    weights: NDArray
+    first_states: NDArray
+
+
+def read_strata(
+    graph: StateGraph, panel: PanelData, name: Hashable, refuse_exact: bool
+) -> list[Stratum]:
+    """With no ``name``, all subjects are one stratum."""
+    if not isinstance(panel, PanelData):
+        raise ModelError(
+            f"The data must be a Panel, not {type(panel).__name__}. Make one with ms.Panel(frame)."
+        )
+    histories = read_histories(panel, graph, Doubt())
+    check_possible(panel, graph, histories)
+    if refuse_exact and any(seen.jump_from for seen in histories.observations):
+        raise ModelError(
+            "The latent Poisson algorithm takes no exact times. Use method='multinomial'."
+        )
+    codes, labels = np.zeros(len(panel.subjects), int), ["all"]
+    if name is not None:
+        codes, labels = pd.factorize(
+            column(panel._rows.iloc[panel._bounds[:-1]], name, "strata"), sort=True
+        )
+    strata = []
+    for code, label in enumerate(labels):
+        chosen = (codes == code) & (panel._weights > 0)
+        kept = chosen[histories.subject_of]
+        bounds = np.r_[0, np.cumsum(np.diff(histories.bounds)[chosen])]
+        own = Histories(
+            histories.observations,
+            bounds,
+            histories.times[kept],
+            histories.codes[kept],
+            histories.rows[kept],
+        )
+        if not (own.starts_gap & ~own.before_entry).any():
+            raise DataError(
+                f"No subject in the stratum {show(label)} has two rows, so no move could be seen."
+            )
+        edges = bin_ends(graph, own)
+        if len(edges) * len(graph.labels) ** 2 > _LARGEST:
+            raise DataError(
+                f"{len(edges):,} distinct times are too many for this graph. Round the times."
+            )
+        weights = panel._weights[chosen]
+        strata.append(
+            Stratum(label, Chain(graph, own, edges), weights, _first_states(graph, own, weights))
+        )
+    return strata
+
+
+def _first_states(graph: StateGraph, histories: Histories, weights: NDArray) -> NDArray:
+    first = histories.bounds[:-1]
+    earliest = histories.times[first] == histories.times[first].min()
+    table = np.array(
+        [
+            [(s in seen.states) / len(seen.states) for s in sorted(graph.states)]
+            for seen in histories.observations
+        ]
+    )
+    return np.average(table[histories.codes[first[earliest]]], axis=0, weights=weights[earliest])

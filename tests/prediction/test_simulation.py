@@ -1,0 +1,162 @@
+"""Simulated data agree with the predictions, and have a mean score of 0 under the likelihood."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import pymc_ms as ms
+
+from support import frame_of
+
+SIZE = 3000
+
+
+def assert_unbiased(model, values):
+    problem, values = model._problem, np.array(values, float)
+    scores = problem.scores(values, problem.kept_rule(values))
+    assert np.abs(scores.sum(axis=0) / np.sqrt((scores**2).sum(axis=0))).max() < 3.5
+
+
+def test_paths_agree_with_predictions():
+    transitions = {
+        (0, 1): ms.Weibull(0.6, 2.0, ph="duration"),
+        (0, 2): ms.LogNormal(1.0, 0.5),
+        (1, 0): ms.Piecewise([1.0], 0.3),
+        (1, 2): ms.Gompertz(0.1, 0.2, clock="forward"),
+    }
+    options, values = (
+        {"branching": {0: {1: 0.7}}},
+        {"0->1.log_hr[duration]": 0.2, "1->0.log_step[1]": 1.0},
+    )
+    panel = ms.simulate(transitions, [0, 1, 3], subjects=20_000, values=values, seed=1, **options)
+    small = ms.Panel(panel.frame[:50])
+    expected = ms.Model(transitions, small, **options).at(values).occupancy([1, 3]).estimate[0]
+    for time in (1, 3):
+        states = panel.paths.query("time <= @time").groupby("subject")["state"].last()
+        assert stats.chisquare(np.bincount(states), 20_000 * expected.sel(time=time)).pvalue > 0.001
+    seen = panel.frame.query("time == 3").set_index("subject")["state"]
+    assert (states[seen.index] == seen).all()
+
+
+def test_exact_times_have_their_distribution_and_seeds_repeat():
+    first, again = (
+        ms.simulate({("a", "b"): ms.Gamma(0.2, 1.0)}, [[0, 99]] * SIZE, exact=["b"], seed=1)
+        for _ in "12"
+    )
+    assert (
+        stats.kstest(first.frame.query("state == 'b'")["time"], stats.gamma(0.2).cdf).pvalue > 0.01
+    )
+    assert first.frame.equals(again.frame)
+
+
+def template(history, columns=("time", "state")):
+    frame = frame_of(*[history] * SIZE, columns=columns)
+    return frame.assign(x=np.random.default_rng(0).normal(size=len(frame)))
+
+
+EDGES = [(0, 1), (1, 2), (0, 2)]
+VISITS = [(1, 0), (2, 0), (3, 0), (4.5, 0)]
+SCHEMES = {
+    "visits": (template(VISITS).eval("time = time - 1"), {}, {}),
+    "exact states": (template(VISITS).eval("time = time - 1"), {"exact": [1, 2]}, {}),
+    "delayed entry in a later state": (
+        template([(1, 9), (2, 1), (4, 9)]),
+        {"origin": 0, "exact": [2]},
+        {},
+    ),
+    "a first row that is an outcome": (
+        template(VISITS),
+        {"origin": 0, "delayed_entry": False, "exact": [2]},
+        {},
+    ),
+    "watched and then visited": (
+        template([(0, 0, 1), (2, 0, 2), (4, 0, 1)], ("time", "state", "kind")),
+        {"obstype": "kind"},
+        {},
+    ),
+    "misclassification": (
+        template([(0, 0, 0), (1, 0, 0), (2, 0, 1), (4, 0, 0)], ("time", "state", "sure")),
+        {"verified": "sure", "exact": [2]},
+        {"misclassification": {(0, 1): "x", (1, 0): "1"}, "initial": "estimate"},
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::pymc_ms.DataWarning")
+@pytest.mark.parametrize("name", SCHEMES)
+def test_every_way_of_observing(name):
+    frame, columns, options = SCHEMES[name]
+    if name.startswith("delayed"):  # a code hides nothing only where the state is sure to be in it
+        frame.loc[frame["time"] > 1, "state"] = 1
+    transitions = dict.fromkeys(EDGES, ms.Weibull(ph="x"))
+    model = ms.Model(transitions, ms.Panel(frame, state_sets={9: [0, 1]}, **columns), **options)
+    values = [0.3, 1.2, 0.4, -0.3, 1.0, 0.0, 0.0, 2.0, -0.3, -1.5, 0.5, -1.0, 0.0, -1.0][
+        : len(model.coefficients)
+    ]
+    panel = model.at(values).simulate(seed=1)
+    assert len(panel.subjects) == SIZE
+    assert_unbiased(ms.Model(transitions, panel, tol=0.1, **options), values)
+
+
+@pytest.mark.parametrize("piecewise", ["visits", [0, 2.5]])
+def test_frozen_hazards(piecewise):
+    transitions, values = dict.fromkeys(EDGES, ms.Gompertz(clock="forward")), [-2, 0.4] * 3
+    panel = (
+        ms.Model(transitions, ms.Panel(template(VISITS), exact=[2]), piecewise=piecewise)
+        .at(values)
+        .simulate(seed=1)
+    )
+    assert_unbiased(ms.Model(transitions, panel, piecewise=piecewise), values)
+
+
+def test_events_with_their_own_schemes_and_remembered_times():
+    frame = pd.DataFrame(
+        {"l": [3.0, 1] * SIZE, "r": [np.nan, 3] * SIZE, "in": [np.nan, 4] * SIZE, "t": 6, "dead": 0}
+    )
+    frame.loc[0, "dead"] = 1
+    schemes = {
+        "a": {"left": "l", "right": "r"},
+        "b": {"time": "in", "until": 5},
+        "end": {"time": "t", "status": "dead"},
+    }
+    events = ms.Events(
+        dict.fromkeys(schemes, ms.Exponential()), ["end"], effects={"end": "a + a_time", "b": "a"}
+    )
+    model, values = (
+        ms.Model(events, ms.Panel.from_events(frame, schemes, terminal=["end"], entry=0.5)),
+        [-1.2, -1.5, -2, 0.5, 1, -0.3],
+    )
+    assert_unbiased(ms.Model(events, model.at(values).simulate(seed=1), tol=0.1), values)
+
+
+def test_the_dead_take_the_later_visits_of_those_followed_longer():
+    """So a second simulation from a simulated panel has the same follow-up as the first."""
+    transitions, ends = (
+        {(0, 1): ms.Exponential(0.25)},
+        np.random.default_rng(0).integers(2, 9, SIZE),
+    )
+    first = ms.simulate(transitions, [range(end) for end in ends], exact=[1], seed=1)
+    immortal = ms.Model({(0, 1): ms.Exponential(1e-9)}, first).at({}).simulate(seed=2)
+    visits = immortal.frame.groupby("subject").size()
+    assert (immortal.frame["time"] % 1 == 0).all()
+    assert stats.ks_2samp(visits, ends).pvalue > 0.01
+
+
+def test_another_schedule():
+    model = ms.Model({(0, 1): ms.Exponential("x")}, ms.Panel(template([(0, 0), (1, 1)])))
+    fit = model.at([-9, 20])
+    assert set(fit.simulate([0, 2, 4], seed=1).frame["time"]) == {0, 2, 4}
+    visits = pd.DataFrame(
+        {"subject": ["p", "p", "q", "q"], "time": [0, 1, 0, 1], "x": [-1, -1, 1, 1]}
+    )
+    assert list(fit.simulate(visits, seed=1).frame["state"]) == [0, 0, 0, 1]
+
+
+def test_what_cannot_be_simulated():
+    with pytest.raises(ms.ModelError, match="has no value"):
+        ms.simulate({(0, 1): ms.Weibull()}, [0, 1])
+    with pytest.raises(ms.ModelError, match="over 100,000 moves"):
+        ms.simulate(dict.fromkeys([(0, 1), (1, 0)], ms.Exponential(1e9)), [0, 1])
+    with pytest.raises(ms.DataError, match="visits= takes"):
+        ms.simulate({(0, 1): ms.Exponential(1.0)}, 3)

@@ -18,7 +18,7 @@ from pymc_ms.families._piecewise import Piecewise
 from pymc_ms.families._pspline import PSpline
 from pymc_ms.families._weibull import Weibull
 from pymc_ms.interface._compare import compare, likelihood_ratio_test
-from pymc_ms.interface._fit import Fit
+from pymc_ms.interface._fit import Fit, load
 from pymc_ms.interface._model import Model
 from pymc_ms.interface._npmle import npmle
 from pymc_ms.interface._observe import check_integrals, observe
@@ -53,6 +53,7 @@ __all__ = [
     "compare",
     "datasets",
     "likelihood_ratio_test",
+    "load",
     "npmle",
     "observe",
     "simulate",

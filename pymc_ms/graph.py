@@ -9,7 +9,7 @@ from pymc_ms.errors import ModelError
 
 __all__: list[str] = []
 
-MOST_STATES = 128
+MOST_STATES, MOST_TRANSITIONS = 128, 2000
 
 States = frozenset[int]
 
@@ -18,7 +18,7 @@ class StateGraph:
     """States, numbered in order of first mention, and the edges between them, as listed."""
 
     def __init__(self, transitions: Iterable[tuple[Hashable, Hashable]]) -> None:
-        pairs = list(transitions)
+        self.pairs = pairs = list(transitions)
         _check_pairs(pairs)
         self.labels: tuple[Hashable, ...] = tuple(dict.fromkeys(s for pair in pairs for s in pair))
         if len(self.labels) > MOST_STATES:
@@ -70,6 +70,11 @@ class StateGraph:
 def _check_pairs(pairs: Sequence[object]) -> None:
     if not pairs:
         raise ModelError("There are no transitions. Map each (from, to) pair to a family.")
+    if len(pairs) > MOST_TRANSITIONS:
+        raise ModelError(
+            f"The graph has {len(pairs):,} transitions; the limit is {MOST_TRANSITIONS:,}. Merge "
+            "states that the analysis need not tell apart."
+        )
     for pair in pairs:
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise ModelError(

@@ -26,7 +26,6 @@ def probability(rows, density, survival, edges, kinks=lambda entry, rows: (), st
             continue
         cuts = sorted({low, high, *(time for time in kinks(entry, later) if low < time < high)})
         for a, b in zip(cuts, cuts[1:], strict=False):
-
             for time, weight in zip(a + (b - a) * _NODES, (b - a) * _WEIGHTS, strict=True):
                 if a < time < b:
                     rest = probability(rows, density, survival, edges, kinks, target, time)

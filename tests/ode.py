@@ -23,7 +23,9 @@ def advance(vector, rates, start, end, exact=(), kinks=()):
     times = np.log([start, *(k for k in kinks if start < k < end), end])
     for span in zip(times, times[1:], strict=False):
         with np.errstate(invalid="ignore"):  # its error estimate is 0/0 where nothing moves
-            vector = solve_ivp(slope, span, vector, "DOP853", rtol=1e-12, atol=1e-16, max_step=2).y[:, -1]
+            vector = solve_ivp(slope, span, vector, "DOP853", rtol=1e-12, atol=1e-16, max_step=2).y[
+                :, -1
+            ]
     return vector
 
 

@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
 
 def data_of(problem: Problem) -> Data:
     """The fitted data, if they can be simulated subject by subject."""
+    problem.require_data()
     if (problem.weights != 1).any():
         raise ModelError(
             "This check simulates each subject once. Repeat the rows in place of weights=."

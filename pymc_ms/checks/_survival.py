@@ -19,6 +19,7 @@ def survival_table(
     problem: Problem, estimates: NDArray, by_first_state: bool, prob: float
 ) -> pd.DataFrame:
     """By group and time since the first row: Kaplan–Meier with its limits, and the fitted mean."""
+    problem.require_data()
     data, graph = Data(problem.graph, problem.histories, problem.weights), problem.graph
     follow_up = data.follow_up()
     if not follow_up.absorbed.any():
@@ -69,6 +70,7 @@ def survival_table(
 
 def influence_table(problem: Problem, estimates: NDArray, covariance: NDArray) -> pd.DataFrame:
     """By subject, most first: how far one Newton step would move the estimates without it."""
+    problem.require_data()
     size, rule = problem.design.n_searched, problem.kept_rule(estimates)
     scores = problem.scores(estimates, rule) / np.sqrt(np.maximum(problem.weights, 1e-300))[:, None]
     covariance = np.where(np.isfinite(covariance), covariance, 0.0)[:size, :size]

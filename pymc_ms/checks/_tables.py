@@ -80,30 +80,43 @@ class FinalEvents:
 
 
 class VisitPairs:
-    """Consecutive rows, by the length of their gap and the states at its two ends."""
+    """Consecutive rows: by time since the first row, the length of the gap, and their two states."""
 
     def __init__(self, data: Data, intervals: int) -> None:
-        self.edges, labels = _intervals(self._gaps(data)[1], intervals), data.graph.labels
-        names = ["gap", "from_state", "to_state"]
-        self.index = pd.MultiIndex.from_product(
-            [_interval_labels(self.edges), labels, labels], names=names
+        _, lags, lengths = self._gaps(data)
+        self._edges, labels = (
+            (_intervals(lags, intervals), _intervals(lengths, 2)),
+            data.graph.labels,
         )
+        levels = [*map(_interval_labels, self._edges), labels, labels]
+        self.index = pd.MultiIndex.from_product(
+            levels, names=["time", "gap", "from_state", "to_state"]
+        )
+        self._shape = tuple(map(len, levels))
 
     @staticmethod
-    def _gaps(data: Data) -> tuple[NDArray, NDArray]:
-        histories = data.histories
-        begun = np.arange(len(histories.times)) >= data.follow_up().first[histories.subject_of]
+    def _gaps(data: Data) -> tuple[NDArray, NDArray, NDArray]:
+        histories, follow_up = data.histories, data.follow_up()
+        begun = np.arange(len(histories.times)) >= follow_up.first[histories.subject_of]
         starts = np.flatnonzero(histories.starts_gap & begun)
-        return starts, histories.times[starts + 1] - histories.times[starts]
+        ends = histories.times[starts + 1]
+        return (
+            starts,
+            ends - follow_up.begins[histories.subject_of[starts]],
+            ends - histories.times[starts],
+        )
 
     def count(self, data: Data) -> NDArray:
-        (starts, lengths), states, size = self._gaps(data), data.recorded(), len(data.graph.labels)
-        known = (states[starts] >= 0) & (states[starts + 1] >= 0)
-        cell = (np.searchsorted(self.edges[1:-1], lengths) * size + states[starts]) * size + states[
-            starts + 1
+        (starts, *times), states = self._gaps(data), data.recorded()
+        places = [
+            np.searchsorted(edges[1:-1], own) for edges, own in zip(self._edges, times, strict=True)
         ]
+        cells = np.ravel_multi_index(
+            [*places, states[starts], states[starts + 1]], self._shape, "clip"
+        )
+        known = (states[starts] >= 0) & (states[starts + 1] >= 0)
         return np.bincount(
-            cell[known], data.weights[data.histories.subject_of[starts[known]]], len(self.index)
+            cells, data.weights[data.histories.subject_of[starts]] * known, len(self.index)
         )
 
 

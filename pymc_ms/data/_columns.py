@@ -14,21 +14,6 @@ _OBSTYPES = {"visit": VISIT, "continuous": CONTINUOUS, "entry": ENTRY}
 _OBSTYPE_HELP = "Use 'visit', 'entry' or 'continuous', or msm's codes 1, 3 and 2."
 
 
-def check_frame(frame: object) -> pd.DataFrame:
-    """Return ``frame`` if it is a table with rows and distinct column names."""
-    if not isinstance(frame, pd.DataFrame):
-        raise DataError(
-            f"The data must be a pandas DataFrame, not {type(frame).__name__}. "
-            "Convert them with pandas first."
-        )
-    if not len(frame):
-        raise DataError("The data have no rows. Check the filter that made them.")
-    if frame.columns.has_duplicates:
-        repeated = frame.columns[frame.columns.duplicated()].unique()
-        raise DataError(f"Several columns are named {listing(repeated)}. Rename or drop them.")
-    return frame
-
-
 def column(frame: pd.DataFrame, name: Hashable, option: str, complete: bool = True) -> pd.Series:
     """The column that an option names; with ``complete``, only if no value is missing."""
     if not isinstance(name, Hashable) or name not in frame.columns:
@@ -41,7 +26,9 @@ def column(frame: pd.DataFrame, name: Hashable, option: str, complete: bool = Tr
         rows = frame.index[values.isna()]
         raise DataError(
             f"Column {show(name)} is missing in {count(len(rows), 'row')}: {listing(rows)}. "
-            f"Fill the values in, or remove the rows with frame.dropna(subset=[{show(name)}])."
+            "Fill the values in."
+            + " Or drop those rows with missing='drop'."
+            * (option in ("subject", "time", "state"))
         )
     return values
 
@@ -51,8 +38,7 @@ def numbers(frame: pd.DataFrame, name: Hashable, option: str, complete: bool = T
     values = column(frame, name, option, complete)
     if values.dtype.kind in "mMbc":
         raise DataError(
-            f"Column {show(name)} holds {values.dtype}, but {option}= needs plain numbers. "
-            "For dates, compute the time since a starting date, such as (date - start).dt.days."
+            f"Column {show(name)} holds {values.dtype}, but {option}= needs numbers. Convert it."
         )
     parsed = pd.to_numeric(values.astype(object) if values.dtype.kind == "O" else values, "coerce")
     floats = parsed.to_numpy(dtype=float, na_value=np.nan)

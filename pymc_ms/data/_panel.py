@@ -1,9 +1,10 @@
 """Checked rows of subject, time and state."""
 
+import copy
 import math
 from collections.abc import Hashable, Iterable, Mapping
 from numbers import Real
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,9 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data import _columns as columns
+from pymc_ms.data._dates import count_time
 from pymc_ms.data._event_rows import EventReader, EventRows
+from pymc_ms.data._frames import check_frame
 from pymc_ms.data._labels import as_labels
 from pymc_ms.errors import DataError, DataWarning
 
@@ -22,8 +25,9 @@ class PanelData:
     Parameters
     ----------
     frame
-        One row per subject and observation, in any order. It is not changed. Other columns are
-        covariates; one that changes within a subject holds from its row until the next.
+        A pandas or Polars frame, with one row per subject and observation, in any order. It is not
+        changed. Other columns are covariates; one that changes within a subject holds from its row
+        until the next.
     subject, time, state
         Column names. States are any labels.
     exact
@@ -45,6 +49,14 @@ class PanelData:
         A column that is true or 1 in the rows whose state is free of misclassification.
     weights
         A column of frequency weights, one per subject.
+    time_unit
+        For dates and durations: ``"years"`` (of 365.25 days), ``"months"``, ``"weeks"`` or
+        ``"days"``. Dates count from ``origin``, a date too, or else from each subject's first row.
+    dayfirst
+        For dates that are text such as 03/04/2020, where the column itself does not show it.
+    missing
+        ``"raise"``, or ``"drop"``: leave out, with a warning, rows that lack their subject, time
+        or state; and when a model is made, rows that lack a covariate which it reads.
 
     Raises
     ------
@@ -62,12 +74,18 @@ class PanelData:
         exact: Iterable[Hashable] | None = None,
         obstype: Hashable = None,
         state_sets: Mapping[Hashable, Iterable[Hashable]] | None = None,
-        origin: Hashable = None,
+        origin: Any = None,
         delayed_entry: bool = True,
         verified: Hashable = None,
         weights: Hashable = None,
+        time_unit: str = "years",
+        dayfirst: bool | None = None,
+        missing: str = "raise",
     ) -> None:
-        frame = columns.check_frame(frame)
+        frame = _complete_rows(check_frame(frame), [subject, time, state], missing)
+        columns.column(frame, subject, "subject")
+        origin = count_time(frame, [time], origin, subject, time_unit, dayfirst)
+        self._missing = missing
         who, subjects = pd.factorize(columns.column(frame, subject, "subject"))
         times = columns.numbers(frame, time, "time")
         columns.column(frame, state, "state")
@@ -107,9 +125,11 @@ class PanelData:
         *,
         terminal: Iterable[str] | None = None,
         subject: Hashable = None,
-        origin: Hashable = 0,
+        origin: Any = 0,
         entry: Hashable = None,
         weights: Hashable = None,
+        time_unit: str = "years",
+        dayfirst: bool | None = None,
     ) -> Self:
         """Make a panel from one row per subject, with the times of events or bounds on them.
 
@@ -141,8 +161,18 @@ class PanelData:
             event by then, and on whatever else the row says up to then.
         weights
             A column of frequency weights.
+        time_unit, dayfirst
+            As in `Panel`. With dates, ``origin`` is a date or a column of them.
         """
-        frame = columns.check_frame(frame)
+        frame = check_frame(frame)
+        schemes = (
+            [own for own in events.values() if isinstance(own, Mapping)]
+            if isinstance(events, Mapping)
+            else []
+        )
+        dated = [name for own in schemes for key, name in own.items() if key != "status"] + [entry]
+        dated = [name for name in dated if isinstance(name, Hashable) and name in frame]
+        origin = count_time(frame, list(dict.fromkeys(dated)), origin, subject, time_unit, dayfirst)
         given = frame.index if subject is None else columns.column(frame, subject, "subject")
         subjects = pd.Index(given, tupleize_cols=False).to_flat_index()
         rows = EventReader(frame, subjects).rows(events, terminal, origin, entry)
@@ -157,8 +187,27 @@ class PanelData:
         if subject is None:
             long.insert(0, subject := who, subjects[rows.subject])
         panel = cls(long, subject, time=time, state=state, weights=weights)
-        panel._events, panel._origins = rows, rows.times[panel._bounds[:-1]]
+        panel._set_events(rows)
         return panel
+
+    def _set_events(self, rows: EventRows) -> None:
+        self._events, self._origins = rows, rows.times[self._bounds[:-1]]
+
+    def _without(self, dropped: NDArray) -> Self:
+        """A copy that lacks some rows, but no subject."""
+        if self._events is not None:
+            raise DataError(
+                f"Row {listing(self._rows.index[dropped].unique())} lacks a covariate. Fill it in, or drop the subject."
+            )
+        other, kept = copy.copy(self), ~dropped
+        other._rows, other._times = self._rows[kept], self._times[kept]
+        other._obstypes, other._verified = self._obstypes[kept], self._verified[kept]
+        other._bounds = np.r_[0, np.cumsum(kept)][self._bounds]
+        # A watched gap that has lost a row may hide that row's move.
+        other._obstypes[(other._obstypes == columns.CONTINUOUS) & np.roll(dropped, 1)[kept]] = (
+            columns.VISIT
+        )
+        return other
 
     @property
     def subjects(self) -> pd.Index:
@@ -256,6 +305,20 @@ def changes(values: pd.Series, positions: NDArray) -> NDArray:
     except TypeError:  # cells that hold lists
         codes, _ = pd.factorize(values.map(repr))
     return codes[positions] != codes[positions - 1]
+
+
+def _complete_rows(frame: pd.DataFrame, names: list[Hashable], missing: str) -> pd.DataFrame:
+    if missing not in ("raise", "drop"):
+        raise DataError(f"missing= is 'raise' or 'drop', not {missing!r}.")
+    lacks = frame[[name for name in names if isinstance(name, Hashable) and name in frame]].isna()
+    dropped = lacks.any(axis=1).to_numpy()
+    if missing == "raise" or not dropped.any():
+        return frame
+    warn(
+        f"Dropped {count(dropped.sum(), 'row')} in which {listing(lacks.columns[lacks.any()])} is missing: row {listing(frame.index[dropped])}.",
+        DataWarning,
+    )
+    return check_frame(frame[~dropped])
 
 
 def unused_name(name: str, taken: pd.Index) -> str:

@@ -70,7 +70,12 @@ def tabulate(request):
 
 @inlined
 def _write_rows(
-    tape: Any, at: int, size: int, rows: tuple[Lanes, ...], log_time: Lanes, ratios: tuple[float, Lanes]
+    tape: Any,
+    at: int,
+    size: int,
+    rows: tuple[Lanes, ...],
+    log_time: Lanes,
+    ratios: tuple[float, Lanes],
 ) -> None:
     """Store the rows, with finite stand-ins where the expression has over- or underflowed."""
     (log_ratio, ratio), cumulative, log_hazard = ratios, rows[0], rows[1]
@@ -152,9 +157,7 @@ class _Translator:
 def translate(time: Any, parameters: Sequence[Any], rows: Sequence[Any]) -> tuple[str, list[Any]]:
     """The source of a function that answers a `Request`, and the scalar Ops that it calls."""
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-        rows = rewrite_graph(
-            clone_replace(list(rows)), include=("canonicalize", "stabilize")
-        )
+        rows = rewrite_graph(clone_replace(list(rows)), include=("canonicalize", "stabilize"))
     translator = _Translator(time, parameters)
     names = [translator.name(row) for row in rows]
     source = _FRAME.format(

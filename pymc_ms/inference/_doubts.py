@@ -1,5 +1,7 @@
 """What a fit warns about, in words."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -7,11 +9,13 @@ from numpy.typing import NDArray
 from pymc_ms._messages import count, listing
 from pymc_ms.likelihood._packing import NONE
 from pymc_ms.model._design import SPLINE
+from pymc_ms.model._exposure import events_by_gap
 from pymc_ms.model._problem import Problem
 
 #: A coefficient is weakly identified when its standard deviation is above this many units. Its
 #: 95% interval then spans a factor of more than 100,000 in a rate, scale or ratio.
 _WEAK = 3.0
+FEW_EVENTS = 10
 MOST_R_HAT = 1.01
 LEAST_ESS_A_CHAIN = 100
 
@@ -51,13 +55,53 @@ def about_identification(problem: Problem, sd: NDArray, has_priors: bool) -> lis
                 f"about {listing(weak)}.{flat} Allow fewer kinds of error, or use {remedy}."
             )
             continue
-        source, target = (graph.name([state]) for state in graph.edges[edge])
         doubts.append(
             f"The transition {graph.edge_names[edge]} is weakly identified: the data say little "
-            f"about {listing(weak)} ({count(round(problem.exposure.seen[edge]), 'gap')} from "
-            f"{source} to {target}).{flat} Use a simpler family or fewer covariates there, or "
-            f"{remedy}."
+            f"about {listing(weak)} ({_events(problem, edge, weak)}).{flat} Use a simpler family, "
+            f"fewer covariates or merged levels there, or {remedy}."
         )
+    return doubts
+
+
+def _events(problem: Problem, edge: int, names: list[str]) -> str:
+    """The transition's events, and how many fell in the rarer level of each two-valued term."""
+    text, design = count(round(problem.exposure.events[edge]), "event"), problem.design
+    if not problem.has_data:
+        return text
+    by_period = np.bincount(
+        design.covariates.periods,
+        events_by_gap(problem.graph, problem.histories, problem.weights, edge),
+    )
+    for block in (b for b in problem.scaling.order if b.edge == edge):
+        _, matrix, indices = design.predictors[block.slot]
+        for column, index in zip(matrix.T, indices, strict=True):
+            values = np.unique(column[design.covariates.weights > 0])
+            if design.names[index] in names and index in block.indices and len(values) == 2:
+                fewest, value = min((by_period[column == value].sum(), value) for value in values)
+                text += f", {fewest:g} where {block.terms[list(block.indices).index(index)]} is {value:g}"
+    return text
+
+
+def about_sparseness(problem: Problem, but: Sequence[str] = ()) -> list[str]:
+    """Transitions with few events, other than those that the messages in ``but`` are about."""
+    doubts = []
+    for edge, name in enumerate(problem.graph.edge_names):
+        own = [
+            problem.design.names[i]
+            for b in problem.scaling.order
+            if b.edge == edge
+            for i in b.indices
+        ]
+        is_shared = any(
+            equal in own and other != equal for other, equal in problem.design.constraints.items()
+        )
+        is_told = any(f"transition {name} is" in message for message in but)
+        if own and problem.exposure.events[edge] <= FEW_EVENTS and not (is_shared or is_told):
+            doubts.append(
+                f"The transition {name} is sparse ({_events(problem, edge, [])}), so normal "
+                f"intervals for {listing(own)} are rough. See fit.profile_intervals(), or use "
+                "priors with sample()."
+            )
     return doubts
 
 

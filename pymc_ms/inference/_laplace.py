@@ -41,7 +41,7 @@ class Laplace:
         spread = jacobian @ self._root
         covariance = spread @ spread.T
         along_flat = np.linalg.norm(jacobian @ self._flat, axis=1)
-        free = np.isinf(self.sd) | (along_flat > 1e-2 * np.linalg.norm(jacobian, axis=1))
+        free = along_flat > 1e-2 * self._coordinates.frame.scale
         covariance[free] = covariance[:, free] = np.nan
         covariance[free, free] = np.inf
         return covariance

@@ -46,14 +46,25 @@ def run_pilot(problem: Problem, priors: Priors, progressbar: object) -> Pilot:
         return Pilot(Setup(Frame(nothing, nothing), rule, nothing), [], [])
     coordinates = prior_coordinates(problem, priors)
     found = find_optima(problem, coordinates, None, _STARTS, rng, progressbar)
-    best, (location, scale, _) = found[0].optimum, coordinates.frame
+    best, (location, scale, *_) = found[0].optimum, coordinates.frame
     laplace = Laplace(best, coordinates)
     splines = {}
     for spline in design.splines:
         root = laplace.root()[spline.block.indices]
         covariance = root @ root.T + 1e-10 * np.eye(len(root))
         splines[spline.block.name] = covariance, coordinates.log_smoothing(spline.log_smoothing)
-    frame = Frame(location + scale * best.point, scale * np.clip(laplace.sd, 1e-8, 1.0), splines)
+    estimates, groups = coordinates.coefficients(best.point), {}
+    for group, codes in zip(design.groups, design.group_codes, strict=True):
+        slopes = (
+            problem.likelihood.evaluate(design.parameters(estimates), best.rule)
+            .gradient[:, group.slots]
+            .sum(axis=1)
+        )
+        squares = slopes**2 * problem.weights[design.covariates.subject]
+        groups[group.block.name] = np.bincount(codes + 1, squares, len(group.levels) + 1)[1:]
+    frame = Frame(
+        location + scale * best.point, scale * np.clip(laplace.sd, 1e-8, 1.0), splines, groups
+    )
 
     points, tensors = [], [part.slot for part in design.parts if part.tensor]
     for draw in laplace.draw(_RULE_DRAWS, rng, _WIDTH, most=2.0):
@@ -62,11 +73,7 @@ def run_pilot(problem: Problem, priors: Priors, progressbar: object) -> Pilot:
         units = problem.scaling.slot_units()[tensors]
         points[-1][:, tensors] += rng.normal(0, _UNKNOWN_SPREAD / 2, len(tensors)) * units
     share = RULE_SHARE / 3 if tensors else RULE_SHARE
-    setup = Setup(
-        frame,
-        problem.choose_rule_across(points, share).quadrature,
-        coordinates.coefficients(best.point),
-    )
+    setup = Setup(frame, problem.choose_rule_across(points, share).quadrature, estimates)
     modes = list_modes(problem, coordinates, found)
     pairs = zip(modes[1:], found[1:], strict=True)
     rivals = [

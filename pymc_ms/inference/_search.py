@@ -106,6 +106,11 @@ class Search:
         converged, stretch = step is None and bool(np.isfinite(value)), self._warp.stretch(point)
         return Optimum(point, value, loglik, information, stretch, converged, error, rule)
 
+    def height(self, point: NDArray) -> float:
+        """The value at a point, to within ``tol``."""
+        rule = self._problem.choose_rule(self._coordinates.coefficients(point)).quadrature
+        return self._evaluate(self._warp.position(point), rule)[0]
+
     def score_information(self, point: NDArray, rule: Packed) -> NDArray:
         """The subjects' outer products of gradients by the point: Fisher's information, estimated."""
         scores = self._problem.scores(self._coordinates.coefficients(point), rule)

@@ -26,6 +26,7 @@ class LikelihoodRatio(NamedTuple):
 def _data(fit: Fit) -> tuple[object, ...]:
     """What a likelihood is a density of, whatever the order and the labels of the subjects."""
     problem, panel = fit._problem, fit._problem.panel
+    problem.require_data()
     histories, names = problem.histories, problem.graph.labels
     kinds = [
         (sorted(str(names[s]) for s in seen.reading or seen.states), bool(seen.jump_from))

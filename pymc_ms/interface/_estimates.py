@@ -16,6 +16,7 @@ from pymc_ms.errors import ModelError
 from pymc_ms.inference._draws import to_array
 from pymc_ms.inference._result import GIVEN, MAP, ML, POSTERIOR, PRIOR, Mode, Result
 from pymc_ms.model._compat import get_group
+from pymc_ms.model._description import Text, describe
 from pymc_ms.model._design import EFFECT, SD, Block
 from pymc_ms.model._formulas import INTERCEPT
 from pymc_ms.model._names import matching
@@ -23,6 +24,9 @@ from pymc_ms.model._priors import Priors
 from pymc_ms.model._problem import Problem
 from pymc_ms.plots._coefficients import plot_forest, plot_smoothing
 from pymc_ms.prediction._uncertainty import check_prob
+
+#: A limit this far from its estimate in logs, a factor of ten billion, says that there is none.
+_BOUNDLESS = 23.0
 
 
 def _is_log(block: Block) -> bool:
@@ -59,8 +63,9 @@ class Estimates:
     @cached_property
     def loglik(self) -> float:
         """The log-likelihood at `estimates`, without any penalty."""
-        if self._result.method not in (GIVEN, PRIOR):
+        if not math.isnan(self._result.loglik):
             return self._result.loglik
+        self._problem.require_data()
         estimates = self._result.estimates
         return float(self._problem.pointwise(estimates, self._problem.kept_rule(estimates)).sum())
 
@@ -77,7 +82,7 @@ class Estimates:
     @property
     def bic(self) -> float:
         """−2·loglik + edf·log(number of subjects), counting subjects by their weights."""
-        return -2 * self.loglik + self.edf * math.log(self._problem.weights.sum())
+        return -2 * self.loglik + self.edf * math.log(self._problem.size[1])
 
     @property
     def converged(self) -> bool:
@@ -115,7 +120,7 @@ class Estimates:
         natural
             Exponentiate the ``log_`` and ``logit`` coefficients, which keep their names: an
             intercept becomes a shape, scale, rate or odds, and an effect a ratio. ``sd`` follows
-            by the delta method.
+            by the delta method. A limit over ten billion times from its estimate is 0 or inf.
         """
         result, tails = self._result, [(1 - check_prob(prob)) / 2, (1 + prob) / 2]
         if result.covariance is None:
@@ -134,11 +139,22 @@ class Estimates:
                 self._names(filter(_is_log, self._problem.design.blocks)),
                 ["estimate", "lower", "upper"],
             )
+            for limit, end in (("lower", -np.inf), ("upper", np.inf)):
+                far = (table[limit] - table["estimate"]).abs() > _BOUNDLESS
+                table.loc[far & table.index.isin(logs), limit] = end
             with np.errstate(over="ignore"):
                 table.loc[logs, located] = np.exp(table.loc[logs, located])
             table.loc[logs, "sd"] *= table.loc[logs, "estimate"]
             table.columns.name = "exponentiated"
         return table if result.mixing is None else table.assign(**result.mixing)
+
+    def describe(self) -> str:
+        """The specification as text, with every prior."""
+        return (
+            Text(self._priors.saved[0])
+            if self._priors.saved
+            else describe(self._problem, self._priors)
+        )
 
     def plot_effects(
         self, coefficients: str | Iterable[str] | None = None, *, prob: float = 0.95, ax: Any = None
@@ -188,7 +204,7 @@ class Estimates:
 
     def _headline(self) -> list[str]:
         problem, result, method = self._problem, self._result, self._result.method
-        size = f"{count(len(problem.weights), 'subject')}, {count(len(self._index), 'coefficient')}"
+        size = f"{count(problem.size[0], 'subject')}, {count(len(self._index), 'coefficient')}"
         if method in (PRIOR, GIVEN):
             return [f"{method}: {size}"]
         quality = f"log-likelihood {self.loglik:.3f} (error {self.quadrature_error:.1g})"

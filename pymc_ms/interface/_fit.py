@@ -2,31 +2,41 @@
 
 from collections.abc import Iterable
 from concurrent.futures import Executor
+from contextlib import suppress
 from functools import cached_property, partial
+from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
+from pymc_ms._messages import listing
+from pymc_ms._progress import progress
 from pymc_ms.checks._goodness import bootstrap_test, data_of, predictive_test
 from pymc_ms.checks._survival import influence_table, survival_table
 from pymc_ms.checks._tables import FinalEvents, Prevalence, VisitPairs, exact_final_states
 from pymc_ms.errors import ModelError
-from pymc_ms.inference._draws import to_array
+from pymc_ms.inference._diagnosis import diagnose
+from pymc_ms.inference._draws import to_array, to_dataset
 from pymc_ms.inference._prior_draws import sample_prior
+from pymc_ms.inference._profile import Profile
 from pymc_ms.inference._result import MAP, ML, POSTERIOR, PRIOR
 from pymc_ms.interface._checks import Check, PearsonTest
+from pymc_ms.interface._panel import Panel
 from pymc_ms.interface._predictions import Predictions
 from pymc_ms.model._blocks import variable_name
-from pymc_ms.model._compat import get_group, leave_one_out, power_scaling
+from pymc_ms.model._compat import get_group, groups_of, leave_one_out, power_scaling
 from pymc_ms.model._coordinates import Coordinates, prior_coordinates
 from pymc_ms.model._design import EFFECT, SPLINE
 from pymc_ms.model._options import check_count
+from pymc_ms.model._priors import read_priors
 from pymc_ms.plots import _checks as figures
 from pymc_ms.plots._coefficients import plot_prior_posterior
 from pymc_ms.prediction._estimand import read_times
 from pymc_ms.prediction._uncertainty import check_prob
+from pymc_ms.storage._fits import load_fit, save_fit
 
 #: Kallioinen and others (2024) take a sensitivity above this as worth a look.
 _SENSITIVE = 0.05
@@ -37,6 +47,86 @@ class Fit(Predictions):
 
     `Model.fit_ml`, `Model.fit_map`, `Model.sample`, `Model.sample_prior` and `Model.at` return one.
     """
+
+    def diagnose(self) -> str:
+        """A short report on what may be wrong with the fit, and what to do about it."""
+        self._require(ML, MAP, POSTERIOR)
+        result, size, contraction, divergences = (
+            self._result,
+            self._problem.design.n_searched,
+            None,
+            0,
+        )
+        if result.method != ML:
+            with suppress(ModelError):  # a flat prior has no spread to compare with
+                contraction = self.prior_shift()["contraction"].to_numpy()[:size]
+        if result.method == POSTERIOR:
+            divergences = int(np.sum(get_group(self.idata, "sample_stats").get("diverging", 0)))
+        return diagnose(self._problem, result, divergences, contraction)
+
+    def profile_intervals(
+        self,
+        coefficients: str | Iterable[str] | None = None,
+        prob: float = 0.95,
+        *,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """Profile-likelihood intervals of an ML fit, for these names or ``*`` patterns, or for all.
+
+        They need no normal approximation. A limit is infinite where the likelihood never falls far
+        enough, or does so only past the kernel's limits.
+        """
+        self._require(ML)
+        self._problem.require_data()
+        usual = self._names(b for b in self._problem.scaling.order if b.role != SPLINE)
+        names, z = (
+            self._chosen(coefficients, [n for n in self._index if n in usual]),
+            ndtri((1 + check_prob(prob)) / 2),
+        )
+        table = self.summary().loc[names]
+        if others := [name for name in names if name not in usual]:
+            raise ModelError(
+                f"{listing(others)} belongs to a spline. Use the bands of fit.hazard()."
+            )
+        with progress("Profiling", len(names), progressbar) as advance:
+            for name, sd in table["sd"].items():
+                profile = Profile(self._problem, self._result.estimates, self._index.get_loc(name))
+                table.loc[name, ["lower", "upper"]] = [
+                    profile.limit(sign, z, sd) for sign in (-1, 1)
+                ]
+                advance(1)
+        return table[["estimate", "lower", "upper"]]
+
+    def save(self, path: str | PathLike[str], *, data: bool = True) -> None:
+        """Write one netCDF file, which `load` and ArviZ open. An existing file is replaced.
+
+        With ``data=False`` the subjects' rows and log-likelihoods are left out. The loaded fit then
+        predicts for profiles and new subjects, but not for the population, and has no checks.
+        """
+        groups, priors = groups_of(self.idata), self._priors
+        if self._result.method in (MAP, POSTERIOR) and "prior" not in groups and not priors.saved:
+            with suppress(ModelError):  # a flat prior has no draws
+                groups["prior"] = to_dataset(
+                    self._problem.design, self._prior_draws.to_numpy()[None]
+                )
+        has_own = (
+            priors.saved[1]
+            if priors.saved
+            else bool(priors.given or priors.quantities or len(priors.joint.mean))
+        )
+        text = (
+            self.describe()
+            if data
+            else self.describe().replace(repr(self._problem.panel) + "\n", "")
+        )
+        save_fit(
+            path,
+            self._problem,
+            self._result,
+            groups,
+            {"description": text, "has_priors": has_own},
+            data,
+        )
 
     def goodness_of_fit(
         self,
@@ -90,7 +180,7 @@ class Fit(Predictions):
         """Set a table of the data beside those of data simulated from the fit's draws.
 
         Nothing is refitted, so the p-value is conservative. ``table`` is ``"final"``, as in
-        `goodness_of_fit`; or ``"visits"``, the states at consecutive rows by the length of the gap.
+        `goodness_of_fit`; or ``"visits"``, the states at consecutive rows, by time and gap.
         The default is the first if the data allow it. Other options are as there.
         """
         check_count(intervals, "intervals")
@@ -203,7 +293,13 @@ class Fit(Predictions):
     @cached_property
     def _prior_draws(self) -> pd.DataFrame:
         self._require(MAP, POSTERIOR)
-        idata = sample_prior(self._problem, self._priors, 2000, 0).make_idata()
+        if self._priors.saved and "prior" not in groups_of(self.idata):
+            raise ModelError("A flat prior has no draws. Give every coefficient a proper one.")
+        idata = (
+            self.idata
+            if self._priors.saved
+            else sample_prior(self._problem, self._priors, 2000, 0).make_idata()
+        )
         return pd.DataFrame(
             to_array(self._problem.design, get_group(idata, "prior"))[0], columns=self._index
         )
@@ -211,6 +307,10 @@ class Fit(Predictions):
     def _coordinates(self) -> Coordinates:
         """Those of the search that gave this fit."""
         is_map = self._result.method == MAP
+        if is_map and self._priors.saved and self._priors.saved[1]:
+            raise ModelError(
+                "A file keeps priors as text and draws, which cannot be refitted. Use predictive_check()."
+            )
         coordinates = (
             prior_coordinates(self._problem, self._priors) if is_map else Coordinates(self._problem)
         )
@@ -222,3 +322,26 @@ class Fit(Predictions):
             raise ModelError(
                 f"This needs a fit from {' or '.join(calls[method] for method in methods)}."
             )
+
+
+def load(path: str | PathLike[str], *, custom: Any = None) -> Fit:
+    """Open what `Fit.save` wrote. No code is run from the file.
+
+    Parameters
+    ----------
+    path
+        The file.
+    custom
+        The model's `Custom` family, or ``{(from, to): family}`` if it has several. They are checked
+        against the hazards that were saved.
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, has a later format, or has a formula that could run code.
+    """
+    problem, result, notes = load_fit(path, Panel, custom)
+    priors = read_priors(None, problem.design)._replace(
+        saved=(notes["description"], notes["has_priors"])
+    )
+    return Fit(problem, priors, result)

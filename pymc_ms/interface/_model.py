@@ -74,6 +74,8 @@ class Model:
         subjects, and 1e-6 a subject beyond.
     threads
         Threads of one likelihood evaluation; the default is one. MCMC runs one thread a chain.
+    missing
+        ``"drop"`` acts on covariates as it would in the `Panel`.
 
     Raises
     ------
@@ -97,8 +99,11 @@ class Model:
         piecewise: str | ArrayLike | None = None,
         tol: float | None = None,
         threads: int | None = None,
+        missing: str | None = None,
     ) -> None:
-        options = Options(fix, tie, branching, misclassification, initial, piecewise, tol, threads)
+        options = Options(
+            fix, tie, branching, misclassification, initial, piecewise, tol, threads, missing
+        )
         self._problem = Problem(transitions, panel, options)
         if given := [part.name for part in self._problem.design.parts if part.tensor]:
             raise ModelError(

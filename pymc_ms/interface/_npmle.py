@@ -155,7 +155,11 @@ class Npmle:
             lambda: {"chain": [0], "draw": range(draws.shape[1])},
             reliable=np.broadcast_to(at_risk > _FEW - 1e-6, estimate.shape),
         )
-        estimand = Estimand(name, {"profile": labels, **coords}, lambda *_: lambda _: estimate, "any",
+        estimand = Estimand(
+            name,
+            {"profile": labels, **coords},
+            lambda *_: lambda _: estimate,
+            "any",
             list(map(str, labels)),
             self._time_label,
             steps=True,

@@ -45,7 +45,7 @@ def observe(
     """
     if pm.Model.get_context(error_if_none=False) is None:
         raise ModelError("Call ms.observe inside `with pm.Model():`, or use ms.Model.")
-    if unknown := set(options) - set(Options._fields):
+    if unknown := set(options) - set(Options._fields[:-2]):
         raise TypeError(f"observe() got an unexpected keyword argument {min(unknown)!r}")
     problem = Problem(transitions, panel, Options(**options))
     given = read_priors(priors, problem.design)

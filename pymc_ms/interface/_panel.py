@@ -1,19 +1,129 @@
 """`Panel`."""
 
-from collections.abc import Hashable, Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from os import PathLike
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from pymc_ms._messages import listing
-from pymc_ms.data._panel import PanelData
+from pymc_ms.data._columns import column
+from pymc_ms.data._dates import count_time
+from pymc_ms.data._frames import check_frame
+from pymc_ms.data._intervals import Names, read_intervals
+from pymc_ms.data._labels import as_labels
+from pymc_ms.data._panel import PanelData, unused_name
+from pymc_ms.data.files._cells import Roles
+from pymc_ms.data.files._read import read_file
 from pymc_ms.errors import DataError
 from pymc_ms.plots._diagrams import plot_timelines
 
 
 class Panel(PanelData):
     __doc__ = PanelData.__doc__
+
+    @classmethod
+    def read(
+        cls,
+        path: str | PathLike[str],
+        subject: Hashable = "subject",
+        *,
+        sep: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        na_values: Iterable[object] | None = None,
+        table: str | None = None,
+        **options: Any,
+    ) -> Self:
+        """Read a file of rows. The other options are those of `Panel`.
+
+        It reads delimited text, Excel, Parquet, Feather, Stata, SAS, SPSS and R files, also when
+        they are gzipped. Columns are matched whatever their letter case and spacing. Messages give
+        rows by their number in the file.
+
+        Parameters
+        ----------
+        sep, decimal, encoding
+            Of a text file. They are found from the file; where it is ambiguous, an error says so.
+        na_values
+            Further spellings of a missing value, such as ``[-99]``.
+        table
+            The sheet of a workbook, or the object of an R file, if several have the columns.
+        """
+        named = {"subject": subject, "time": "time", "state": "state"}
+        named |= {
+            key: options[key]
+            for key in (*list(named)[1:], "origin", "weights", "obstype", "verified")
+            if isinstance(options.get(key), str)
+        }
+        sets = options.get("state_sets")
+        labels = [*as_labels(options.get("exact")), *(sets if isinstance(sets, Mapping) else ())]
+        numeric = [named[key] for key in ("time", "origin", "weights") if key in named]
+        roles = Roles(subject, named["state"], numeric, labels, as_labels(na_values), decimal)
+        return cls(read_file(path, named, roles, sep, encoding, table), subject, **options)
+
+    @classmethod
+    def from_intervals(
+        cls,
+        frame: pd.DataFrame,
+        subject: Hashable = "subject",
+        *,
+        start: Hashable = "start",
+        stop: Hashable = "stop",
+        from_state: Hashable = "from",
+        to_state: Hashable = "to",
+        status: Hashable = "status",
+        duration: Hashable = None,
+        time_unit: str = "years",
+        dayfirst: bool | None = None,
+        origin: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Make a panel from stays that were watched throughout. Other options are as in `Panel`.
+
+        Its columns ``time`` and ``state`` take the place of those named here. Between stays that
+        do not meet, the subject was not watched.
+
+        Parameters
+        ----------
+        frame
+            A row for each stay; or, as mstate has it, for each transition that it was at risk of.
+        start, stop, from_state, to_state
+            Column names.
+        status
+            A column that is 1 where that move ended the stay. If there is none, a stay is censored
+            where ``to_state`` is missing or equals ``from_state``.
+        duration
+            In place of ``start`` and ``stop``: a column of the stays' lengths, in their order.
+        """
+        frame = check_frame(frame)
+        names = Names(
+            subject,
+            start,
+            stop,
+            from_state,
+            to_state,
+            None if status == "status" and status not in frame else status,
+            duration,
+        )
+        column(frame, subject, "subject")
+        origin = count_time(
+            frame,
+            [start, stop] if duration is None else [duration],
+            origin,
+            subject,
+            time_unit,
+            dayfirst,
+        )
+        rows = read_intervals(frame, names)
+        long = frame.drop(columns=[name for name in names[1:] if name in frame]).iloc[rows.source]
+        time, state, kind = (
+            unused_name(name, long.columns) for name in ("time", "state", "obstype")
+        )
+        kinds = np.where(rows.watched, "continuous", "visit")
+        long = long.assign(**{time: rows.times, state: rows.states, kind: kinds}).infer_objects()
+        return cls(long, subject, time=time, state=state, obstype=kind, origin=origin, **options)
 
     def plot(self, subjects: int | Iterable[Hashable] = 30, *, ax: Any = None) -> Any:
         """Draw a timeline for each of these subjects, or of this many from the first on."""
@@ -27,8 +137,6 @@ class Panel(PanelData):
                 f"There is no subject {listing(unknown) or 'to draw'}. See panel.subjects."
             )
         rows = self._rows[[self._subject_column, self._time_column, self._state_column]]
-        rows = rows.copy()
-        rows[self._time_column] = self._times
         states = list(self.state_table().index)
         return plot_timelines(
             rows[rows[self._subject_column].isin(chosen)], states, self._exact, ax

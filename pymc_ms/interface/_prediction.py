@@ -84,7 +84,9 @@ class Prediction:
         if "time" not in self._coords:
             return plot_points(bands, estimand.name, estimand.profiles, ax)
         beneath = None if npmle is None else npmle._beneath(estimand.name, self._coords["time"])
-        style = Style(estimand.time_label, estimand.name, estimand.profiles, stacked, estimand.steps)
+        style = Style(
+            estimand.time_label, estimand.name, estimand.profiles, stacked, estimand.steps
+        )
         return plot_curves(bands, style, ax, beneath)
 
     def contrast(self, a: Hashable, b: Hashable, *, ratio: bool = False) -> "Prediction":

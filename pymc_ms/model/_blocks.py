@@ -28,6 +28,8 @@ class Frame(NamedTuple):
     scale: NDArray
     #: For each spline: its covariance in a pilot fit, and the log smoothing of that fit.
     splines: Mapping[str, tuple[NDArray, float]] = {}
+    #: For each group: about how much its data say of each random effect, as a precision.
+    groups: Mapping[str, NDArray] = {}
 
 
 def variable_name(block: Block) -> str:

@@ -122,8 +122,6 @@ def _linear_predictors(name: str, problem: Problem, coefficients: Any) -> Any:
     counts = np.zeros((len(columns), len(predictors), size + 1))
     np.add.at(counts, tuple(np.transpose(entries)), 1.0)
     selection = counts.reshape(-1, size + 1)
-    weights = (
-        pt.as_tensor(selection[:, :-1].copy()) @ coefficients + selection[:, -1]
-    )
+    weights = pt.as_tensor(selection[:, :-1].copy()) @ coefficients + selection[:, -1]
     design = as_data(f"{name}_design", np.column_stack([column for _, column in columns.values()]))
     return design @ weights.reshape((len(columns), len(predictors)))

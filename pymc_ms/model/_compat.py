@@ -72,6 +72,13 @@ def set_group(idata: Any, name: str, group: xr.Dataset) -> None:
         idata[name] = group
 
 
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """Every group of ArviZ's container."""
+    return {
+        name: get_group(idata, name) for name in (idata.groups() if _ARVIZ_0 else idata.children)
+    }
+
+
 def get_group(idata: Any, name: str) -> xr.Dataset:
     """One group of ArviZ's container."""
     return idata[name] if _ARVIZ_0 else idata[name].to_dataset()

@@ -91,7 +91,9 @@ class _DefaultCoordinates(Coordinates):
         super().__init__(problem)
         self._precision = np.diag((problem.scaling.unit / problem.scaling.prior_sd) ** 2)
         for spline in problem.design.splines:
-            self._precision[np.ix_(spline.block.indices, spline.block.indices)] = free_precision(spline)
+            self._precision[np.ix_(spline.block.indices, spline.block.indices)] = free_precision(
+                spline
+            )
 
     def add_prior(self, point: NDArray, gradient: NDArray) -> tuple[float, NDArray]:
         pull = self._precision @ point

@@ -1,11 +1,15 @@
 """From formulas and covariates to design matrices."""
 
+import copy
+import math
+import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from numpy.typing import NDArray
 
@@ -13,11 +17,19 @@ from pymc_ms._messages import count, listing, show
 from pymc_ms.data._observations import Histories
 from pymc_ms.data._panel import PanelData, changes
 from pymc_ms.errors import DataError, ModelError
-from pymc_ms.model._formulas import INTERCEPT, explain, mentioned, no_column, parse
+from pymc_ms.model._formulas import (
+    INTERCEPT,
+    MOST_COLUMNS,
+    columns_named,
+    explain,
+    no_column,
+    parse,
+)
 from pymc_ms.model._options import READING, START
 
 #: The use of a covariate for the hazards of the gap that follows its row.
 GAP = "gap"
+_MOST_CELLS = 500_000_000
 
 
 class Matrix(NamedTuple):
@@ -25,6 +37,38 @@ class Matrix(NamedTuple):
 
     terms: list[str]
     values: NDArray
+
+
+def _plain_name(factor: object) -> str:
+    """The column behind ``x``, ``C(x)`` or ``C(x, ...)``."""
+    return re.sub(r"^C\(`?([^`,()]*)`?[,)].*", r"\1", str(factor))
+
+
+def _levels(coding: ModelSpec, names: Iterable[Hashable]) -> list[tuple[Hashable, list[Any]]]:
+    """The levels of those columns that are coded as they stand."""
+    states = [(_plain_name(factor), state) for factor, (_, state) in coding.encoder_state.items()]
+    return [
+        (name, state["categories"])
+        for name in names
+        for own, state in states
+        if own == name and "categories" in state
+    ]
+
+
+def _check_width(formula: Any, frame: pd.DataFrame, where: str) -> None:
+    sizes = {}
+    for factor in {factor for term in formula for factor in term.factors}:
+        name = _plain_name(factor.expr)
+        is_coded = name in frame and (name != factor.expr or frame[name].dtype.kind == "O")
+        sizes[factor] = frame[name].nunique() if is_coded else 1
+    width = sum(math.prod(sizes[factor] for factor in term.factors) for term in formula)
+    if width > MOST_COLUMNS or width * len(frame) > _MOST_CELLS:
+        widest = max(sizes, key=sizes.__getitem__)
+        raise ModelError(
+            f"{where}: the formula gives about {width:,} columns of {len(frame):,} rows; the limits are "
+            f"{MOST_COLUMNS:,} columns and {_MOST_CELLS:,} cells. {show(widest.expr)} has {count(sizes[widest], 'level')}: "
+            "convert it if it is a number, or make it a random effect, as in (1 | centre)."
+        )
 
 
 class Covariates:
@@ -52,7 +96,7 @@ class Covariates:
         uses: Mapping[str, NDArray],
         weights: NDArray,
     ) -> None:
-        self._rows, self._subjects, self._uses = rows, subjects, uses
+        self.rows, self._subjects, self._uses = rows, subjects, uses
         self.available: list[Any] = list(rows.columns)
         #: ``t`` may name the time column, since it stands for that time.
         self.time_names: set[str] = set()
@@ -65,6 +109,8 @@ class Covariates:
         self.weights = shares / (shares.sum() or 1.0)
         #: How each formula was coded in the fitted data, to code other data the same way.
         self.codings: dict[tuple[str, str], Any] = {}
+        #: By formula, what its transforms learnt of data that are no longer here.
+        self.given_states: Mapping[tuple[str, str], Any] = {}
         self._first_rows = np.flatnonzero(begins)
 
     @classmethod
@@ -83,7 +129,11 @@ class Covariates:
         is_first[histories.bounds[:-1]] = True
         reads = np.array([bool(seen.reading) for seen in histories.observations])[histories.codes]
         uses = {GAP: histories.starts_gap, READING: reads, START: is_first}
-        named = {(name, use) for formula, use in formulas for name in mentioned(formula)}
+        named = {
+            (name, use)
+            for formula, use in formulas
+            for name in columns_named(formula, panel._rows.columns).values()
+        }
         rows = panel._rows[[c for c in panel._rows.columns if any((c, u) in named for u in uses)]]
         rows, begins = rows.iloc[histories.rows], is_first.copy()
         if onwards:
@@ -103,13 +153,27 @@ class Covariates:
         masks = {use: each & (use in used) for use in (GAP, READING, START)}
         return cls(profiles, (np.arange(len(each)), profiles.index), each, masks, 1.0 * each)
 
+    def states(self) -> dict[tuple[str, str], Any]:
+        """What each formula's transforms learnt of the data, such as a mean or knots."""
+        return {key: coding.transform_state for key, coding in self.codings.items()}
+
+    def recoded(self) -> "Covariates":
+        """A copy that another design can code."""
+        return copy.copy(self)
+
+    def is_categorical(self, name: Hashable) -> bool:
+        """Whether some formula codes a column by its levels."""
+        return any(
+            own == name for coding in self.codings.values() for own, _ in _levels(coding, [name])
+        )
+
     def column(self, name: str, where: str, complete: bool = True) -> pd.Series:
         """One column by period."""
-        if name not in self._rows.columns:
+        if not (found := columns_named(f"`{name}`", self.rows.columns)):
             raise ModelError(no_column(f"(1 | {name})", where, name, self.available))
         if complete:
-            self._check_columns([name], where, GAP)
-        return self._rows[name].iloc[self._first_rows]
+            self._check_columns(found.values(), where, GAP)
+        return self.rows[found[name]].iloc[self._first_rows]
 
     def matrix(
         self, formula: str, where: str, use: str = GAP, extra: Mapping[str, float] | None = None
@@ -123,19 +187,26 @@ class Covariates:
             return Matrix(
                 list(coding.column_names), np.zeros((len(used), len(coding.column_names)))
             )
-        names = [
-            name for name in self._rows.columns if name in mentioned(formula) - set(extra or ())
-        ]
-        self._check_columns(names, where, use)
-        frame = self._rows[names].iloc[self._first_rows[used]].reset_index(drop=True)
+        names = {
+            k: v
+            for k, v in columns_named(formula, self.rows.columns).items()
+            if k not in (extra or ())
+        }
+        self._check_columns(names.values(), where, use)
+        frame = self.rows[list(names.values())].iloc[self._first_rows[used]]
+        frame = frame.set_axis(list(names), axis=1).reset_index(drop=True).infer_objects()
         for name in frame.select_dtypes("category"):
             frame[name] = frame[name].cat.remove_unused_categories()
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore" if coding else "default")
                 warnings.simplefilter("error", DataMismatchWarning)
+                if coding is None:
+                    state = copy.deepcopy(self.given_states.get((formula, use), {}))
+                    coding = ModelSpec(parse(formula, where), transform_state=state)
+                    _check_width(coding.formula, frame, where)
                 self._check_levels(coding, frame, where)
-                table = (coding or parse(formula, where)).get_model_matrix(
+                table = coding.get_model_matrix(
                     frame.assign(**extra or {}), na_action="ignore", context={}
                 )
             values = table.to_numpy(dtype=float)
@@ -155,27 +226,25 @@ class Covariates:
         return Matrix([str(term) for term in table.columns], full)
 
     def _check_levels(self, coding: Any, frame: pd.DataFrame, where: str) -> None:
-        for factor, (_, state) in coding.encoder_state.items() if coding else ():
-            name = next((n for n in frame if str(factor).split(",")[0].strip("C()") == n), None)
-            levels = state.get("categories")
-            if name is not None and levels is not None and not frame[name].isin(levels).all():
+        for name, levels in _levels(coding, frame.columns):
+            if not frame[name].isin(levels).all():
                 unseen = frame[name][~frame[name].isin(levels)].unique()
                 raise DataError(
                     f"{where}: {show(name)} has the level {listing(unseen)}, which the fitted data "
                     f"lack. Their levels are {listing(levels, 20)}."
                 )
 
-    def _check_columns(self, names: Iterable[str], where: str, use: str) -> None:
+    def _check_columns(self, names: Iterable[Hashable], where: str, use: str) -> None:
         for name in names:
-            if (missing := self._rows[name].isna().to_numpy() & self._uses[use]).any():
-                rows = self._rows.index[missing].unique()
+            if (missing := self.rows[name].isna().to_numpy() & self._uses[use]).any():
+                rows = self.rows.index[missing].unique()
                 subjects = self._subjects[1][np.unique(self._subjects[0][missing])]
                 raise DataError(
                     f"{where}: covariate {show(name)} is missing in {count(len(rows), 'row')}: "
                     f"{listing(rows)} (subject {listing(subjects)}). Fill the values in, or drop "
                     "those rows with missing='drop' in the Panel."
                 )
-            if self._rows[name].dtype.kind in "mM":
+            if self.rows[name].dtype.kind in "mM":
                 raise DataError(
                     f"{where}: covariate {show(name)} holds dates or durations. Turn it into a "
                     "number, such as years."

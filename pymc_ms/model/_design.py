@@ -77,7 +77,7 @@ class Design:
     """Names, blocks and predictors, after ``fix`` and ``tie`` are applied."""
 
     def __init__(
-        self, layout: Parts, covariates: Covariates, options: Options, subject: object
+        self, layout: Parts, covariates: Covariates, options: Options, subject: object, check: bool
     ) -> None:
         self.process, self.hazards, self.parts = (
             layout.process,
@@ -102,7 +102,7 @@ class Design:
             if block.role == SPLINE and block.terms
         ]
         self.groups = self._add_groups(sds, covariates)
-        self._attach(covariates, check=True)
+        self._attach(covariates, check)
 
     def on(self, covariates: Covariates) -> "Design":
         """The same coefficients for other data, in which a group may be new."""

@@ -1,14 +1,15 @@
 """Crude summaries of the data, which set the scale of starting values and default priors."""
 
-from collections.abc import Mapping
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_ms.data._observations import Histories
-from pymc_ms.graph import StateGraph, States
+from pymc_ms.graph import StateGraph
 
 
 class Exposure(NamedTuple):
@@ -23,14 +24,39 @@ class Exposure(NamedTuple):
     time_spread: float
     #: For each edge: moves per unit of time at risk, if every gap took a shortest way.
     rates: NDArray
-    #: For each edge: the gaps that begin in its first state and end in its second.
-    seen: NDArray
+    #: For each edge: those moves.
+    events: NDArray
 
 
-def _ways(
-    shortest: Mapping[int, Mapping[int, list[int]]], before: States, after: States
-) -> list[list[int]]:
-    return [shortest[a][b] for a in sorted(before) for b in sorted(after) if b in shortest[a]]
+def _shortest_ways(
+    graph: StateGraph, histories: Histories
+) -> tuple[NDArray, list[list[int]], NDArray]:
+    """The gaps that the likelihood is not conditional on; some ways; and the way of each gap."""
+    starts, codes, seen = (
+        np.flatnonzero(histories.starts_gap & ~histories.before_entry),
+        histories.codes,
+        histories.observations,
+    )
+    which, keys = pd.factorize(codes[starts] * len(seen) + codes[starts + 1])
+    shortest, ways = dict(nx.all_pairs_shortest_path(graph.digraph)), []
+    for before, after in ((seen[key // len(seen)], seen[key % len(seen)]) for key in keys):
+        for ends in [
+            (before.reading or before.states, after.reading or after.states),
+            (before.states, after.states),
+        ]:
+            if found := [
+                shortest[a][b] for a, b in product(*map(sorted, ends)) if b in shortest[a]
+            ]:
+                break
+        ways.append(min(found, key=len))
+    return starts, ways, which
+
+
+def events_by_gap(graph: StateGraph, histories: Histories, weights: NDArray, edge: int) -> NDArray:
+    """By position: the moves along an edge, if the gap from there took a shortest way."""
+    (starts, ways, which), events = _shortest_ways(graph, histories), np.zeros(len(histories.times))
+    events[starts] = np.array([graph.edges[edge] in pairwise(way) for way in ways])[which]
+    return events * weights[histories.subject_of]
 
 
 def clock_ranges(histories: Histories) -> dict[str, tuple[float, float]]:
@@ -43,7 +69,7 @@ def clock_ranges(histories: Histories) -> dict[str, tuple[float, float]]:
 
 def measure_exposure(graph: StateGraph, histories: Histories, weights: NDArray) -> Exposure:
     """Summarise the gaps that the likelihood is not conditional on."""
-    times, codes, observations = histories.times, histories.codes, histories.observations
+    times = histories.times
     starts = np.flatnonzero(histories.starts_gap)
     recruited = histories.before_entry[starts]
     subject = histories.subject_of[starts]
@@ -53,21 +79,13 @@ def measure_exposure(graph: StateGraph, histories: Histories, weights: NDArray) 
     weight = weights[subject]
     followed = weights * (np.bincount(subject, minlength=len(weights)) > 0)
 
-    shape = (len(observations),) * 2
-    pair = np.ravel_multi_index((codes[starts], codes[starts + 1]), shape)
-    n_gaps, time_in_gaps = np.bincount(pair, weight), np.bincount(pair, weight * lengths)
-    moves, seen = np.zeros((2, len(graph.edges)))
-    at_risk = np.zeros(len(graph.labels))
-    shortest = dict(nx.all_pairs_shortest_path(graph.digraph))
-    for key in np.flatnonzero(n_gaps):
-        ends = [observations[code] for code in np.unravel_index(key, shape)]
-        ways = _ways(shortest, *(seen.reading or seen.states for seen in ends))
-        way = min(ways or _ways(shortest, *(seen.states for seen in ends)), key=len)
+    _, ways, which = _shortest_ways(graph, histories)
+    n_gaps, time_in_gaps = np.bincount(which, weight), np.bincount(which, weight * lengths)
+    moves, at_risk = np.zeros(len(graph.edges)), np.zeros(len(graph.labels))
+    for way, size, time in zip(ways, n_gaps, time_in_gaps, strict=True):
         live = [state for state in way if state not in graph.absorbing] or way
-        at_risk[live] += time_in_gaps[key] / len(live)
-        for edge in zip(way, way[1:], strict=False):
-            moves[graph.edges.index(edge)] += n_gaps[key]
-            seen[graph.edges.index(edge)] += n_gaps[key] * (len(way) == 2)
+        at_risk[live] += time / len(live)
+        moves[[graph.edges.index(edge) for edge in pairwise(way)]] += size
 
     span = float(time_in_gaps.sum() / followed.sum())
     middles, mass = times[starts] + lengths / 2, weight * lengths
@@ -78,5 +96,5 @@ def measure_exposure(graph: StateGraph, histories: Histories, weights: NDArray) 
         delay=float(np.average(delays, weights=followed)),
         time_spread=float(np.sqrt(np.average(deviations, weights=mass))),
         rates=(moves + 0.5) / (at_risk[[source for source, _ in graph.edges]] + span),
-        seen=seen,
+        events=moves,
     )

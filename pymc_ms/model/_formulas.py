@@ -1,7 +1,8 @@
 """Reading formulas."""
 
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -13,6 +14,8 @@ from pymc_ms._messages import listing, suggestion
 from pymc_ms.errors import ModelError
 
 INTERCEPT = "Intercept"
+_LONGEST, MOST_COLUMNS = 10_000, 2_000
+_RESERVED = ("t", "duration", "entry_time", "np", "contr")
 _GROUP = re.compile(r"(?<![\w`])\(\s*1\s*\|\s*(?:`([^`]+)`|(\w+))\s*\)")
 
 
@@ -26,8 +29,43 @@ def mentioned(formula: str) -> frozenset[str]:
     return frozenset(quoted | words | methods)
 
 
+def columns_named(formula: str, columns: Iterable[Hashable]) -> dict[str, Hashable]:
+    """The column behind each name. One that differs only in letter case serves if it is alone."""
+    columns, found = list(columns), {}
+    for name in sorted(mentioned(formula)):
+        alike = (
+            [name]
+            if name in columns
+            else [c for c in columns if str(c).casefold() == name.casefold()]
+        )
+        if len(alike) == 1 and (name in columns or name not in _RESERVED):
+            found[name] = alike[0]
+    return found
+
+
+def check_size(formula: str, where: str) -> None:
+    """Refuse a formula that would expand without bound, before it is parsed."""
+    bare = re.sub(r"`[^`]*`|\{[^}]*\}|\w\([^()]*\)", "x", formula[:_LONGEST])
+    names = len(re.findall(r"[\w.]+", bare)) + 1
+    terms = max(
+        2 ** len(re.findall(r"(?<!\*)\*(?!\*)", own)) for own in re.split(r"\+(?![^(]*\))", bare)
+    )
+    for power in re.findall(r"(?:\*\*|\^)\s*(\d+)", bare):
+        terms *= names ** min(int(power[:3]), 30) // 6 + 1
+    if (
+        len(formula) > _LONGEST
+        or terms > MOST_COLUMNS
+        or math.prod(g.count("+") + 1 for g in re.findall(r"[:*]\s*\(([^()]*)", bare)[:40]) > 10**6
+    ):
+        raise ModelError(
+            f"{where}: a formula may have {_LONGEST:,} characters and expand to {MOST_COLUMNS:,} "
+            "columns. Write out the interactions that matter."
+        )
+
+
 def split_groups(formula: str, where: str) -> tuple[str, list[str]]:
     """A formula without its random intercepts, and the columns that group those."""
+    check_size(formula, where)
     groups = list(dict.fromkeys(quoted or bare for quoted, bare in _GROUP.findall(formula)))
     if re.search(r"[:*/-]\s*\0|\0\s*[:*/]", _GROUP.sub("\0", formula)) or re.search(
         r"(?<![\w`])\([^()]*\|[^()]*\)", re.sub(r"\w\([^)]*\)+", "", _GROUP.sub("1", formula))

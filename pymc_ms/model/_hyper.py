@@ -40,7 +40,7 @@ class Standardise(Transform):
 
     name = "standardised"
 
-    def __init__(self, information: float = 0.0, evidence: float = 0.0) -> None:
+    def __init__(self, information: Any = 0.0, evidence: float = 0.0) -> None:
         self._information, self._evidence = information, evidence
 
     def _moments(self, inputs: Sequence[Any]) -> tuple[Any, Any]:

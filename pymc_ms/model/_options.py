@@ -30,6 +30,10 @@ class Options(NamedTuple):
     piecewise: Any = None
     tol: float | None = None
     threads: int | None = None
+    missing: str | None = None
+    #: Of a saved model: its log odds, and what its formulas learnt of data that were left out.
+    logits: Any = None
+    states: Any = None
 
 
 class Logit(NamedTuple):
@@ -62,7 +66,7 @@ def state_of(label: Hashable, graph: StateGraph, option: str) -> int:
 
 def read_logits(options: Options, graph: StateGraph, first_states: Iterable[int]) -> list[Logit]:
     """Every log odds. ``first_states`` are those whose probabilities "estimate" stands for."""
-    return [
+    return options.logits or [
         *_branching(options.branching, graph),
         *_misclassification(options.misclassification, graph),
         *_initial(options.initial, graph, sorted(first_states)),

@@ -65,6 +65,8 @@ class Priors(NamedTuple):
     given: dict[int, GivenPrior]
     joint: Joint
     quantities: list[Quantity]
+    #: Of a loaded fit: its description, and whether that has priors which are not above.
+    saved: tuple[str, bool] | None = None
 
     @property
     def is_hierarchical(self) -> bool:

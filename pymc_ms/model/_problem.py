@@ -25,7 +25,8 @@ from pymc_ms.likelihood.semi_markov._branches import MOST_PINS, TooManyPinsError
 from pymc_ms.model._assumptions import check_assumptions
 from pymc_ms.model._covariates import Covariates
 from pymc_ms.model._design import Design
-from pymc_ms.model._exposure import clock_ranges, measure_exposure
+from pymc_ms.model._exposure import Exposure, clock_ranges, measure_exposure
+from pymc_ms.model._missing import drop_incomplete
 from pymc_ms.model._options import Options, check_count, doubt_of, read_logits, read_piecewise
 from pymc_ms.model._parts import Parts, formulas_of
 from pymc_ms.model._scaling import Scaling
@@ -50,8 +51,12 @@ class Problem:
     ) -> None:
         self.graph, self.families = graph, families = read_transitions(transitions)
         _check_arguments(panel, options)
-        self.options, self.panel, self.weights = options, panel, panel._weights
         self.logits = read_logits(options, graph, graph.states - graph.absorbing)
+        if "drop" in (panel._missing, options.missing):
+            panel = drop_incomplete(panel, formulas_of(families, self.logits))
+        self.options, self.panel, self.weights = options, panel, panel._weights
+        #: The number of subjects and their total weight; and whether their rows are here.
+        self.size, self.has_data = (len(self.weights), float(self.weights.sum())), True
         self.histories = self._read(panel, is_template)
         if isinstance(options.initial, str):  # nobody can have started in the other states
             first = np.unique(self.histories.codes[self.histories.bounds[:-1]])
@@ -65,19 +70,35 @@ class Problem:
                 "row is itself an outcome, pass origin= and delayed_entry=False."
             )
         covariates = Covariates.of_panel(panel, self.histories, formulas_of(families, self.logits))
+        covariates.given_states = options.states or {}
         layout = Parts(graph, families, self.logits, covariates, clock_ranges(self.histories))
         layout.process = layout.process._replace(piecewise=read_piecewise(options.piecewise))
-        self.design = Design(layout, covariates, options, panel._subject_column)
+        self.design = Design(layout, covariates, options, panel._subject_column, not is_template)
         self._kept: tuple[NDArray, Choice] | None = None
         if is_template:
             return
         check_assumptions(panel, layout.process, self.histories)
-        self.exposure = measure_exposure(graph, self.histories, self.weights)
-        self.scaling = Scaling(self.design, self.exposure)
-        self.tol = options.tol or max(1e-3, 1e-6 * self.weights.sum())
+        self._scale(measure_exposure(graph, self.histories, self.weights))
+        _ = self.likelihood  # a model past the kernel's limits is refused now
+
+    def stand_for(self, size: tuple[int, float], exposure: Exposure) -> None:
+        """Let a template stand for data of which only these summaries are left."""
+        self.size, self.has_data = size, False
+        self._scale(exposure)
+
+    def require_data(self) -> None:
+        """Refuse what needs the fitted subjects' rows, if those are gone."""
+        if not self.has_data:
+            raise ModelError(
+                "This needs the subjects' rows, which the fit was saved without. Give profiles= or "
+                "visits=, or load a fit that was saved with data=True."
+            )
+
+    def _scale(self, exposure: Exposure) -> None:
+        self.exposure, self.scaling = exposure, Scaling(self.design, exposure)
+        self.tol = self.options.tol or max(1e-3, 1e-6 * self.size[1])
         #: How far each slot may move while one rule serves.
         self.radius = _RADIUS * self.scaling.slot_units()
-        _ = self.likelihood  # a model past the kernel's limits is refused now
 
     def on(
         self, panel: PanelData, *, onwards: bool = False, is_template: bool = False
@@ -86,17 +107,18 @@ class Problem:
 
         With ``onwards``, the covariates of last rows are read too.
         """
-        other = copy.copy(self)
+        other, formulas = copy.copy(self), formulas_of(self.families, self.logits)
+        if panel._missing == "drop":
+            panel = drop_incomplete(panel, formulas)
         other.panel, other.weights, other.histories = (
             panel,
             panel._weights,
             self._read(panel, is_template),
         )
-        formulas = formulas_of(self.families, self.logits)
         other.design = self.design.on(
             Covariates.of_panel(panel, other.histories, formulas, onwards)
         )
-        other._kept = None
+        other._kept, other.has_data = None, True
         vars(other).pop("likelihood", None)
         return other
 
@@ -213,3 +235,5 @@ def _check_arguments(panel: object, options: Options) -> None:
     if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < math.inf):
         raise ModelError(f"tol= must be a positive number, such as 1e-3; got {tol!r}.")
     check_count(options.threads, "threads")
+    if options.missing not in (None, "raise", "drop"):
+        raise ModelError(f"missing= is 'raise' or 'drop', not {options.missing!r}.")

@@ -60,8 +60,10 @@ class Variables:
         self.searched = self.joined([v for _, v in self.blocks], design.n_searched)
         for group in design.groups if not held else ():
             name, dim = self._names(group.block)
-            standard = pm.Normal(f"{name}.standardised", dims=dim)
-            effects = pm.Deterministic(name, self._value(group.sd) * standard, dims=dim)
+            transform = Standardise(frame.groups.get(group.block.name, 0.0))
+            effects = pm.Normal(
+                name, 0, self._value(group.sd), dims=dim, default_transform=transform
+            )
             self.blocks.append((group.block, effects))
         self.coefficients = self.joined([v for _, v in self.blocks], len(design.names))
         if priors.quantities:
@@ -110,7 +112,11 @@ class Variables:
 
     def _inform_hierarchies(self) -> None:
         """Move what the pilot learnt of each pooled coefficient from the frame to its transform."""
-        given, location, scale = dict(self._priors.given), self._frame.location.copy(), self._frame.scale.copy()
+        given, location, scale = (
+            dict(self._priors.given),
+            self._frame.location.copy(),
+            self._frame.scale.copy(),
+        )
         for index, prior in self._priors.given.items():
             if isinstance(prior.transform, Standardise):
                 mean, sd = map(float, evaluate(prior.held().dist.owner.inputs[-2:]))

@@ -11,6 +11,7 @@ from pymc_ms.plots._style import GREY, colour, one_axes, panels, returned, text
 def plot_counts(table: pd.DataFrame, title: str, ax: Any) -> Any:
     """Observed against expected counts, a line for each cell."""
     ax, places = one_axes(ax, 6.5, 1.4 + 0.24 * len(table)), np.arange(len(table))
+    label = "{}, gap {}: {} → {}" if "gap" in table.index.names else "{}: {}"
     if "lower" in table:
         ax.hlines(
             places,
@@ -33,7 +34,7 @@ def plot_counts(table: pd.DataFrame, title: str, ax: Any) -> Any:
     ax.plot(table["observed"], places, "o", color="black", markersize=4.5, label="observed")
     ax.set_yticks(
         places,
-        [text(f"{cell[0]}  {' → '.join(map(str, cell[1:]))}") for cell in table.index],
+        [text(label.format(*cell)) for cell in table.index],
         fontsize="small",
     )
     ax.set(xlabel="count", ylim=(len(table) - 0.5, -0.5), title=title)

@@ -51,7 +51,9 @@ def _draw_curve(ax: Any, curve: xr.Dataset, steps: bool, **line: Any) -> None:
         ax.fill_between(times, curve["lower"], curve["upper"], linewidth=0, **band)
 
 
-def _draw_beneath(ax: Any, beneath: xr.Dataset, dim: str, labels: Any, group: int, size: int) -> None:
+def _draw_beneath(
+    ax: Any, beneath: xr.Dataset, dim: str, labels: Any, group: int, size: int
+) -> None:
     if beneath.sizes["profile"] not in (1, size) or not set(labels) <= set(beneath[dim].to_numpy()):
         raise ModelError("npmle= needs the same states, and no strata or one for each profile.")
     for place, label in enumerate(labels):
@@ -64,7 +66,8 @@ def plot_curves(bands: xr.Dataset, style: Style, ax: Any, beneath: xr.Dataset | 
     bands = bands.sortby("time")
     *dims, coloured = [str(dim) for dim in bands["estimate"].dims if dim != "time"] or [""]
     if style.stacked and not (
-        coloured in ("state", "to_state") and float(abs(bands["estimate"].sum(coloured, skipna=False) - 1).max()) < 1e-6
+        coloured in ("state", "to_state")
+        and float(abs(bands["estimate"].sum(coloured, skipna=False) - 1).max()) < 1e-6
     ):
         raise ModelError("Only probabilities of states that sum to 1 can be stacked.")
     groups = _groups(bands["estimate"], dims)
@@ -81,11 +84,27 @@ def plot_curves(bands: xr.Dataset, style: Style, ax: Any, beneath: xr.Dataset | 
         if style.stacked:
             shades = [colour(place) for place in range(len(names))]
             values = own["estimate"].transpose(coloured, "time")
-            panel.stackplot(own["time"], values, labels=names, colors=shades, step="post" if style.steps else None)
+            panel.stackplot(
+                own["time"],
+                values,
+                labels=names,
+                colors=shades,
+                step="post" if style.steps else None,
+            )
         for place, name in enumerate(names if not style.stacked else ()):
-            line = {"color": colour(place), "linestyle": dashes(index * shared + place // 8), "linewidth": 2}
+            line = {
+                "color": colour(place),
+                "linestyle": dashes(index * shared + place // 8),
+                "linewidth": 2,
+            }
             label = ", ".join(filter(None, [name, title * shared]))
-            _draw_curve(panel, own.isel({coloured: place} if coloured else {}), style.steps, label=label, **line)
+            _draw_curve(
+                panel,
+                own.isel({coloured: place} if coloured else {}),
+                style.steps,
+                label=label,
+                **line,
+            )
         if beneath is not None:
             _draw_beneath(panel, beneath, coloured, bands[coloured].to_numpy(), index, len(groups))
         panel.set(xlabel=text(style.time_label), title="" if shared else title)

@@ -88,6 +88,8 @@ class Population:
         return np.tensordot(self.weights, by_unit, 1)[None] / self.weights.sum()
 
     def _of_subjects(self, problem: Problem, apart: NDArray | None) -> None:
+        if len(problem.design.covariates.rows.columns):
+            problem.require_data()
         design, first = (
             problem.design,
             FollowUp(problem.graph, problem.histories, problem.weights).first,

@@ -19,6 +19,7 @@ from pymc_ms.prediction._simulate_events import observe_events
 
 def simulate(problem: Problem, coefficients: NDArray, rng: np.random.Generator) -> Any:
     """A new panel for the problem's subjects, covariates and ways of observing."""
+    problem.require_data()
     parameters = parameters_with_new_groups(problem.design, coefficients, int(rng.integers(2**63)))
     schedule = plan_visits(problem, rng)
     paths = draw_paths(problem, parameters, schedule, rng)

@@ -68,6 +68,8 @@ def on_schedule(problem: Problem, visits: Any) -> Problem:
     )
     if panel._events is not None or panel._origins is not None:
         everyone[panel._state_column] = usual
+    if not isinstance(visits, pd.DataFrame | PanelData):
+        problem.require_data()
     frame = visit_frame(visits, names[:2], everyone)
     hold_first_states(frame, names, usual)
     exact = [*panel._exact, *(panel._events.terminal if panel._events else ())]

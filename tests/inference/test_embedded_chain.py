@@ -1,5 +1,4 @@
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 from scipy.special import expit
@@ -12,16 +11,12 @@ from support import shared
 
 def test_semimarkov_on_asthma():
     peer, spells = shared("reference/semimarkov_asthma.json"), shared("data/asthma.csv")
-    ends = spells.assign(time=spells.groupby("id")["time"].cumsum(), state=spells["state.j"])
-    starts = (
-        spells.groupby("id", as_index=False).first().assign(time=0.0, state=lambda f: f["state.h"])
-    )
-    frame = pd.concat([starts, ends]).assign(start=0.0)
+    names = {"from_state": "state.h", "to_state": "state.j", "duration": "time"}
     edges = [(a, b) for a in (1, 2, 3) for b in (1, 2, 3) if a != b]
     with pytest.warns(ms.DataWarning, match="first seen in a later state"):
         model = ms.Model(
             dict.fromkeys(edges, ms.Weibull()),
-            ms.Panel(frame, "id", obstype="continuous"),
+            ms.Panel.from_intervals(spells, "id", **names),
             branching=dict.fromkeys((1, 2, 3), "1"),
         )
     fit = model.fit_ml()

@@ -22,7 +22,13 @@ HISTORIES = [
 
 
 def check(
-    transitions, values, functions, histories=HISTORIES, kinks=lambda entry, rows: (), tol=1e-6, **options
+    transitions,
+    values,
+    functions,
+    histories=HISTORIES,
+    kinks=lambda entry, rows: (),
+    tol=1e-6,
+    **options,
 ):
     final = [b for _, b in transitions if all(a != b for a, _ in transitions)]
     panel = ms.Panel(frame_of(*histories).assign(x=1.0), exact=final)

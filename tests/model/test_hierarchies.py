@@ -19,7 +19,7 @@ def test_twenty_centres():
     rng = np.random.default_rng(3)
     effects, centre = rng.normal(0, 0.5, 20), np.arange(800) % 20
     laws = {(0, 1): (1, 4.0), (0, 2): (1, 12.0), (1, 2): (1, 3.0)}
-    frame = simulate(laws, range(7), 800, seed=3, exact=[2], speed=np.exp(effects[centre]))
+    frame = simulate(laws, [0, 2, 5], 800, seed=3, exact=[2], speed=np.exp(effects[centre]))
     panel = ms.Panel(frame.assign(centre=centre[frame["subject"]]), exact=[2])
     model = ms.Model(
         dict.fromkeys(EDGES, ms.Exponential("1 + (1 | centre)")), panel, tie=[["*.sd*"]]

@@ -16,7 +16,7 @@ from pymc_ms.likelihood.semi_markov import _layout as layout
 from pymc_ms.likelihood.semi_markov._branches import Branch, TooManyPinsError, split_into_branches
 from pymc_ms.likelihood.semi_markov._layout import Plan
 from pymc_ms.likelihood.semi_markov._program import Program
-from pymc_ms.likelihood.semi_markov._rules import SMOOTH, STRONG, Ends
+from pymc_ms.likelihood.semi_markov._rules import STRONG, Ends
 
 
 class Grids(NamedTuple):
@@ -127,7 +127,9 @@ def make_plan(
     kind, has_grid, cyclic, begins = table[pattern_time].T
     if any(clock == "forward" for _, clock in singular):
         kind = kind + len(kinds) * (histories.times[first[subject] + begins] == 0)
-        kinds += [e._replace(left=STRONG, inner_left=STRONG * e.nested, from_zero=True) for e in kinds]
+        kinds += [
+            e._replace(left=STRONG, inner_left=STRONG * e.nested, from_zero=True) for e in kinds
+        ]
     present = has_grid.astype(bool) | any(hazard.trends for hazard in hazards)
     return plan, Gaps(subject, cyclic.astype(bool), position), Grids(kinds, kind, present)
 

@@ -1,0 +1,186 @@
+"""From columns of text to numbers, truth values and labels."""
+
+import re
+from collections.abc import Collection, Hashable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_ms._messages import listing, show, warn
+from pymc_ms.errors import DataError, DataWarning
+
+_MISSING = {"", ".", "na", "n/a", "nan", "null", "#n/a", "#null!", "<na>"}
+#: These can be labels, so they are missing only among numbers.
+_MISSING_NUMBER = {"-", "--", "–", "?", "none", "missing", "unknown"}
+_WHOLE = re.compile(r"[+-]?(?:0|[1-9]\d{0,17})")
+_PADDED = re.compile(r"0\d+|\d{19,}")
+_NUMBERS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][+-]?\d+)?|[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+(?:[{mark}]\d+)?)",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+_SPELLINGS = str.maketrans(
+    {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{NARROW NO-BREAK SPACE}": " "}
+)
+
+
+class Roles(NamedTuple):
+    """What the options say about the columns."""
+
+    subject: Hashable
+    state: Hashable
+    #: These must be numbers or dates.
+    numeric: Collection[Hashable]
+    #: The states that the options name, in the spelling to keep.
+    labels: Collection[Hashable]
+    missing: Collection[object]
+    decimal: str | None
+
+
+def fold(text: object) -> str:
+    """A form that ignores letter case and spacing."""
+    return " ".join(str(text).casefold().replace("_", " ").split())
+
+
+class _Column:
+    """Its distinct cells, and the decimal marks under which all of them are numbers."""
+
+    def __init__(self, name: Hashable, values: pd.Series, roles: Roles) -> None:
+        self.name, self.index = name, values.index
+        self.codes, distinct = pd.factorize(values.to_numpy(object))
+        cells = [str(cell).strip() for cell in distinct]
+        if not "".join(cells).isascii():
+            cells = [cell.translate(_SPELLINGS).strip() for cell in cells]
+        self.cells = np.array(cells, object)
+        kept = {str(label).casefold() for label in roles.labels} if name == roles.state else set()
+        folded = pd.Index([cell.casefold() for cell in cells], dtype=object)
+        self.absent = folded.isin(
+            (_MISSING - kept) | {str(value).casefold() for value in roles.missing}
+        )
+        self.no_number = self.absent | folded.isin(
+            _MISSING_NUMBER if name not in (roles.state, roles.subject) else ()
+        )
+        self.present = self.cells[~self.no_number].tolist()
+        self.is_whole = all(map(_WHOLE.fullmatch, self.present))
+        self.marks = [
+            mark
+            for mark, pattern in _NUMBERS.items()
+            if self.is_whole or all(map(pattern.fullmatch, self.present))
+        ]
+        if name == roles.subject and not (
+            self.is_whole and all(cell[0] != "+" for cell in self.present)
+        ):
+            self.marks = []
+        if name not in roles.numeric and any(map(_PADDED.fullmatch, self.present)):
+            self.marks = []
+
+    def spread(self, distinct: NDArray, absent: NDArray) -> NDArray:
+        """By row, from the values of the cells that are not absent."""
+        if not absent.any() and self.codes.min(initial=0) >= 0:
+            return distinct[self.codes]
+        values = np.full(len(absent) + 1, np.nan, float if distinct.dtype.kind in "ifb" else object)
+        values[np.flatnonzero(~absent)] = distinct
+        return values[self.codes]
+
+    def numbers(self, mark: str) -> NDArray:
+        if self.is_whole:
+            return self.spread(np.array(self.present, object).astype(np.int64), self.no_number)
+        text = re.sub(r"[, ']" if mark == "." else r"[. ']", "", "\n".join(self.present)).replace(
+            ",", "."
+        )
+        return self.spread(np.array(text.split("\n"), object).astype(float), self.no_number)
+
+
+def read_cells(
+    frame: pd.DataFrame, roles: Roles, usual_mark: str | None, typed: bool
+) -> pd.DataFrame:
+    """Convert the columns of text. ``usual_mark`` is the decimal mark if no cell shows it.
+
+    In a ``typed`` file text was saved as text, so only the columns that must be numbers change.
+    """
+    columns = [
+        _Column(name, frame[name], roles)
+        for name in frame
+        if frame[name].dtype.kind == "O" and _is_text(frame[name])
+    ]
+    shown = {column.marks[0] for column in columns if len(column.marks) == 1}
+    converted = {}
+    for column in columns:
+        if column.marks and column.present and not (typed and column.name not in roles.numeric):
+            converted[column.name] = column.numbers(_mark(column, roles.decimal, shown, usual_mark))
+        else:
+            converted[column.name] = _labels(column, roles, typed)
+    return pd.DataFrame(
+        {name: converted.get(name, frame[name].array) for name in frame}, frame.index
+    ).infer_objects()
+
+
+def _is_text(values: pd.Series) -> bool:
+    return not isinstance(values.dtype, pd.CategoricalDtype) and pd.api.types.infer_dtype(
+        values
+    ) in ("string", "empty")
+
+
+def _mark(column: _Column, given: str | None, shown: set[str], usual: str | None) -> str:
+    marked = (cell for cell in column.present if "." in cell or "," in cell)
+    if (example := next(marked, None)) is None or given in column.marks:
+        return given or "."
+    if given is not None:
+        raise DataError(
+            f"Column {show(column.name)} has numbers such as {show(example)}, which do not go with decimal={given!r}."
+        )
+    if len(column.marks) == 1 or len(shown) == 1:
+        return column.marks[0] if len(column.marks) == 1 else min(shown)
+    if usual is None or shown or "," in example:
+        raise DataError(
+            f"Column {show(column.name)} has numbers such as {show(example)}, whose mark could be a "
+            "decimal one or a separator of thousands. Pass decimal=',' or decimal='.'."
+        )
+    return usual
+
+
+def _labels(column: _Column, roles: Roles, typed: bool) -> NDArray:
+    cells = column.cells[~column.absent]
+    if column.name == roles.state:
+        counts = np.bincount(column.codes + 1, minlength=len(column.cells) + 1)[1:][~column.absent]
+        preferred = [
+            *cells[np.argsort(counts, kind="stable")],
+            *(s for s in roles.labels if isinstance(s, str)),
+        ]
+        spelling = {" ".join(label.casefold().split()): label for label in preferred}
+        cells = np.array([spelling[" ".join(cell.casefold().split())] for cell in cells], object)
+    elif column.name != roles.subject and len(cells) and not typed:
+        if {cell.casefold() for cell in cells} <= {"true", "false"}:
+            return column.spread(
+                np.array([cell.casefold() == "true" for cell in cells]), column.absent
+            )
+        _doubt_labels(column, cells, roles)
+    return column.spread(cells, column.absent)
+
+
+def _doubt_labels(column: _Column, cells: NDArray, roles: Roles) -> None:
+    """Text becomes a categorical covariate, so say where that may not be meant."""
+    is_number = np.array([any(p.fullmatch(cell) for p in _NUMBERS.values()) for cell in cells])
+    distinct = pd.Index(cells).unique()
+    if is_number.mean() > 0.5 and not any(map(_PADDED.fullmatch, cells)):
+        marks = [
+            [cell for cell in cells if not pattern.fullmatch(cell)] for pattern in _NUMBERS.values()
+        ]
+        odd = min(marks, key=len)
+        rows = column.index[np.isin(column.codes, np.flatnonzero(pd.Index(column.cells).isin(odd)))]
+        message = f"Column {show(column.name)} holds numbers, but also {listing(odd)} (row {listing(rows)})."
+        if column.name in roles.numeric:
+            raise DataError(f"{message} Correct those cells, or list them in na_values=.")
+        warn(
+            f"{message} It is read as text. Correct those cells, or list them in na_values=.",
+            DataWarning,
+        )
+    elif (twins := distinct.str.casefold().duplicated(keep=False)).any():
+        warn(
+            f"Column {show(column.name)} has {listing(distinct[twins])}, which are kept apart. If they mean the same, correct them.",
+            DataWarning,
+        )

@@ -1,0 +1,1 @@
+"""Fits in netCDF files. docs/saving.md describes the format."""

@@ -1,0 +1,155 @@
+"""From a fit to groups of arrays and a record, and back."""
+
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_ms._messages import listing, warn
+from pymc_ms.data._panel import PanelData
+from pymc_ms.errors import DataError, DataWarning, ModelError
+from pymc_ms.inference._result import Mode, Result
+from pymc_ms.model._compat import make_idata
+from pymc_ms.model._exposure import Exposure
+from pymc_ms.model._problem import Problem
+from pymc_ms.storage._file import read_file, write_file
+from pymc_ms.storage._rows import invent_panel, read_panel, write_panel
+from pymc_ms.storage._safety import is_safe
+from pymc_ms.storage._specification import formulas_in, read_specification, write_specification
+from pymc_ms.storage._values import from_json, to_json
+
+_ROWS, _ESTIMATES = "pymc_ms_rows", "pymc_ms_estimates"
+_BY_SUBJECT = (
+    "log_likelihood",
+    "observed_data",
+    "constant_data",
+    "posterior_predictive",
+    "prior_predictive",
+)
+_SCALARS = ("method", "loglik", "edf", "converged", "quadrature_error", "doubts")
+
+
+def save_fit(
+    path: str | PathLike[str],
+    problem: Problem,
+    result: Result,
+    groups: Mapping[str, xr.Dataset],
+    notes: Mapping[str, Any],
+    data: bool,
+) -> None:
+    """``groups`` are ArviZ's, and ``notes`` are kept for the caller."""
+    specification, groups = write_specification(problem, result.estimates), dict(groups)
+    if unsafe := [formula for formula in formulas_in(specification) if not is_safe(formula)]:
+        warn(
+            f"The formula {listing(dict.fromkeys(unsafe))} calls more than loading allows, so ms.load will refuse this "
+            "file. Compute that term as a column, and fit again.",
+            DataWarning,
+        )
+    is_real = data and problem.has_data
+    rows, panel = write_panel(
+        problem.panel if is_real or not problem.has_data else invent_panel(problem)
+    )
+    record = {"specification": specification, "panel": panel, "notes": notes, "without_data": None}
+    if not is_real:
+        groups = {name: group for name, group in groups.items() if name not in _BY_SUBJECT}
+        record["without_data"] = problem.size, problem.exposure, problem.design.covariates.states()
+        _check_coding(
+            problem,
+            result,
+            _problem_of(type(problem.panel), rows, from_json(to_json(record)), problem),
+        )
+    tables = {
+        name: None if table is None else table.to_dict("list")
+        for name, table in [("mixing", result.mixing), ("path", result.smoothing_path)]
+    }
+    modes = [(mode.loglik, mode.estimates.to_numpy(), mode.starts) for mode in result.modes]
+    record["result"] = (
+        {name: getattr(result, name) for name in _SCALARS} | tables | {"modes": modes}
+    )
+    arrays = {
+        "estimates": ("coefficient", result.estimates),
+        "by_quantiles": ("coefficient", result.by_quantiles),
+    }
+    if result.covariance is not None:
+        arrays["covariance"] = ("coefficient", "other"), result.covariance  # type: ignore[assignment]
+    write_file(path, {**groups, _ROWS: rows, _ESTIMATES: xr.Dataset(arrays)}, record)
+
+
+def _check_coding(problem: Problem, result: Result, rebuilt: Problem) -> None:
+    covariates = problem.design.covariates.recoded()
+    if not np.allclose(
+        rebuilt.design.on(covariates).parameters(result.estimates),
+        problem.design.parameters(result.estimates),
+    ):
+        raise ModelError(
+            "A formula reads the data as a whole, so this fit needs its rows. Save it with data=True."
+        )
+
+
+def _problem_of(
+    kind: type[PanelData], rows: xr.Dataset, record: Mapping[str, Any], custom: Any
+) -> Problem:
+    if isinstance(custom, Problem):
+        custom = dict(zip(custom.graph.pairs, custom.families, strict=True))
+    transitions, options = read_specification(record["specification"], custom)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # they were given when the model was made
+        panel, summary = read_panel(kind, rows, record["panel"]), record["without_data"]
+        problem = Problem(
+            transitions,
+            panel,
+            options._replace(states=summary and summary[2]),
+            is_template=bool(summary),
+        )
+    if summary:
+        exposure = Exposure(
+            *(np.array(value) if isinstance(value, list) else value for value in summary[1])
+        )
+        problem.stand_for(summary[0], exposure)
+    if problem.design.names != record["specification"]["coefficients"]:
+        raise ModelError("The saved coefficients are not those of the saved model.")
+    return problem
+
+
+def load_fit(
+    path: str | PathLike[str], kind: type[PanelData], custom: Any
+) -> tuple[Problem, Result, dict[str, Any]]:
+    """The model, the result and the notes."""
+    groups, record = read_file(path)
+    try:
+        if unsafe := [
+            formula for formula in formulas_in(record["specification"]) if not is_safe(formula)
+        ]:
+            raise DataError(
+                f"{path} has the formula {listing(unsafe, 1)}, which could run code, so it is not loaded. "
+                "arviz.from_netcdf still opens its draws."
+            )
+        problem, arrays, saved = (
+            _problem_of(kind, groups.pop(_ROWS), record, custom),
+            groups.pop(_ESTIMATES),
+            record["result"],
+        )
+        names = pd.Index(problem.design.names, name="coefficient")
+        result = Result(
+            estimates=arrays["estimates"].to_numpy().reshape(len(names)),
+            make_idata=partial(make_idata, groups),
+            by_quantiles=arrays["by_quantiles"].to_numpy(),
+            covariance=arrays["covariance"].to_numpy() if "covariance" in arrays else None,
+            modes=[
+                Mode(loglik, pd.Series(values, names[: len(values)]), starts)
+                for loglik, values, starts in saved["modes"]
+            ],
+            mixing=saved["mixing"] and pd.DataFrame(saved["mixing"], problem.design.names),
+            smoothing_path=saved["path"] and pd.DataFrame(saved["path"]),
+            **{name: saved[name] for name in _SCALARS},
+        )
+        return problem, result, record["notes"]
+    except (DataError, ModelError):
+        raise
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        raise DataError(f"{path} is damaged ({error!r}). Copy or save it again.") from None

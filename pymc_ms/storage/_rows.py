@@ -1,0 +1,100 @@
+"""The panel in a saved fit: the real rows, or invented ones that code covariates the same way."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_ms.data._event_rows import EventRows
+from pymc_ms.data._panel import PanelData
+from pymc_ms.errors import ModelError
+from pymc_ms.model._problem import Problem
+from pymc_ms.prediction._population import default_start, usual_first_state
+from pymc_ms.storage._values import read_frame, write_frame
+
+_INVENTED, _FEW_VALUES = 200, 30
+
+
+def write_panel(panel: PanelData) -> tuple[xr.Dataset, dict[str, Any]]:
+    """The cleaned rows, and the options that read them."""
+    arrays, notes = write_frame(panel._rows)
+    names = {
+        "subject": panel._subject_column,
+        "time": panel._time_column,
+        "state": panel._state_column,
+    }
+    options = {
+        "exact": panel._exact,
+        "state_sets": panel._state_sets,
+        "delayed_entry": panel._delayed_entry,
+    }
+    description = {"columns": notes, "options": names | options | panel._columns, "events": None}
+    if (events := panel._events) is not None:
+        arrays = arrays.assign(
+            statuses=(("row", "event"), events.statuses), conditions=("row", events.conditions)
+        )
+        description["events"] = events.events, events.terminal
+    return arrays, description
+
+
+def read_panel(
+    kind: type[PanelData], arrays: xr.Dataset, description: Mapping[str, Any]
+) -> PanelData:
+    """The inverse of `write_panel`."""
+    panel = kind(read_frame(arrays, description["columns"]), **description["options"])
+    if description["events"] is not None:
+        subject = np.repeat(np.arange(len(panel.subjects)), np.diff(panel._bounds))
+        (events, terminal), statuses, conditions = (
+            description["events"],
+            arrays["statuses"],
+            arrays["conditions"],
+        )
+        panel._set_events(
+            EventRows(
+                events, terminal, subject, panel._times, statuses.to_numpy(), conditions.to_numpy()
+            )
+        )
+    return panel
+
+
+def invent_panel(problem: Problem) -> PanelData:
+    """Rows of nobody. They keep each covariate's levels, or its rough range, and nothing else."""
+    panel, rows, rng = problem.panel, problem.design.covariates.rows, np.random.default_rng(0)
+    names = panel._subject_column, panel._time_column, panel._state_column
+    if names[0] in rows:
+        raise ModelError(
+            "This fit has a coefficient for each subject, so it cannot be saved without them."
+        )
+    groups, pools = {group.column: group.levels for group in problem.design.groups}, {}
+    for name, values in rows.drop(columns=list(names), errors="ignore").items():
+        pool = values.dropna().drop_duplicates()
+        if name in groups:
+            pool = pd.Series(groups[name])
+        elif (
+            values.dtype.kind in "iuf"
+            and len(pool) > _FEW_VALUES
+            and not problem.design.covariates.is_categorical(name)
+        ):
+            low, high = (float(f"{limit:.3g}") for limit in values.quantile([0.1, 0.9]))
+            pool = pd.Series(np.linspace(max(low, values.min()), min(high, values.max()), 21)[1:-1])
+        else:
+            pool = pool.iloc[np.argsort(pool.astype(str).to_numpy())]
+        pools[name] = pool.reset_index(drop=True)
+    size = max([_INVENTED, *map(len, pools.values())])
+    columns = {
+        n: p.iloc[np.arange(size) % len(p) if n in groups else rng.permutation(size) % len(p)].array
+        for n, p in pools.items()
+    }
+    frame = (
+        pd.DataFrame({names[0]: range(size), **columns})
+        .iloc[np.arange(size).repeat(2)]
+        .reset_index(drop=True)
+    )
+    frame[names[1]] = default_start(problem) + np.tile([0, problem.exposure.span], size)
+    frame[names[2]] = [problem.graph.labels[usual_first_state(problem)]] * len(frame)
+    exact = [*panel._exact, *(panel._events.terminal if panel._events else ())]
+    return type(panel)(
+        frame, names[0], time=names[1], state=names[2], exact=exact, state_sets=panel._state_sets
+    )

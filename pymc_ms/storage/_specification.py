@@ -1,0 +1,140 @@
+"""A model's specification as plain values, and back."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_ms._messages import listing, show
+from pymc_ms.errors import ModelError
+from pymc_ms.families._base import EventEdge, Family
+from pymc_ms.families._custom import Custom
+from pymc_ms.families._registry import FAMILIES, hazard_rows
+from pymc_ms.model._options import Logit, Options
+from pymc_ms.model._problem import Problem
+
+_BY_NAME: dict[str, Any] = {family.__name__: family for family in FAMILIES}
+
+
+def _fingerprint(family: Family, values: list[float], span: float) -> list[float]:
+    """A custom family's hazards near the estimates, by which it is known again."""
+    return (
+        hazard_rows(family, np.array(values), span * np.array([0.1, 0.5, 1, 2]))[:2]
+        .ravel()
+        .tolist()
+    )
+
+
+def write_specification(problem: Problem, estimates: np.ndarray) -> dict[str, Any]:
+    """Everything but the data and the priors."""
+    design, transitions = problem.design, []
+    typical = np.append(estimates[: design.n_searched], 1.0)
+    for pair, hazard in zip(problem.graph.pairs, design.hazards, strict=True):
+        family, settings = hazard.family, hazard.family._settings()
+        if "k" in settings:
+            settings["bounds"] = hazard.constants[:2]
+        if isinstance(family, Custom):
+            at = [
+                float(problem.scaling.mean(hazard.slot + i) @ typical)
+                for i in range(family._n_slots)
+            ]
+            settings["check"] = (
+                at,
+                problem.exposure.span,
+                _fingerprint(family, at, problem.exposure.span),
+            )
+        transitions.append(
+            {
+                "edge": pair,
+                "family": next(
+                    kind.__name__ for kind in (*FAMILIES, Custom) if isinstance(family, kind)
+                ),
+                "settings": settings,
+                "parameters": family._values,
+                "ph": family._ph,
+                "clock": family._clock,
+                "event": family._event,
+            }
+        )
+    return {
+        "transitions": transitions,
+        "logits": problem.logits,
+        "fix": {
+            name: equal for name, equal in design.constraints.items() if not isinstance(equal, str)
+        },
+        "tie": [
+            [equal, name]
+            for name, equal in design.constraints.items()
+            if isinstance(equal, str) and equal != name
+        ],
+        "piecewise": design.process.piecewise,
+        "tol": problem.tol,
+        "coefficients": design.names,
+    }
+
+
+def formulas_in(specification: Mapping[str, Any]) -> list[str]:
+    """Every string that will be evaluated."""
+    given = [
+        v for own in specification["transitions"] for v in (*own["parameters"].values(), own["ph"])
+    ]
+    given += [
+        v
+        for own in specification["transitions"]
+        if own["family"] != "Custom"
+        for v in own["settings"].values()
+    ]
+    return [
+        formula
+        for formula in [*given, *(logit[3] for logit in specification["logits"])]
+        if isinstance(formula, str)
+    ]
+
+
+def read_specification(
+    specification: Mapping[str, Any], custom: Any
+) -> tuple[dict[Any, Family], Options]:
+    """The transitions and options. ``custom`` is a `Custom`, or a mapping from transitions to them."""
+    transitions = {}
+    for own in specification["transitions"]:
+        if own["family"] == "Custom":
+            family = _handed_back(own, custom)
+        else:
+            family = _BY_NAME[own["family"]](
+                **own["settings"], **own["parameters"], ph=own["ph"], clock=own["clock"]
+            )
+        if own["event"] is not None:
+            name, events, happened, after = own["event"]
+            family._event = EventEdge(
+                name, events, frozenset(happened), {e: frozenset(s) for e, s in after.items()}
+            )
+        transitions[own["edge"]] = family
+    logits = [Logit(*logit) for logit in specification["logits"]]
+    options = {key: specification[key] for key in ("fix", "tie", "piecewise", "tol")}
+    return transitions, Options(**options, logits=logits)
+
+
+def _handed_back(own: Mapping[str, Any], custom: Any) -> Family:
+    edge, name = own["edge"], "{}->{}".format(*own["edge"])
+    given = custom.get(edge, custom.get(name)) if isinstance(custom, Mapping) else custom
+    if not isinstance(given, Custom):
+        raise ModelError(
+            f"{name} has a Custom family ({show(own['settings']['cumulative_hazard'])}, with "
+            f"{listing(own['parameters'])}), and a file holds no code. Hand it back, as in "
+            f"ms.load(path, custom={{{edge!r}: family}})."
+        )
+    at, span, expected = own["settings"]["check"]
+    is_same = (
+        list(given._values) == list(own["parameters"])
+        and given._settings()["positive"] == own["settings"]["positive"]
+    )
+    if not (
+        is_same and np.allclose(_fingerprint(given, at, span), expected, rtol=1e-8, equal_nan=True)
+    ):
+        raise ModelError(
+            f"The Custom family given for {name} is not the one that was fitted: its parameters or hazards differ."
+        )
+    family = copy.copy(given)
+    family._values, family._ph, family._clock = own["parameters"], own["ph"], own["clock"]
+    return family

@@ -8,6 +8,8 @@ from pymc_ms.data._panel import PanelData
 from pymc_ms.errors import DataError
 from pymc_ms.graph import StateGraph, States
 
+_GAPS = "If the time column holds gaps between visits, accumulate it first."
+
 
 def check_possible(panel: PanelData, graph: StateGraph, histories: Histories) -> None:
     """Raise `DataError` if no path through the graph agrees with some subject's rows."""
@@ -52,7 +54,7 @@ def check_possible(panel: PanelData, graph: StateGraph, histories: Histories) ->
 
 def _explain(graph: StateGraph, before: States, seen: Observation) -> str:
     if before <= graph.absorbing:
-        return "No transition leaves that absorbing state. Correct the rows, or add a transition."
+        return f"No transition leaves that absorbing state. Correct the rows, or add one. {_GAPS}"
     if seen.states.intersection(graph.entered_from(before, graph.states)):
         return (
             "The way between them leads through a state that would have been recorded, given "
@@ -65,5 +67,5 @@ def _explain(graph: StateGraph, before: States, seen: Observation) -> str:
         )
     return (
         "No transitions lead that way. Correct the rows, add a transition, or allow for "
-        "misclassification=. If the time column holds gaps between visits, accumulate it first."
+        f"misclassification=. {_GAPS}"
     )

@@ -41,7 +41,7 @@ def diagnose(
     sections["Quadrature error"] = warned("estimated error") or [
         f"Fine. It is about {result.quadrature_error:.1g}, within tol={problem.tol:g}."
     ]
-    sections["Sparse transitions"] = doubts.about_sparseness(problem) or [
+    sections["Sparse transitions"] = doubts.about_sparseness(problem, result.method != ML) or [
         f"Fine. Each has over {doubts.FEW_EVENTS} events."
     ]
     uninformed = warned("weakly identified")

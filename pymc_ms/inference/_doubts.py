@@ -82,7 +82,7 @@ def _events(problem: Problem, edge: int, names: list[str]) -> str:
     return text
 
 
-def about_sparseness(problem: Problem, but: Sequence[str] = ()) -> list[str]:
+def about_sparseness(problem: Problem, has_priors: bool, but: Sequence[str] = ()) -> list[str]:
     """Transitions with few events, other than those that the messages in ``but`` are about."""
     doubts = []
     for edge, name in enumerate(problem.graph.edge_names):
@@ -97,11 +97,14 @@ def about_sparseness(problem: Problem, but: Sequence[str] = ()) -> list[str]:
         )
         is_told = any(f"transition {name} is" in message for message in but)
         if own and problem.exposure.events[edge] <= FEW_EVENTS and not (is_shared or is_told):
-            doubts.append(
-                f"The transition {name} is sparse ({_events(problem, edge, [])}), so normal "
-                f"intervals for {listing(own)} are rough. See fit.profile_intervals(), or use "
-                "priors with sample()."
+            advice = (
+                f"the priors of {listing(own)} matter. Check them with fit.prior_shift()."
+                if has_priors
+                else f"normal intervals for {listing(own)} are rough. See fit.profile_intervals(), "
+                "or use priors with sample()."
             )
+            events = _events(problem, edge, [])
+            doubts.append(f"The transition {name} is sparse ({events}), so {advice}")
     return doubts
 
 

@@ -84,7 +84,7 @@ def _later_starts(
 
 
 def _search_from(start: NDArray, search: Search, problem: Problem, found: list[Found]) -> None:
-    point, value = search.approach(start)
+    point, value = search.approach(search.pull_in(start, found[0].optimum))
     if not np.isfinite(value):
         return
     known = _match(point, value, found, ROUGH * problem.tol)

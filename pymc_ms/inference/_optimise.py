@@ -78,7 +78,7 @@ def fit_at_best(
     sd = np.minimum(laplace.sd, np.sqrt(laplace.covariance().diagonal()) / coordinates.frame.scale)
     messages += doubts.about_identification(problem, sd, coordinates.has_priors)
     if not coordinates.has_priors:
-        messages += doubts.about_sparseness(problem, but=messages)
+        messages += doubts.about_sparseness(problem, False, but=messages)
     for message in messages:
         warn(message, FitWarning)
     if sandwich:

@@ -24,6 +24,8 @@ FLAT = 1e-4
 #: curvature is below `_RIDGE` and there may be no finite maximum, a hundred times as much.
 _CONVERGED_GAIN, _RIDGE = 1e-6, 0.05
 _BOX = 1.5
+#: A start is hopeless when the average subject's log-likelihood is this far below the best.
+_HOPELESS = 5.0
 _DIFFERENCE = 1e-5
 
 
@@ -105,6 +107,15 @@ class Search:
         )
         converged, stretch = step is None and bool(np.isfinite(value)), self._warp.stretch(point)
         return Optimum(point, value, loglik, information, stretch, converged, error, rule)
+
+    def pull_in(self, start: NDArray, known: Optimum) -> NDArray:
+        """Move a start towards an optimum while it is hopeless, as stiff hazards are slow too."""
+        for _ in range(6):
+            value = self._evaluate(self._warp.position(start), known.rule)[0]
+            if value > known.value - _HOPELESS * self._problem.size[1]:
+                break
+            start = known.point + 0.7 * (start - known.point)
+        return start
 
     def height(self, point: NDArray) -> float:
         """The value at a point, to within ``tol``."""

@@ -82,9 +82,12 @@ def values_of(estimand: Estimand, source: Source) -> Values:
         covariance = source.covariance
         assert covariance is not None
         if not np.isfinite(covariance).all():
-            raise ModelError(
-                "Some coefficients have no finite variance. Fix them, or give them priors."
+            warn(
+                "Some coefficients have no finite variance, and the bands hold them at their "
+                "estimates. Fix them, or give them priors.",
+                FitWarning,
             )
+            covariance = np.where(np.isfinite(covariance), covariance, 0.0)
         sd = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
         variances, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
         steps = _STEP * (sd[:, None] * axes * np.sqrt(np.maximum(variances, 0))).T

@@ -27,7 +27,7 @@ def test_state_table():
 @pytest.mark.parametrize(
     ("frame", "options", "message"),
     [
-        (ROWS.to_numpy(), {}, "must be a pandas DataFrame"),
+        (ROWS.to_numpy(), {}, "must be a pandas or Polars DataFrame"),
         (ROWS[:0], {}, "no rows"),
         (ROWS, {"time": "Times"}, "no column 'Times' for time=. Did you mean 'time'"),
         (ROWS, {"state": "time"}, "three different columns"),
@@ -36,7 +36,7 @@ def test_state_table():
         (ROWS.assign(state=["a", None, "a", "a", None]), {}, "missing in 2 rows: 1, 4"),
         (ROWS.assign(time=[0, 1, 0, np.inf, 3]), {}, r"finite numbers, but has inf \(row 3"),
         (ROWS.assign(time=["0", "1", "0", "two", "3"]), {}, "has 'two'"),
-        (ROWS.assign(time=pd.Timestamp("2020")), {}, "needs plain numbers"),
+        (ROWS.assign(time=pd.Timestamp("2020")), {"origin": 0}, "some hold dates and some do not"),
         (ROWS.assign(time=[0, 1, 0, 3, 3]), {}, "Subject 1 has two rows at time 3.*'a', 'b'.*gaps"),
         (ROWS.assign(time=[0, 1, 0, 0, 3], x=range(5)), {}, "differ in 'x'"),
     ],

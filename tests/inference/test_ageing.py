@@ -45,7 +45,7 @@ def test_a_spline_straightens_out_on_a_log_linear_hazard(panel, gompertz):
     )
 
 
-@pytest.mark.filterwarnings("ignore:The transition 1->5 is weakly identified")
+@pytest.mark.filterwarnings("ignore:The transition 1->5 is weakly", "ignore:.*no finite variance")
 def test_a_spline_recovers_a_hazard_that_is_not():
     def bend(t):
         return 1.2 * np.sin(t / 6)

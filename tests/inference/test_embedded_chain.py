@@ -19,7 +19,8 @@ def test_semimarkov_on_asthma():
             ms.Panel.from_intervals(spells, "id", **names),
             branching=dict.fromkeys((1, 2, 3), "1"),
         )
-    fit = model.fit_ml()
+    assert model.fit_ml().loglik == pytest.approx(-1152.6743, abs=1e-3)  # which the peer misses
+    fit = model.fit_ml(starts=1)
     assert fit.loglik == pytest.approx(-1178.8862, abs=1e-4)
     for entry in peer["estimates"]:
         kind, (a, b) = entry["name"].split("_")

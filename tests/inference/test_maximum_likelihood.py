@@ -116,7 +116,7 @@ def test_init_may_be_partial_and_starts_are_reproducible():
 def test_a_transition_with_no_events_is_named_and_spares_the_others():
     transitions = {**dict.fromkeys(ILLNESS_DEATH, ms.Exponential()), (0, 3): ms.Exponential()}
     panel = ms.Panel(FRAME, exact=[2])
-    with pytest.warns(ms.FitWarning, match=r"'0->3.log_rate\[Intercept\]' \(0 gaps from 0 to 3"):
+    with pytest.warns(ms.FitWarning, match=r"'0->3.log_rate\[Intercept\]' \(0 events\)"):
         fit = ms.Model(transitions, panel).fit_ml()
     without = ms.Model(dict.fromkeys(ILLNESS_DEATH, ms.Exponential()), panel).fit_ml()
     np.testing.assert_allclose(fit.summary()[:3], without.summary(), atol=2e-3)
@@ -133,7 +133,7 @@ def test_a_search_that_runs_off_says_so():
 
 def test_state_names_stay_text_in_html_and_in_arviz():
     name = "<b>I/II</b>"
-    panel = ms.Panel(frame_of(*([(0, name), (t, "b")] for t in (1, 2, 4))), exact=["b"])
+    panel = ms.Panel(frame_of(*([(0, name), (t, "b")] for t in (1, 2, 4) * 4)), exact=["b"])
     fit = ms.Model({(name, "b"): ms.Exponential()}, panel).fit_ml()
     assert fit.estimates.iloc[0] == pytest.approx(np.log(3 / 7), abs=1e-3)
     assert "<b>" not in fit._repr_html_()

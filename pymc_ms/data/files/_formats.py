@@ -79,7 +79,7 @@ def _tables(file: io.BytesIO, kind: str, module: Any) -> dict[str, pd.DataFrame]
         classes = {"Date": _r_times("D"), "POSIXct": _r_times("s"), "difftime": _r_durations}
         constructors = {**module.conversion.DEFAULT_CLASS_MAP, **classes}
         found = getattr(module, f"read_{kind}")(
-            file, extension=f".{kind}", constructor_dict=constructors
+            file, constructor_dict=constructors
         )
         tables = found if kind == "rda" else {"": found}
         return {

@@ -143,3 +143,23 @@ def scenario(number, size, seed):
     )
     families = {edge: ms.Weibull(*law, clock="forward") for edge, law in SCENARIOS[number].items()}
     return ms.simulate(families, visits.query("time <= 15"), exact=[3, 4] * (number == 4), seed=rng)
+
+
+REGISTRY = {
+    (0, 1): ms.Weibull(scale="x"),
+    (0, 2): ms.Weibull(scale="x"),
+    (1, 2): ms.Weibull(scale="x"),
+}
+REGISTRY_TRUTH = np.array([0.3, 1.6, -0.3, -0.1, 2.5, -0.2, -0.2, 1.1, 0.1])
+
+
+def registry(size, seed=1):
+    """Illness and death with a continuous covariate. Four more visits, one to two years apart."""
+    rng = np.random.default_rng(seed)
+    times = np.cumsum(np.pad(rng.uniform(1, 2, (size, 4)), ((0, 0), (1, 0))), axis=1)
+    visits = pd.DataFrame({"subject": np.arange(size).repeat(5), "time": times.ravel()})
+    visits["x"] = rng.normal(size=size).repeat(5)
+    terms = ("log_shape[Intercept]", "log_scale[Intercept]", "log_scale[x]")
+    names = [f"{a}->{b}.{term}" for a, b in REGISTRY for term in terms]
+    values = dict(zip(names, REGISTRY_TRUTH, strict=True))
+    return ms.simulate(REGISTRY, visits, exact=[2], seed=rng, values=values)

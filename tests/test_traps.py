@@ -41,7 +41,9 @@ def test_raw_units_of_covariates_and_of_time(family, method):
     effects = [f.summary().filter(like="[x]", axis=0) for f in (plain, raw)]
     np.testing.assert_allclose(5 * effects[1], effects[0], atol=5e-3)
     np.testing.assert_allclose(
-        raw.occupancy([9e7], {"x": 2005}).estimate, plain.occupancy([3], {"x": 1}).estimate, atol=1e-3
+        raw.occupancy([9e7], {"x": 2005}).estimate,
+        plain.occupancy([3], {"x": 1}).estimate,
+        atol=1e-3,
     )
 
 
@@ -59,7 +61,9 @@ def test_a_sparse_transition(events):
 
 
 def test_a_level_with_no_events():
-    frame = FRAME.assign(x=FRAME.groupby("subject")["state"].transform("max").eq(0) & FRAME["x"].gt(0))
+    frame = FRAME.assign(
+        x=FRAME.groupby("subject")["state"].transform("max").eq(0) & FRAME["x"].gt(0)
+    )
     transitions = dict.fromkeys(ILLNESS_DEATH, ms.Exponential()) | {(0, 1): ms.Exponential("x")}
     with pytest.warns(ms.FitWarning, match=r"log_rate\[x\]'.*0 where x is 1.*merged levels"):
         fit = ms.Model(transitions, ms.Panel(frame, exact=[2])).fit_ml()

@@ -3,15 +3,16 @@
 import hashlib
 import re
 import sys
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 from llvmlite import binding, ir
-from numba.core import cgutils, event
+from numba.core import cgutils, config, event
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 # Without the runtime, arrays are passed on with no reference counting. Such a function cannot
@@ -23,7 +24,6 @@ inlined: Callable[[Callable[..., Any]], Any] = numba.njit(forceinline=True, **_O
 #: itself, which would optimise everything below it once more.
 pasted: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", **_OPTIONS)
 
-_COMPILE_LOCK = threading.Lock()
 _IMPORT = re.compile(r"^from (pymc_ms[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -60,21 +60,54 @@ class _Announcement(event.Listener):
         pass
 
 
-def compile_entry(build: Callable[[int], Callable[..., Any]], signature: Any, name: str) -> Any:
+@contextmanager
+def _loops_as_written() -> Iterator[None]:
+    """Keep LLVM from unrolling and vectorising. Numba has no such option for one function."""
+    usual = binding.create_pipeline_tuning_options
+
+    def plain(*arguments: Any, **options: Any) -> Any:
+        tuning = usual(*arguments, **options)
+        tuning.loop_unrolling = tuning.loop_interleaving = False
+        return tuning
+
+    with global_compiler_lock:  # so no other code is compiled meanwhile
+        binding.create_pipeline_tuning_options = plain
+        vectorises, config.LOOP_VECTORIZE = config.LOOP_VECTORIZE, 0
+        try:
+            yield
+        finally:
+            binding.create_pipeline_tuning_options, config.LOOP_VECTORIZE = usual, vectorises
+
+
+def compile_entry(
+    build: Callable[[int], Callable[..., Any]],
+    signature: Any,
+    name: str,
+    *,
+    allocates: bool = True,
+    short_loops: bool = False,
+) -> Any:
     """Compile a kernel's entry point for one signature, or load it from disk.
 
     ``build(version)`` returns a function that closes over ``version``. Numba keys its cache on
     closure variables, so an edit to any callee gives a new key.
+
+    One that never ``allocates`` counts no references, which threads would contend for. With
+    ``short_loops``, of a few lanes each, the set-up of an unrolled loop would cost more than it saves.
     """
+    options = {"nogil": True, "error_model": "numpy", "_nrt": allocates}
     function = build(source_digest(build.__module__))
     try:
-        entry = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+        entry = numba.njit(cache=True, **options)(function)
         note = "Later sessions load it from disk."
     except RuntimeError:
-        entry = numba.njit(nogil=True, error_model="numpy")(function)
+        entry = numba.njit(**options)(function)
         note = "No cache folder is writable: set NUMBA_CACHE_DIR to keep the result."
     message = f"pymc_ms: compiling the {name}, which takes under a minute. {note}"
-    with _COMPILE_LOCK, event.install_listener("numba:compile", _Announcement(message)):
+    with (
+        _loops_as_written() if short_loops else global_compiler_lock,
+        event.install_listener("numba:compile", _Announcement(message)),
+    ):
         entry.compile(signature)
     entry.disable_compile()
     binding.add_symbol(_symbol(name), address_of(entry))

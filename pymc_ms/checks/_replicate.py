@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ms._messages import count, warn
+from pymc_ms._parallel import run_all
 from pymc_ms._progress import progress
 from pymc_ms.errors import DataError, FitWarning, ModelError
 from pymc_ms.model._options import check_count
@@ -40,7 +41,7 @@ def replicate(
     seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**63)).spawn(size)
     chunks, results = [seeds[first : first + _CHUNK] for first in range(0, size, _CHUNK)], []
     with progress("Replicates", size, progressbar) as advance:
-        for chunk in (map if executor is None else executor.map)(partial(_attempt, task), chunks):
+        for chunk in run_all(partial(_attempt, task), chunks, executor):
             results += chunk
             advance(len(chunk))
     errors = [result for result in results if isinstance(result, Exception)]

@@ -209,6 +209,22 @@ class PanelData:
         )
         return other
 
+    def _of_subjects(self, chosen: NDArray) -> Self:
+        """A copy with only these subjects, which are given by increasing position."""
+        other, lengths = copy.copy(self), np.diff(self._bounds)
+        kept = np.repeat(np.isin(np.arange(len(lengths)), chosen), lengths)
+        other._rows, other._times = self._rows[kept], self._times[kept]
+        other._obstypes, other._verified = self._obstypes[kept], self._verified[kept]
+        other._subjects, other._weights = self._subjects[chosen], self._weights[chosen]
+        other._bounds, other._paths = np.r_[0, np.cumsum(lengths[chosen])], None
+        if self._origins is not None:
+            other._origins = self._origins[chosen]
+        if (events := self._events) is not None:
+            subject = np.repeat(np.arange(len(chosen)), lengths[chosen])
+            columns = events.times[kept], events.statuses[kept], events.conditions[kept]
+            other._events = EventRows(events.events, events.terminal, subject, *columns)
+        return other
+
     @property
     def subjects(self) -> pd.Index:
         """The subjects in order of first appearance: the order of every per-subject result."""

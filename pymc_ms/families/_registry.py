@@ -109,7 +109,7 @@ def _build_entry(version: int) -> Callable[..., None]:
 @cache
 def load_families() -> Any:
     """Compile what `tabulate` calls, or load it from disk."""
-    return compile_entry(_build_entry, _SIGNATURE, _NAME)
+    return compile_entry(_build_entry, _SIGNATURE, _NAME, allocates=False)
 
 
 def hazard_rows(family: Family, parameters: NDArray, times: NDArray) -> NDArray:

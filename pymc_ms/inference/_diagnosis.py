@@ -12,9 +12,7 @@ from pymc_ms.model._description import Text
 from pymc_ms.model._problem import Problem
 
 
-def diagnose(
-    problem: Problem, result: Result, divergences: int, contraction: NDArray | None
-) -> Text:
+def diagnose(problem: Problem, result: Result, contraction: NDArray | None) -> Text:
     """``contraction`` is by searched coefficient, where there are priors."""
 
     def warned(*words: str) -> list[str]:
@@ -27,9 +25,7 @@ def diagnose(
     if result.method == POSTERIOR and result.mixing is not None:
         mixed = f"Fine. r_hat is at most {result.mixing['r_hat'].max():.3f}, and the bulk ESS at least {result.mixing['ess_bulk'].min():.0f}."
         sections["Convergence"] = warned("did not converge", "effective sample size") or [mixed]
-        sections["Divergences"] = (
-            warned("divergence") if divergences else ["Fine. There were none."]
-        )
+        sections["Divergences"] = warned("divergence") or ["Fine. There were none."]
     rivals = ["Fine. The searches met no other."]
     if len(result.modes) > 1:
         heights = ", ".join(f"{mode.loglik:.2f}" for mode in result.modes[1:])

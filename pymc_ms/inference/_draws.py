@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_ms.model._blocks import term_dim, variable_name
+from pymc_ms.model._compat import get_group
 from pymc_ms.model._design import Design
 
 
@@ -33,6 +34,11 @@ def evenly(draws: NDArray, size: int) -> NDArray:
     """At most ``size`` rows, spread over all chains."""
     flat = draws.reshape(-1, draws.shape[-1])
     return flat[np.linspace(0, len(flat) - 1, min(size, len(flat))).astype(int)]
+
+
+def count_divergences(idata: Any) -> int:
+    """After tuning. A step method that has none gives 0."""
+    return int(np.sum(get_group(idata, "sample_stats").get("diverging", 0)))
 
 
 def mixing(design: Design, draws: NDArray) -> pd.DataFrame:

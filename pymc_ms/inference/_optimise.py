@@ -18,6 +18,7 @@ from pymc_ms.inference._search import Search
 from pymc_ms.inference._smoothing import choose_smoothing, effective_df
 from pymc_ms.model._compat import make_idata
 from pymc_ms.model._coordinates import Coordinates
+from pymc_ms.model._design import Design
 from pymc_ms.model._problem import Problem
 
 _CHAINS, _DRAWS = 4, 1000
@@ -44,10 +45,10 @@ def list_modes(problem: Problem, coordinates: Coordinates, found: list[Found]) -
 
 
 def _laplace_idata(
-    problem: Problem, laplace: Laplace, held: NDArray, rng: np.random.Generator
+    design: Design, laplace: Laplace, held: NDArray, rng: np.random.Generator
 ) -> Any:
     draws = np.hstack([laplace.draw(_CHAINS * _DRAWS, rng), np.tile(held, (_CHAINS * _DRAWS, 1))])
-    return make_idata({"posterior": to_dataset(problem.design, draws.reshape(_CHAINS, _DRAWS, -1))})
+    return make_idata({"posterior": to_dataset(design, draws.reshape(_CHAINS, _DRAWS, -1))})
 
 
 def fit_at_best(
@@ -91,7 +92,7 @@ def fit_at_best(
     return Result(
         method=MAP if coordinates.has_priors else ML,
         estimates=np.r_[coordinates.coefficients(best.point), held],
-        make_idata=partial(_laplace_idata, problem, laplace, held, rng.spawn(1)[0]),
+        make_idata=partial(_laplace_idata, problem.design, laplace, held, rng.spawn(1)[0]),
         by_quantiles=np.pad(coordinates.bounded, (0, len(held))),
         covariance=np.pad(laplace.covariance(), (0, len(held))),
         loglik=best.loglik,

@@ -13,6 +13,7 @@ from pymc_ms.inference._laplace import Laplace
 from pymc_ms.inference._modes import find_optima
 from pymc_ms.inference._optimise import list_modes
 from pymc_ms.inference._result import Mode
+from pymc_ms.inference._warp import Warp
 from pymc_ms.model._blocks import Frame
 from pymc_ms.model._builder import Setup
 from pymc_ms.model._coordinates import prior_coordinates
@@ -62,9 +63,9 @@ def run_pilot(problem: Problem, priors: Priors, progressbar: object) -> Pilot:
         )
         squares = slopes**2 * problem.weights[design.covariates.subject]
         groups[group.block.name] = np.bincount(codes + 1, squares, len(group.levels) + 1)[1:]
-    frame = Frame(
-        location + scale * best.point, scale * np.clip(laplace.sd, 1e-8, 1.0), splines, groups
-    )
+    ridges = Warp(design, coordinates).ridges(problem.scaling, estimates)
+    spread = scale * np.clip(laplace.sd, 1e-8, 1.0)
+    frame = Frame(location + scale * best.point, spread, splines, groups, ridges)
 
     points, tensors = [], [part.slot for part in design.parts if part.tensor]
     for draw in laplace.draw(_RULE_DRAWS, rng, _WIDTH, most=2.0):

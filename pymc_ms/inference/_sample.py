@@ -1,5 +1,6 @@
 """The full posterior, by NUTS."""
 
+import sys
 from functools import partial
 from typing import Any
 
@@ -8,11 +9,12 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_ms._messages import warn
+from pymc_ms._messages import count, warn
 from pymc_ms._progress import progress
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.inference import _doubts as doubts
-from pymc_ms.inference._draws import evenly, mixing, to_array
+from pymc_ms.inference._chains import sample_here, sample_on
+from pymc_ms.inference._draws import count_divergences, evenly, mixing, to_array
 from pymc_ms.inference._pilot import RULE_SHARE, Pilot
 from pymc_ms.inference._prior_draws import log_prior
 from pymc_ms.inference._result import POSTERIOR, Result
@@ -22,6 +24,8 @@ from pymc_ms.model._priors import Priors
 from pymc_ms.model._problem import Problem
 
 CHECK_DRAWS = 24
+#: The default target_accept; and the one after divergences, which about doubles the work.
+_BOLD, _CAUTIOUS = 0.85, 0.97
 
 
 def check_rule(observed: Observed, points: list[NDArray], shown: object) -> tuple[float, bool]:
@@ -44,43 +48,54 @@ class Sampler:
     """A PyMC model that holds one multi-state model and nothing else."""
 
     def __init__(self, problem: Problem, priors: Priors, pilot: Pilot) -> None:
-        self._problem, self._pilot = problem, pilot
+        self._problem, self._priors, self._pilot = problem, priors, pilot
         with pm.Model(model=None) as self.model:
             self.observed = Observed(OBSERVED, problem, priors, pilot.setup)
 
-    def sample(self, options: dict[str, Any]) -> Result:
-        """Sample, check the rule across the draws, and if it fails refine it and sample again."""
-        design, options = self._problem.design, self._complete(options)
+    def sample(self, options: dict[str, Any], executor: Any) -> Result:
+        """Sample; and again, once for each cause, after divergences or a rule that missed tol."""
+        nested = options.get("nuts") or options.get("nuts_sampler_kwargs") or {}
+        may_slow = options.get("step") is None and "target_accept" not in {*options, *nested}
+        design, options = self._problem.design, self._complete(options, may_slow)
         wanted = options.pop("idata_kwargs")
         keep = {group: wanted.pop(group, True) for group in ("log_likelihood", "log_prior")}
         options |= {"idata_kwargs": wanted} if wanted else {}
-        shown = options.get("progressbar", True) and not options.get("quiet", False)
-        for is_last in (False, True):
-            # pm.sample writes into the dictionaries that it is given.
-            fresh = {k: dict(v) if isinstance(v, dict) else v for k, v in options.items()}
-            idata = pm.sample(model=self.model, **fresh)
+        shown, may_refine = options.get("progressbar", True) and not options.get("quiet"), True
+        while True:
+            idata = self._run(options, executor, shown)
             draws = to_array(design, get_group(idata, "posterior"))
             points = [design.parameters(draw) for draw in evenly(draws, CHECK_DRAWS)]
             error, refined = check_rule(self.observed, points, shown)
-            if is_last or not refined:
+            if may_slow and (divergences := count_divergences(idata)):
+                may_slow, options["target_accept"] = False, _CAUTIOUS
+                cause = f"{count(divergences, 'divergence')}; sampling again with smaller steps"
+            elif may_refine and refined:
+                may_refine = False
+                cause = f"the integrals' error was {error:.2g}; sampling again with a finer rule"
+            else:
                 break
             if shown:
-                print(f"pymc_ms: the integrals' error was {error:.2g}; sampling with a finer rule.")
+                print(f"pymc_ms: {cause}.", file=sys.stderr)
         if keep["log_likelihood"]:
             self._add_pointwise(idata, draws, shown)
         if keep["log_prior"]:
             set_group(idata, "log_prior", log_prior(self.model, get_group(idata, "posterior")))
         return self._result(idata, draws, error)
 
-    def _complete(self, given: dict[str, Any]) -> dict[str, Any]:
+    def _run(self, options: dict[str, Any], executor: Any, shown: object) -> Any:
+        if executor is None:
+            return sample_here(self.model, options)
+        setup = self._pilot.setup._replace(rule=self.observed.likelihood.rule)
+        build = partial(_model_of, self._problem, self._priors, self._pilot._replace(setup=setup))
+        return sample_on(executor, build, options, shown)
+
+    def _complete(self, given: dict[str, Any], sets_accept: bool) -> dict[str, Any]:
         options = {"chains": 4, "tune": 400, "compute_convergence_checks": False, **given}
         if "seed" in options:
             options.setdefault("random_seed", options.pop("seed"))
         if options.get("step") is None:
             options.setdefault("nuts_sampler", "nutpie")
-            nested = options.get("nuts") or options.get("nuts_sampler_kwargs") or {}
-            if "target_accept" not in nested:
-                options.setdefault("target_accept", 0.95)
+            options |= {"target_accept": _BOLD} if sets_accept else {}
             if options["nuts_sampler"] == "nutpie":
                 options = with_low_rank_metric(options)
         options["idata_kwargs"] = dict(options.get("idata_kwargs") or {})
@@ -110,9 +125,8 @@ class Sampler:
 
     def _result(self, idata: Any, draws: NDArray, error: float) -> Result:
         problem, flat = self._problem, draws.reshape(-1, draws.shape[-1])
-        table, statistics = mixing(problem.design, draws), get_group(idata, "sample_stats")
-        divergences = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
-        failures = doubts.about_mixing(table, len(draws), divergences)
+        table = mixing(problem.design, draws)
+        failures = doubts.about_mixing(table, len(draws), count_divergences(idata))
         messages = failures + doubts.about_quadrature(problem, error)
         searched = flat[:, : problem.design.n_searched]
         if any(((m < searched.min(0)) | (m > searched.max(0))).any() for m in self._pilot.rivals):
@@ -146,6 +160,10 @@ class Sampler:
             doubts=messages,
             mixing=table,
         )
+
+
+def _model_of(problem: Problem, priors: Priors, pilot: Pilot) -> pm.Model:
+    return Sampler(problem, priors, pilot).model
 
 
 def _itself(idata: Any) -> Any:

@@ -55,7 +55,7 @@ class Search:
     def approach(self, point: NDArray) -> tuple[NDArray, float]:
         """Climb to near a maximum with rough rules. Returns the point and its value."""
         position = best = self._warp.position(point)
-        is_exact, slack = not len(self._problem.likelihood.integrated), ROUGH * self._problem.tol
+        is_exact, slack = self._problem.is_exact, ROUGH * self._problem.tol
         best_value, box = -np.inf, 10 * _BOX if is_exact else _BOX
         best_rule: Packed | None = None
         for _ in range(40):
@@ -87,9 +87,9 @@ class Search:
         anchor = None
         for steps_left in range(most_steps, -1, -1):
             coefficients = self._coefficients(position)
-            parameters = problem.design.parameters(coefficients)
-            if anchor is None or not problem.is_near(parameters, anchor):
-                anchor, (rule, error) = parameters, problem.choose_rule(coefficients, looser=looser)
+            if anchor is None or not problem.is_near(coefficients, anchor):
+                anchor = coefficients
+                rule, error = problem.choose_rule(coefficients, looser=looser)
             value, gradient = self._evaluate(position, rule)
             information = self._information(position, rule, gradient if looser > 1 else None)
             step = _newton_step(gradient, information)
@@ -99,8 +99,8 @@ class Search:
             if moved is None:
                 break
             position = moved
-        if anchor is not parameters and looser == 1:
-            error = problem.measure_error(parameters, rule)
+        if anchor is not coefficients and looser == 1:
+            error = problem.error_at(coefficients, rule)
         point, loglik = (
             self._warp.point(position),
             problem.value_and_gradient(coefficients, rule)[0],
@@ -123,11 +123,11 @@ class Search:
         return self._evaluate(self._warp.position(point), rule)[0]
 
     def score_information(self, point: NDArray, rule: Packed) -> NDArray:
-        """The subjects' outer products of gradients by the point: Fisher's information, estimated."""
-        scores = self._problem.scores(self._coordinates.coefficients(point), rule)
+        """Fisher's information about the point, estimated from the subjects' gradients."""
+        information = self._problem.information(self._coordinates.coefficients(point), rule)
         jacobian = self._coordinates.jacobian(point)
         with np.errstate(over="ignore", invalid="ignore"):
-            return jacobian.T @ (scores.T @ scores) @ jacobian
+            return jacobian.T @ information @ jacobian
 
     def is_extreme(self, point: NDArray) -> bool:
         """Whether a shape has run off towards 0 or infinity."""

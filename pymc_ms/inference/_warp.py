@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pymc_ms.model._coordinates import Coordinates
 from pymc_ms.model._design import Design
 from pymc_ms.model._formulas import INTERCEPT
+from pymc_ms.model._scaling import Scaling
 
 #: Beyond these shapes a hazard is all but a point mass, and its integrals become very slow.
 _SHAPE_LIMITS = 0.008, 400.0
@@ -32,6 +33,20 @@ class Warp:
         ]
         self._scales, self._shapes = np.array(pairs, np.int64).reshape(-1, 2).T
         self._neutral = coordinates.frame.location[self._shapes]
+
+    def ridges(self, scaling: Scaling, estimates: NDArray) -> dict[str, tuple[int, NDArray]]:
+        """The same for a sampler's `Frame`, where a shape is made before its scale."""
+        ridges, made = {}, np.zeros(len(estimates), bool)
+        for block in scaling.order:
+            if block.indices[0] in self._scales and (
+                shape := scaling.typical.sibling(block, "shape")
+            ):
+                move = scaling.mean(shape.slot)
+                move[-1] = -move[:-1] @ estimates
+                if not move[:-1][~made].any():
+                    ridges[block.name] = block.indices[0], move
+            made[block.indices] = True
+        return ridges
 
     def _shape(self, position: NDArray) -> NDArray:
         return np.exp(self._neutral + position[self._shapes])

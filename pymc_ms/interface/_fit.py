@@ -51,18 +51,11 @@ class Fit(Predictions):
     def diagnose(self) -> str:
         """A short report on what may be wrong with the fit, and what to do about it."""
         self._require(ML, MAP, POSTERIOR)
-        result, size, contraction, divergences = (
-            self._result,
-            self._problem.design.n_searched,
-            None,
-            0,
-        )
-        if result.method != ML:
+        size, contraction = self._problem.design.n_searched, None
+        if self._result.method != ML:
             with suppress(ModelError):  # a flat prior has no spread to compare with
                 contraction = self.prior_shift()["contraction"].to_numpy()[:size]
-        if result.method == POSTERIOR:
-            divergences = int(np.sum(get_group(self.idata, "sample_stats").get("diverging", 0)))
-        return diagnose(self._problem, result, divergences, contraction)
+        return diagnose(self._problem, self._result, contraction)
 
     def profile_intervals(
         self,

@@ -29,6 +29,7 @@ from pymc_ms.model._names import read_values
 from pymc_ms.model._options import Options, check_count
 from pymc_ms.model._priors import read_priors
 from pymc_ms.model._problem import Problem
+from pymc_ms.model._shards import ShardedProblem
 from pymc_ms.plots._diagrams import plot_graph
 
 Values: TypeAlias = Mapping[str, float] | pd.Series | ArrayLike
@@ -73,7 +74,11 @@ class Model:
         The target absolute error of the total log-likelihood. The default is 1e-3 up to 1,000
         subjects, and 1e-6 a subject beyond.
     threads
-        Threads of one likelihood evaluation; the default is one. MCMC runs one thread a chain.
+        Threads of one likelihood evaluation, which change no bit of a result. By default there is
+        one, and the searches from several starts share the cores. MCMC runs one thread a chain.
+    client
+        A `dask.distributed.Client`. The subjects are then kept in shards on its workers, where
+        `loglik`, `fit_ml` and `fit_map` evaluate them.
     missing
         ``"drop"`` acts on covariates as it would in the `Panel`.
 
@@ -100,6 +105,7 @@ class Model:
         tol: float | None = None,
         threads: int | None = None,
         missing: str | None = None,
+        client: Any = None,
     ) -> None:
         options = Options(
             fix, tie, branching, misclassification, initial, piecewise, tol, threads, missing
@@ -112,6 +118,9 @@ class Model:
             )
         self._priors = read_priors(priors, self._problem.design)
         self._sampler: Sampler | None = None
+        #: What evaluates the likelihood, for all but MCMC.
+        self._objective = self._problem if client is None else ShardedProblem(self._problem, client)
+        _ = self._objective.is_exact  # a model past the kernel's limits is refused now
 
     @property
     def coefficients(self) -> list[str]:
@@ -153,7 +162,7 @@ class Model:
             Give each subject's term, times its weight, in the order of ``panel.subjects``.
         """
         coefficients = self._read(values)
-        terms = self._problem.pointwise(coefficients, self._problem.kept_rule(coefficients))
+        terms = self._objective.pointwise(coefficients, self._objective.kept_rule(coefficients))
         return terms if pointwise else float(terms.sum())
 
     def loglik_and_grad(self, values: Values) -> tuple[float, NDArray]:
@@ -162,7 +171,8 @@ class Model:
         The rule of integration is kept, so that a repeat call nearby costs one pass of the kernel.
         """
         coefficients = self._read(values)
-        return self._problem.value_and_gradient(coefficients, self._problem.kept_rule(coefficients))
+        rule = self._objective.kept_rule(coefficients)
+        return self._objective.value_and_gradient(coefficients, rule)
 
     def fit_ml(
         self,
@@ -171,6 +181,7 @@ class Model:
         *,
         seed: int | None = None,
         sandwich: bool = False,
+        executor: Any = None,
         progressbar: bool = True,
     ) -> Fit:
         """Maximise the likelihood, less any spline's penalty. Priors play no part.
@@ -186,11 +197,15 @@ class Model:
             Seeds the random starts and the Laplace draws. The default is a fixed seed.
         sandwich
             Use the covariance that stays valid if the model is wrong, from the subjects' scores.
+        executor
+            A `concurrent.futures` executor or a Dask client, for the searches after the first.
+            The result is the same with any or none.
         progressbar
             Show progress when the work is long.
         """
         self._require_coefficients(one_level=True)
-        return self._optimise(Coordinates(self._problem), init, starts, seed, sandwich, progressbar)
+        run = starts, seed, executor, progressbar
+        return self._optimise(Coordinates(self._problem), init, sandwich, *run)
 
     def fit_map(
         self,
@@ -198,6 +213,7 @@ class Model:
         starts: int | None = None,
         *,
         seed: int | None = None,
+        executor: Any = None,
         progressbar: bool = True,
     ) -> Fit:
         """Find the posterior's mode and its Laplace approximation. Options are as in `fit_ml`.
@@ -209,17 +225,22 @@ class Model:
             raise ModelError(
                 "The joint mode under a hierarchical prior is no useful estimate. Use sample()."
             )
-        return self._optimise(self._prior_coordinates, init, starts, seed, False, progressbar)
+        run = starts, seed, executor, progressbar
+        return self._optimise(self._prior_coordinates, init, False, *run)
 
-    def sample(self, draws: int = 1000, **kwargs: Any) -> Fit:
+    def sample(self, draws: int = 1000, *, executor: Any = None, **kwargs: Any) -> Fit:
         """Sample the posterior with NUTS. Takes the arguments of `pm.sample`.
 
         The defaults are nutpie with a low-rank metric, ``chains=4``, ``tune=400`` and
-        ``target_accept=0.95``. If the integrals miss ``tol`` across the draws, they are refined
-        and the sampling is repeated.
+        ``target_accept=0.85``. Sampling is repeated at 0.97 if that default gives divergences, and
+        with finer integrals if those miss ``tol`` across the draws.
+
+        With an ``executor``, or a Dask client, each chain is a task. A seed then gives the same
+        draws on every executor, though not those that it gives without one.
         """
         shown = kwargs.get("progressbar", True) and not kwargs.get("quiet", False)
-        return self._fit(self._prepared_sampler(shown).sample({"draws": draws, **kwargs}))
+        sampler = self._prepared_sampler(shown)
+        return self._fit(sampler.sample({"draws": draws, **kwargs}, executor))
 
     def sample_prior(self, draws: int = 1000, seed: Any = None, *, random_seed: Any = None) -> Fit:
         """Draws from the prior, to predict and simulate from. The data set only the defaults' scales.
@@ -246,7 +267,9 @@ class Model:
         return f"<Model: {headline(self._problem)}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_problem": self._problem, "_priors": self._priors, "_sampler": None}
+        """A copy in another process has no cluster, and builds its own PyMC model."""
+        local = dict.fromkeys(("_problem", "_objective"), self._problem)
+        return local | {"_priors": self._priors, "_sampler": None}
 
     def _fit(self, result: Result) -> Fit:
         return Fit(self._problem, self._priors, result)
@@ -271,21 +294,21 @@ class Model:
         self,
         coordinates: Coordinates,
         init: Values | None,
+        sandwich: bool,
         starts: int | None,
         seed: int | None,
-        sandwich: bool,
+        executor: Any,
         progressbar: bool,
     ) -> Fit:
         check_count(starts, "starts")
-        problem, rng, begin = (
-            self._problem,
-            np.random.default_rng(0 if seed is None else seed),
-            None,
-        )
+        problem, begin = self._objective, None
+        if executor is not None and problem is not self._problem:
+            raise ModelError("This model already runs on its client=. Leave executor= out.")
+        rng = np.random.default_rng(0 if seed is None else seed)
         if init is not None:
             given = read_values(init, problem.design.names, "init=", 0, np.nan)
             begin = complete_start(problem, coordinates, given[: problem.design.n_searched])
-        found = find_optima(problem, coordinates, begin, starts, rng, progressbar)
+        found = find_optima(problem, coordinates, begin, starts, rng, progressbar, executor)
         return self._fit(
             fit_at_best(
                 problem, coordinates, found, rng, sandwich=sandwich, progressbar=progressbar

@@ -30,6 +30,8 @@ class Frame(NamedTuple):
     splines: Mapping[str, tuple[NDArray, float]] = {}
     #: For each group: about how much its data say of each random effect, as a precision.
     groups: Mapping[str, NDArray] = {}
+    #: For each log scale on a ridge: its intercept, and an affine form for the shape's move.
+    ridges: Mapping[str, tuple[int, NDArray]] = {}
 
 
 def variable_name(block: Block) -> str:
@@ -48,10 +50,14 @@ class BlockPrior(Transform):
     Parameters
     ----------
     given
-        The user's priors, by place in the block. Their random parameters end the context.
+        The user's priors, by place in the block. Their random parameters follow in the context.
     joint
         The places that have a prior from an earlier fit, and a lower triangle W. With the entries
         of the context from 1 on added, W·values is standard normal.
+    ridge
+        Masks a log scale's intercept. Its distance from the default prior's mean is divided by exp
+        of the context's last entry, which is how far the log shape is from the pilot's. Data fix
+        the product of the two, so this straightens the ridge that a sampler has to follow.
     """
 
     name = "scaled"
@@ -64,7 +70,9 @@ class BlockPrior(Transform):
         frame: Frame,
         given: Mapping[int, GivenPrior],
         joint: tuple[NDArray, NDArray],
+        ridge: NDArray,
     ) -> None:
+        self._ridge = 1.0 * ridge
         indices, self._given, (self._joint, self._whiten) = block.indices, given, joint
         self._is_default = ~np.isin(np.arange(len(indices)), [*given, *self._joint])
         self._mean, self._sd = scaling.prior_mean[indices], scaling.prior_sd[indices]
@@ -99,20 +107,27 @@ class BlockPrior(Transform):
         moved = (value * self._means).sum(axis=-1) + context[..., 0]
         return value + sign * self._is_intercept * mask * moved[..., None]
 
+    def _stretch(self, centred: Any, context: Any, sign: float) -> Any:
+        if not self._ridge.any():
+            return centred
+        return centred + self._ridge * (centred - self._mean) * pt.expm1(sign * context[..., -1:])
+
     def forward(self, value: Any, *inputs: Any) -> Any:
-        centred = self._centre(value, inputs[1], 1.0)
+        centred = self._stretch(self._centre(value, inputs[1], 1.0), inputs[1], 1.0)
         for i, prior in self._bound(inputs[1]).items():
             centred = pt.set_subtensor(centred[..., i], prior.to_line(value[..., i]))
         return (centred - self._location) / self._scale
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        centred = self._location + self._scale * value
+        centred = self._stretch(self._location + self._scale * value, inputs[1], -1.0)
         for i, prior in self._bound(inputs[1]).items():
             centred = pt.set_subtensor(centred[..., i], prior.from_line(centred[..., i]))
         return self._centre(centred, inputs[1], -1.0)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         total = pt.zeros(value.shape[:-1]) + np.log(self._scale).sum()
+        if self._ridge.any():
+            total -= inputs[1][(0,) * (inputs[1].ndim - 1) + (-1,)]
         for i, prior in self._bound(inputs[1]).items():
             total += prior.log_slope(self._location[i] + self._scale[i] * value[..., i])
         return total

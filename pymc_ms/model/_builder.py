@@ -106,22 +106,7 @@ def _parameters(name: str, problem: Problem, variables: Variables) -> Any:
 
 
 def _linear_predictors(name: str, problem: Problem, coefficients: Any) -> Any:
-    """The design's predictors as one matrix product, over their distinct columns."""
-    predictors, size = problem.design.predictors, problem.design.n_searched
-    columns: dict[bytes, tuple[int, NDArray]] = {}
-    entries = []
-    for slot, (offset, matrix, indices) in enumerate(predictors):
-        has_offset = offset.any() or not len(indices)
-        for column, index in [
-            *zip(matrix.T, indices, strict=True),
-            *[(offset, size)] * int(has_offset),
-        ]:
-            row, _ = columns.setdefault(column.tobytes(), (len(columns), column))
-            entries.append((row, slot, index))
-    # The weights of the columns are themselves linear in the coefficients and a constant.
-    counts = np.zeros((len(columns), len(predictors), size + 1))
-    np.add.at(counts, tuple(np.transpose(entries)), 1.0)
-    selection = counts.reshape(-1, size + 1)
+    linear = problem.design.linear
+    selection = linear.selection()
     weights = pt.as_tensor(selection[:, :-1].copy()) @ coefficients + selection[:, -1]
-    design = as_data(f"{name}_design", np.column_stack([column for _, column in columns.values()]))
-    return design @ weights.reshape((len(columns), len(predictors)))
+    return as_data(f"{name}_design", linear.columns) @ weights.reshape(linear.shape)

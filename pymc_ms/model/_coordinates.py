@@ -2,8 +2,9 @@
 
 import copy
 import math
+import threading
 from collections.abc import Mapping
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
@@ -11,6 +12,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.distributions.distribution import support_point
 from pytensor.graph.replace import clone_replace
+from scipy.linalg import block_diag
 
 from pymc_ms._messages import listing
 from pymc_ms.errors import ModelError
@@ -20,6 +22,9 @@ from pymc_ms.model._priors import Priors
 from pymc_ms.model._problem import Problem
 from pymc_ms.model._spline_prior import free_precision, usual_log_smoothing
 from pymc_ms.model._variables import Variables
+
+#: A PyTensor function has one set of working arrays, and searches run on several threads.
+_INTERPRETER = threading.Lock()
 
 
 class Coordinates:
@@ -82,22 +87,36 @@ class Coordinates:
         return np.array([self.add_prior(point, row)[1] - by_prior for row in np.eye(len(point))])
 
 
-class _DefaultCoordinates(Coordinates):
-    """With only default priors, which are normal in the point: the same as below, and quicker."""
+class _NormalCoordinates(Coordinates):
+    """With only normal priors: the same as below, and much quicker.
+
+    The defaults are normal in the point, and the user's in the coefficients.
+    """
 
     has_priors = True
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, priors: Priors) -> None:
         super().__init__(problem)
         self._precision = np.diag((problem.scaling.unit / problem.scaling.prior_sd) ** 2)
         for spline in problem.design.splines:
-            self._precision[np.ix_(spline.block.indices, spline.block.indices)] = free_precision(
-                spline
-            )
+            own = np.ix_(spline.block.indices, spline.block.indices)
+            self._precision[own] = free_precision(spline)
+        given = {i: prior.dist for i, prior in priors.given.items() if i < len(self.bounded)}
+        moments = [value for dist in given.values() for value in dist.owner.inputs[-2:]]
+        mean, sd = np.array(evaluate(moments) if given else [], float).reshape(-1, 2).T
+        self._given = np.array([*given, *priors.joint.indices], int)
+        self._mean = np.r_[mean, priors.joint.mean]
+        self._given_precision = block_diag(np.diag(sd**-2), np.linalg.inv(priors.joint.covariance))
+        self._precision[self._given, self._given] = 0.0
 
     def add_prior(self, point: NDArray, gradient: NDArray) -> tuple[float, NDArray]:
-        pull = self._precision @ point
-        return -float(pull @ point) / 2, super().add_prior(point, gradient)[1] - pull
+        pull, gradient = self._precision @ point, gradient.copy()
+        with np.errstate(over="ignore", invalid="ignore"):
+            offset = self.coefficients(point)[self._given] - self._mean
+            given_pull = self._given_precision @ offset
+            gradient[self._given] -= given_pull
+            log_prior = -float(pull @ point + given_pull @ offset) / 2
+        return log_prior, super().add_prior(point, gradient)[1] - pull
 
 
 class _PymcCoordinates(Coordinates):
@@ -137,13 +156,24 @@ class _PymcCoordinates(Coordinates):
         self._coefficients = interpreted([point], coefficients)
         self._point = interpreted([given], inverse)
         self._add_prior = interpreted([point, gradient], [log_prior, pulled])
+        self._problem, self._priors = problem, priors
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its graphs hold classes that PyMC made on the fly, so another process builds its own."""
+        state = {"smoothings": self.smoothings, "penalty": self.penalty}
+        return _PymcCoordinates, (self._problem, self._priors), state
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
 
     def coefficients(self, point: NDArray) -> NDArray:
-        with np.errstate(all="ignore"):
+        with _INTERPRETER, np.errstate(all="ignore"):
             return self._coefficients(point)
 
     def point(self, coefficients: NDArray, *, strict: bool = False) -> NDArray:
-        with np.errstate(all="ignore"):
+        with _INTERPRETER, np.errstate(all="ignore"):
             outside = ~np.isfinite(self._point(coefficients)) & self.bounded
             if strict and outside.any():
                 raise ModelError(
@@ -153,13 +183,15 @@ class _PymcCoordinates(Coordinates):
             return self._point(np.where(outside, self._inside, coefficients))
 
     def add_prior(self, point: NDArray, gradient: NDArray) -> tuple[float, NDArray]:
-        with np.errstate(all="ignore"):
+        with _INTERPRETER, np.errstate(all="ignore"):
             log_prior, pulled = self._add_prior(point, gradient)
         return float(log_prior), pulled
 
 
 def prior_coordinates(problem: Problem, priors: Priors) -> Coordinates:
     """Those of a search for the posterior's mode."""
-    if priors.given or len(priors.joint.indices) or priors.quantities:
-        return _PymcCoordinates(problem, priors)
-    return _DefaultCoordinates(problem)
+    normals = (
+        isinstance(prior.dist.owner.op, pm.Normal.rv_type) for prior in priors.given.values()
+    )
+    is_normal = all(normals) and not (priors.is_hierarchical or priors.quantities)
+    return (_NormalCoordinates if is_normal else _PymcCoordinates)(problem, priors)

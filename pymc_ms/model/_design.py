@@ -21,6 +21,7 @@ from pymc_ms.families._pspline import PSpline
 from pymc_ms.likelihood._packing import NONE
 from pymc_ms.model._covariates import Covariates
 from pymc_ms.model._formulas import INTERCEPT, check_rank
+from pymc_ms.model._linear import Linear, Predictor
 from pymc_ms.model._names import constrain
 from pymc_ms.model._options import Options
 from pymc_ms.model._parts import RATIO, Part, Parts
@@ -37,14 +38,6 @@ class Block(NamedTuple):
     slot: int
     terms: list[str]
     #: Positions of ``terms`` among the free coefficients.
-    indices: NDArray
-
-
-class Predictor(NamedTuple):
-    """One slot: ``offset + matrix @ coefficients[indices]``, a value for each period."""
-
-    offset: NDArray
-    matrix: NDArray
     indices: NDArray
 
 
@@ -116,10 +109,8 @@ class Design:
 
     def parameters(self, coefficients: NDArray) -> NDArray:
         """The kernel's parameters, by period and slot. A new group's effect is 0."""
-        out = np.empty((len(self.covariates.subject), len(self.predictors)))
         with np.errstate(over="ignore", invalid="ignore"):
-            for slot, (offset, matrix, indices) in enumerate(self.predictors):
-                out[:, slot] = offset + np.dot(matrix, coefficients[indices])
+            out = self.linear.apply(coefficients)
         if len(coefficients) > self.n_searched:
             for group, codes in zip(self.groups, self.group_codes, strict=True):
                 out[:, group.slots] += np.append(coefficients[group.block.indices], 0)[codes, None]
@@ -127,15 +118,13 @@ class Design:
 
     def pull_back(self, by_parameters: NDArray, weights: NDArray, size: int) -> NDArray:
         """The gradient by ``size`` coefficients, with each subject counted ``weights`` times."""
-        weighted, gradient = by_parameters.T * weights[self.covariates.subject], np.zeros(size)
+        weights, gradient = weights[self.covariates.subject], np.zeros(size)
         with np.errstate(over="ignore", invalid="ignore"):
-            for by_slot, (_, matrix, indices) in zip(weighted, self.predictors, strict=True):
-                gradient[indices] += np.dot(by_slot, matrix)
+            gradient[: self.n_searched] = self.linear.pull_back(by_parameters, weights)
         if size > self.n_searched:
             for group, codes in zip(self.groups, self.group_codes, strict=True):
-                by_level = np.bincount(
-                    codes + 1, weighted[group.slots].sum(0), len(group.levels) + 1
-                )
+                by_period = weights * by_parameters[:, group.slots].sum(axis=1)
+                by_level = np.bincount(codes + 1, by_period, len(group.levels) + 1)
                 gradient[group.block.indices] = by_level[1:]
         return gradient
 
@@ -155,6 +144,7 @@ class Design:
             self.predictors += [self._predictor(part, matrix) for matrix in matrices]
             if check:
                 self._check_rank(part, matrices, sharers)
+        self.linear = Linear(self.predictors, self.n_searched)
         #: For each group, the level of each period; NONE for a new one.
         self.group_codes = [
             group.levels.get_indexer(covariates.column(group.column, group.block.name, check))

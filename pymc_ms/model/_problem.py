@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -15,7 +16,7 @@ from pymc_ms.data._histories import read_histories
 from pymc_ms.data._observations import Histories
 from pymc_ms.data._panel import PanelData
 from pymc_ms.data._possible import check_possible
-from pymc_ms.errors import DataError, FitWarning, ModelError
+from pymc_ms.errors import DataError, DataWarning, FitWarning, ModelError
 from pymc_ms.likelihood import _accuracy as accuracy
 from pymc_ms.likelihood._accuracy import Choice, Target
 from pymc_ms.likelihood._base import Likelihood
@@ -79,7 +80,6 @@ class Problem:
             return
         check_assumptions(panel, layout.process, self.histories)
         self._scale(measure_exposure(graph, self.histories, self.weights))
-        _ = self.likelihood  # a model past the kernel's limits is refused now
 
     def stand_for(self, size: tuple[int, float], exposure: Exposure) -> None:
         """Let a template stand for data of which only these summaries are left."""
@@ -122,6 +122,20 @@ class Problem:
         vars(other).pop("likelihood", None)
         return other
 
+    def part(self, subjects: NDArray) -> "Problem":
+        """For some of the subjects, in increasing order, with their share of ``tol``."""
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # given for the whole
+            part = self.on(self.panel._of_subjects(subjects))
+        part.size = len(subjects), float(part.weights.sum())
+        part.tol = self.tol * max(part.size[1] / self.size[1], 1e-9)
+        return part
+
+    def without_scaling(self) -> "Problem":
+        """A part that can be evaluated but not searched, and holds nothing of the other subjects."""
+        bare = copy.copy(self)
+        del bare.scaling
+        return bare
+
     def _read(self, panel: PanelData, is_template: bool) -> Histories:
         histories = read_histories(panel, self.graph, doubt_of(self.logits))
         if not is_template:
@@ -140,6 +154,11 @@ class Problem:
                 f"carry the unseen times of more than {MOST_PINS} events past later events, which "
                 "is the limit. Remove the time of an event from effects=, or give its exact times."
             ) from None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether no integral is needed, so that every rule is the same."""
+        return not len(self.likelihood.integrated)
 
     def pointwise(self, coefficients: NDArray, rule: Packed) -> NDArray:
         """Each subject's log-likelihood, times its weight."""
@@ -160,6 +179,12 @@ class Problem:
         gradient = self.likelihood.evaluate(self.design.parameters(coefficients), rule).gradient
         return self.design.scores(gradient) * np.sqrt(self.weights)[:, None]
 
+    def information(self, coefficients: NDArray, rule: Packed) -> NDArray:
+        """The sum of the outer products of `scores`."""
+        scores = self.scores(coefficients, rule)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return scores.T @ scores
+
     def choose_rule(self, coefficients: NDArray, *, looser: float = 1.0) -> Choice:
         """A rule that meets ``looser × tol`` at and around one point."""
         target = Target(looser * self.tol, self.weights, self.radius, rough=looser > 1)
@@ -175,18 +200,22 @@ class Problem:
         with self._naming_the_subject():
             return accuracy.measure_error(self.likelihood, parameters, rule, target)
 
-    def is_near(self, parameters: NDArray, anchor: NDArray) -> bool:
+    def error_at(self, coefficients: NDArray, rule: Packed) -> float:
+        """`measure_error` at some coefficients."""
+        return self.measure_error(self.design.parameters(coefficients), rule)
+
+    def is_near(self, coefficients: NDArray, anchor: NDArray) -> bool:
         """Whether a rule chosen at ``anchor`` still serves."""
+        if self.is_exact or np.array_equal(coefficients, anchor):
+            return True
         with np.errstate(invalid="ignore"):
-            return not len(self.likelihood.integrated) or bool(
-                (np.abs(parameters - anchor) <= self.radius).all()
-            )
+            moves = self.design.parameters(coefficients) - self.design.parameters(anchor)
+            return bool((np.abs(moves) <= self.radius).all())
 
     def kept_rule(self, coefficients: NDArray) -> Packed:
         """A rule that meets ``tol`` here: the last one, if that was chosen nearby."""
-        parameters = self.design.parameters(coefficients)
-        if self._kept is None or not self.is_near(parameters, self._kept[0]):
-            self._kept = parameters, self.choose_rule(coefficients)
+        if self._kept is None or not self.is_near(coefficients, self._kept[0]):
+            self._kept = coefficients.copy(), self.choose_rule(coefficients)
         choice = self._kept[1]
         if choice.error > self.tol:
             warn(

@@ -156,12 +156,15 @@ class Variables:
             }
             places = np.flatnonzero(np.isin(block.indices, self._priors.joint.indices))
             forms = self._joint_forms[block.indices[places]]
+            intercept, move = self._frame.ridges.get(block.name, (-1, None))
+            joint = places, forms[:, block.indices[places]]
             prior = BlockPrior(
-                block, scaling, self._frame, given, (places, forms[:, block.indices[places]])
+                block, scaling, self._frame, given, joint, block.indices == intercept
             )
             context += [self._evaluate(form) for form in forms]
             for own in given.values():
                 context += self._hyperparameters.resolve(own.dist, own.inputs, own.key)
+            context += [] if move is None else [self._evaluate(move)]
         return pm.CustomDist(
             name,
             pt.stack([pt.as_tensor(value).astype("float64") for value in context]),

@@ -1,6 +1,5 @@
 """An estimand's values at a fit's estimates and draws, and bands from those."""
 
-import os
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import expit, logit, ndtri
 
 from pymc_ms._messages import count, warn
+from pymc_ms._parallel import cores
 from pymc_ms._progress import progress
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.prediction._estimand import Estimand
@@ -122,7 +122,7 @@ def _evaluate(estimand: Estimand, points: list[Any], accuracy: float) -> NDArray
     results = []
     with (
         progress(f"Predicting {estimand.name}", len(points), True) as advance,
-        ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool,
+        ThreadPoolExecutor(cores()) as pool,
     ):
         for first in range(0, len(points), _CHUNK):  # between chunks Python can see a Ctrl-C
             results += pool.map(function, points[first : first + _CHUNK])

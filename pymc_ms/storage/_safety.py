@@ -9,7 +9,26 @@ from pymc_ms.model._formulas import check_size, split_groups
 
 _NUMPY = "abs absolute ceil clip cos exp expm1 floor isin log log10 log1p log2 maximum minimum power round sign sin sqrt square tanh where"
 _FUNCTIONS = {
-    *["C", "I", "Q", "bs", "cc", "center", "cr", "cs", "exp", "exp2", "exp10", "log", "log2", "log10", "poly", "scale", "standardize", "abs"],
+    *[
+        "C",
+        "I",
+        "Q",
+        "bs",
+        "cc",
+        "center",
+        "cr",
+        "cs",
+        "exp",
+        "exp2",
+        "exp10",
+        "log",
+        "log2",
+        "log10",
+        "poly",
+        "scale",
+        "standardize",
+        "abs",
+    ],
     *["Diff", "Helmert", "Poly", "Sum", "Treatment"],
     *(f"np.{name}" for name in [*_NUMPY.split(), "pi"]),
     *(f"contr.{name}" for name in ["SAS", "diff", "helmert", "poly", "sum", "treatment"]),

@@ -117,7 +117,12 @@ def test_an_absent_extra_is_named(tmp_path, monkeypatch):
     [
         ('1,0,a\n1,"1,234",b', "'time' has numbers such as '1,234'", {"decimal": ","}, 1.234),
         ('1,0,a\n1,"1,234",b', "decimal=", {"decimal": "."}, 1234),
-        ("1,03/04/2020,a\n1,04/04/2020,b", "'time'.*'03/04/2020'.*dayfirst=", {"dayfirst": True}, 1),
+        (
+            "1,03/04/2020,a\n1,04/04/2020,b",
+            "'time'.*'03/04/2020'.*dayfirst=",
+            {"dayfirst": True},
+            1,
+        ),
         ("1,03/04/2020,a\n1,04/04/2020,b", "dayfirst=", {"dayfirst": False}, 31),
     ],
 )

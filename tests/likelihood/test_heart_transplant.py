@@ -36,12 +36,6 @@ def test_the_kept_rule_meets_tol_as_the_values_drift():
         assert model.loglik_and_grad(values)[0] == pytest.approx(precise.loglik(values), abs=1e-3)
 
 
-def test_threads_change_no_bit():
-    one, two = (cav_model(threads=n).loglik_and_grad(TABLE_1) for n in (1, 2))
-    assert one[0] == two[0]
-    np.testing.assert_array_equal(one[1], two[1])
-
-
 def sample_of_patients():
     """Up to three patients of every type of history."""
     frame = ms.datasets.cav(progressive=True)

@@ -139,7 +139,9 @@ def rewrite(path, change):
         record = file["pymc_ms/record"][:].tobytes().decode()
         del file["pymc_ms"]
     content = np.frombuffer(change(record).encode(), np.uint8)
-    xr.Dataset({"record": ("byte", content)}).to_netcdf(path, "a", group="pymc_ms", engine="h5netcdf")
+    xr.Dataset({"record": ("byte", content)}).to_netcdf(
+        path, "a", group="pymc_ms", engine="h5netcdf"
+    )
 
 
 @pytest.mark.parametrize(

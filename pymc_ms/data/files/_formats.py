@@ -78,9 +78,7 @@ def _tables(file: io.BytesIO, kind: str, module: Any) -> dict[str, pd.DataFrame]
     if kind in ("rds", "rda"):
         classes = {"Date": _r_times("D"), "POSIXct": _r_times("s"), "difftime": _r_durations}
         constructors = {**module.conversion.DEFAULT_CLASS_MAP, **classes}
-        found = getattr(module, f"read_{kind}")(
-            file, constructor_dict=constructors
-        )
+        found = getattr(module, f"read_{kind}")(file, constructor_dict=constructors)
         tables = found if kind == "rda" else {"": found}
         return {
             str(key): frame.rename(columns=str)

@@ -165,4 +165,4 @@ def _build_entry(version: int) -> Callable[..., None]:
 def kernel() -> Any:
     """The compiled entry point."""
     load_families()
-    return compile_entry(_build_entry, KERNEL_SIGNATURE, _NAME)
+    return compile_entry(_build_entry, KERNEL_SIGNATURE, _NAME, short_loops=True)

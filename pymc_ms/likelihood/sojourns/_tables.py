@@ -55,7 +55,7 @@ def _build_fill(version: int) -> Callable[..., None]:
 def load_tables() -> Any:
     """Compile what `fill` calls, or load it from disk."""
     load_families()
-    return compile_entry(_build_fill, _FILL, _NAME)
+    return compile_entry(_build_fill, _FILL, _NAME, short_loops=True)
 
 
 def _build_many(version: int) -> Callable[..., None]:

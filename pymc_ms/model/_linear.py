@@ -1,0 +1,48 @@
+"""The kernel's parameters as one matrix product."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Predictor(NamedTuple):
+    """One slot: ``offset + matrix @ coefficients[indices]``, a value for each period."""
+
+    offset: NDArray
+    matrix: NDArray
+    indices: NDArray
+
+
+class Linear:
+    """The predictors' distinct `columns`, times weights that are linear in ``size`` coefficients."""
+
+    def __init__(self, predictors: Sequence[Predictor], size: int) -> None:
+        distinct: dict[bytes, tuple[int, NDArray]] = {}
+        entries = []
+        for slot, (offset, matrix, indices) in enumerate(predictors):
+            constant = [(offset, size)] * int(offset.any() or not len(indices))
+            for column, index in [*zip(matrix.T, indices, strict=True), *constant]:
+                row, _ = distinct.setdefault(column.tobytes(), (len(distinct), column))
+                entries.append((row * len(predictors) + slot, index))
+        self.columns = np.column_stack([column for _, column in distinct.values()])
+        self.shape, self._size = (len(distinct), len(predictors)), size
+        self._cells, self._sources = np.transpose(entries)
+
+    def selection(self) -> NDArray:
+        """The flat weights, as a matrix to multiply by the coefficients and a final 1."""
+        counts = np.zeros((self.shape[0] * self.shape[1], self._size + 1))
+        np.add.at(counts, (self._cells, self._sources), 1.0)
+        return counts
+
+    def apply(self, coefficients: NDArray) -> NDArray:
+        """By period and slot. Coefficients after the first ``size`` play no part."""
+        values = np.append(coefficients[: self._size], 1.0)[self._sources]
+        weights = np.bincount(self._cells, values, self.shape[0] * self.shape[1])
+        return self.columns @ weights.reshape(self.shape)
+
+    def pull_back(self, by_parameters: NDArray, weights: NDArray) -> NDArray:
+        """The gradient by the coefficients, with each period counted ``weights`` times."""
+        by_cell = ((self.columns.T * weights) @ by_parameters).ravel()
+        return np.bincount(self._sources, by_cell[self._cells], self._size + 1)[:-1]

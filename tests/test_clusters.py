@@ -1,0 +1,139 @@
+"""Threads, executors and a Dask cluster on loopback all give the result of one process."""
+
+import os
+import pickle
+import signal
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from distributed import Client, LocalCluster
+
+import pymc_ms as ms
+from pymc_ms._parallel import run_all
+from pymc_ms.inference import _modes
+from pymc_ms.model._shards import ShardedProblem
+
+from studies import REGISTRY, REGISTRY_TRUTH, registry
+
+# A killed worker leaves sockets for the garbage collector.
+pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestWarning")
+PRIORS = {"0->1.log_scale[x]": pm.Laplace.dist(0, 0.2)}
+
+
+@pytest.fixture(scope="module")
+def panel():
+    return registry(400)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        with Client(cluster) as client:
+            yield client
+
+
+def kill_a_worker(client):
+    os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
+
+
+def test_threads_change_no_bit():
+    panel = registry(5000)
+    one, two = (
+        ms.Model(REGISTRY, panel, threads=threads).loglik_and_grad(REGISTRY_TRUTH)
+        for threads in (1, 2)
+    )
+    assert one[0] == two[0]
+    assert np.array_equal(one[1], two[1])
+
+
+def test_models_and_fits_pickle(panel):
+    model = ms.Model(REGISTRY, panel, priors=PRIORS)
+    fit = model.fit_map(starts=1)
+    assert pickle.loads(pickle.dumps(model)).fit_map(starts=1).loglik == fit.loglik
+    assert repr(pickle.loads(pickle.dumps(fit))) == repr(fit)
+
+
+def test_a_search_by_way_of_a_sample_ends_at_the_same_optimum(panel, monkeypatch):
+    direct = ms.Model(REGISTRY, panel).fit_ml()
+    monkeypatch.setattr(_modes, "_SAMPLE", 100)
+    pd.testing.assert_frame_equal(
+        ms.Model(REGISTRY, panel).fit_ml().summary(), direct.summary(), atol=2e-3
+    )
+
+
+def test_starts_and_refits_are_the_same_on_any_executor(panel, client):
+    def results(executor, **options):
+        model = ms.Model(REGISTRY, panel, priors=PRIORS, **options)
+        fit = model.fit_map(starts=3, seed=1, executor=executor)
+        test = fit.goodness_of_fit(6, seed=1, executor=executor)
+        return [*fit.estimates, *(mode.starts for mode in fit.modes), *test.replicates]
+
+    expected = results(None, threads=1)
+    with ThreadPoolExecutor(2) as threads:
+        for executor in (None, threads, client.get_executor(), client):
+            assert results(executor) == expected
+
+
+@pytest.mark.parametrize("method", ["fit_ml", "fit_map"])
+def test_shards_give_the_local_fit(panel, client, method):
+    local, sharded = (ms.Model(REGISTRY, panel, priors=PRIORS, client=c) for c in (None, client))
+    expected, fit = (getattr(model, method)(starts=2) for model in (local, sharded))
+    assert fit.converged
+    assert fit.loglik == pytest.approx(expected.loglik, abs=2e-3)
+    pd.testing.assert_frame_equal(fit.summary(), expected.summary(), atol=2e-3)
+    assert "likelihood" not in vars(sharded._problem), "the plan was made here too"
+    np.testing.assert_allclose(
+        *(model.loglik(REGISTRY_TRUTH, pointwise=True) for model in (sharded, local)), atol=1e-4
+    )
+    assert pickle.loads(pickle.dumps(fit)).survival([2], {"x": 0}).estimate.item() < 1
+
+
+def test_shards_outlive_a_worker(panel, client, monkeypatch):
+    model, calls = ms.Model(REGISTRY, panel, client=client), iter(range(10_000))
+    expected, usual = model.fit_ml(starts=1), ShardedProblem.value_and_gradient
+
+    def with_a_death(*arguments):
+        if next(calls) == 5:
+            kill_a_worker(client)
+        return usual(*arguments)
+
+    monkeypatch.setattr(ShardedProblem, "value_and_gradient", with_a_death)
+    pd.testing.assert_frame_equal(model.fit_ml(starts=1).cov, expected.cov, check_exact=True)
+    assert next(calls) > 6
+
+
+def test_refits_outlive_a_worker(panel, client):
+    fit = ms.Model(REGISTRY, panel).fit_ml(starts=1)
+    client.wait_for_workers(2)
+    timer = threading.Timer(0.3, kill_a_worker, [client])
+    timer.start()
+    test = fit.goodness_of_fit(20, seed=1, executor=client)
+    timer.join()
+    assert np.array_equal(test.replicates, fit.goodness_of_fit(20, seed=1).replicates)
+
+
+def test_a_closed_client_and_a_dead_pool_are_explained(panel, client):
+    with Client(client.scheduler.address, set_as_default=False) as second:
+        model = ms.Model(REGISTRY, panel, client=second)
+    with pytest.raises(ms.ModelError, match="client is closed"):
+        model.fit_ml()
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        with pytest.raises(ms.ModelError, match="worker of the executor died"):
+            list(run_all(os._exit, [1], pool))
+
+
+@pytest.mark.slow
+def test_chains_are_the_same_on_any_executor(panel, client):
+    model = ms.Model(dict.fromkeys(REGISTRY, ms.Exponential()), panel)
+    with ThreadPoolExecutor(2) as threads:
+        fits = [model.sample(chains=2, seed=1, executor=e) for e in (threads, client)]
+    assert fits[0].converged
+    assert fits[0].idata.log_likelihood["panel"].shape == (2, 1000, 400)
+    pd.testing.assert_frame_equal(*(fit.summary() for fit in fits), check_exact=True)
+    np.testing.assert_allclose(fits[0].estimates, model.fit_map().estimates, atol=0.03)

@@ -1,9 +1,14 @@
 """Timing, and the table that a benchmark prints."""
 
+import os
 import platform
+import re
 import resource
+import subprocess
+import sys
 import time
 from importlib.metadata import version
+from pathlib import Path
 
 
 def once(work):
@@ -19,8 +24,16 @@ def median(work, calls):
     return sorted(once(work)[0] for _ in range(calls))[calls // 2]
 
 
+def in_new_process(code, **environment):
+    """What some code prints. It can import these modules and the tests' helpers."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)} | environment
+    return subprocess.check_output([sys.executable, "-W", "ignore", "-c", code], env=environment)
+
+
 def peak_gigabytes():
     """The most memory that this process has held."""
+    if (status := Path("/proc/self/status")).exists():  # getrusage would count the parent's too
+        return int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) * 1024 / 1e9
     unit = 1 if platform.system() == "Darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 

@@ -32,7 +32,7 @@ STUDIES = {
         range(6),
         {(0, 1): (4, True), (0, 2): (10, True), (1, 2): (3, True)},
     ),
-    "cyclic Weibull": (30, range(4), {(0, 1): (3, True), (1, 0): (4, True), (1, 2): (5, False)}),
+    "cyclic Weibull": (60, range(5), {(0, 1): (3, True), (1, 0): (4, True), (1, 2): (5, False)}),
     "reversible Markov": (
         80,
         range(6),

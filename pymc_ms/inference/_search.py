@@ -5,7 +5,7 @@ held in a box around the position at which the rule was chosen; then both move.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,7 +26,8 @@ _CONVERGED_GAIN, _RIDGE = 1e-6, 0.05
 _BOX = 1.5
 #: A start is hopeless when the average subject's log-likelihood is this far below the best.
 _HOPELESS = 5.0
-_DIFFERENCE = 1e-5
+#: Up to this condition number, one-sided differences give standard errors to about 0.1%.
+_DIFFERENCE, _WELL_CONDITIONED = 1e-5, 400.0
 
 
 class Optimum(NamedTuple):
@@ -51,6 +52,7 @@ class Search:
     ) -> None:
         self._problem, self._coordinates, self._tick = problem, coordinates, tick
         self._warp = Warp(problem.design, coordinates)
+        self._latest: tuple[Any, Any, Any] = None, None, None
 
     def approach(self, point: NDArray) -> tuple[NDArray, float]:
         """Climb to near a maximum with rough rules. Returns the point and its value."""
@@ -91,7 +93,7 @@ class Search:
                 anchor = coefficients
                 rule, error = problem.choose_rule(coefficients, looser=looser)
             value, gradient = self._evaluate(position, rule)
-            information = self._information(position, rule, gradient if looser > 1 else None)
+            information = self._information(position, rule, gradient, is_rough=looser > 1)
             step = _newton_step(gradient, information)
             if step is None or not steps_left or self._warp.is_extreme(position):
                 break
@@ -101,10 +103,9 @@ class Search:
             position = moved
         if anchor is not coefficients and looser == 1:
             error = problem.error_at(coefficients, rule)
-        point, loglik = (
-            self._warp.point(position),
-            problem.value_and_gradient(coefficients, rule)[0],
-        )
+        point, loglik = self._warp.point(position), value
+        if self._coordinates.has_priors or self._coordinates.penalty.any():
+            loglik = problem.value_and_gradient(coefficients, rule)[0]
         converged, stretch = step is None and bool(np.isfinite(value)), self._warp.stretch(point)
         return Optimum(point, value, loglik, information, stretch, converged, error, rule)
 
@@ -137,8 +138,13 @@ class Search:
         return self._coordinates.coefficients(self._warp.point(position))
 
     def _evaluate(self, position: NDArray, rule: Packed) -> tuple[float, NDArray]:
-        self._tick(0)
-        point = self._warp.point(position)
+        """A climb begins where the last one ended, so the latest result is kept."""
+        if self._latest[1] is not rule or not np.array_equal(self._latest[0], position):
+            self._tick(0)
+            self._latest = position, rule, self._compute(self._warp.point(position), rule)
+        return self._latest[2]
+
+    def _compute(self, point: NDArray, rule: Packed) -> tuple[float, NDArray]:
         coefficients = self._coordinates.coefficients(point)
         loglik, gradient = self._problem.value_and_gradient(coefficients, rule)
         log_prior, gradient = self._coordinates.add_prior(point, gradient)
@@ -168,15 +174,21 @@ class Search:
                 return self._climb(trial, rule, _BOX / 3)[0] if halvings else trial
         return None
 
-    def _information(self, position: NDArray, rule: Packed, gradient: NDArray | None) -> NDArray:
-        """Differences of the exact gradient: one-sided from ``gradient``, or else central."""
-        steps = _DIFFERENCE * np.eye(len(position))
-        ahead = np.array([self._evaluate(position + step, rule)[1] for step in steps])
-        if gradient is None:
-            rows = (np.array([self._evaluate(position - s, rule)[1] for s in steps]) - ahead) / 2
-        else:
-            rows = gradient - ahead
-        return (rows + rows.T) / (2 * _DIFFERENCE)
+    def _information(
+        self, position: NDArray, rule: Packed, gradient: NDArray, is_rough: bool
+    ) -> NDArray:
+        """Differences of the exact gradient: one-sided, unless a nearly flat direction needs more."""
+
+        def one_sided(step: float) -> NDArray:
+            moved = [self._evaluate(position + s, rule)[1] for s in step * np.eye(len(position))]
+            rows = (gradient - moved) / step
+            return (rows + rows.T) / 2
+
+        ahead = one_sided(_DIFFERENCE)
+        curvatures = np.linalg.eigvalsh(ahead)
+        if is_rough or curvatures[0] > max(curvatures[-1] / _WELL_CONDITIONED, _RIDGE):
+            return ahead
+        return (ahead + one_sided(-_DIFFERENCE)) / 2
 
 
 def _newton_step(gradient: NDArray, information: NDArray) -> NDArray | None:

@@ -25,6 +25,7 @@ _NUMBERS = {
 }
 _SPELLINGS = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{NARROW NO-BREAK SPACE}": " "}
+    | {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789+-."}  # their full-width forms
 )
 
 

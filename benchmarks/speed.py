@@ -42,10 +42,8 @@ def gradient():
     model, truth = cav_model(), cav_model(tol=1e-7).loglik(TABLE_1)
     plain = partial(oracle.cav_loglik, ms.datasets.cav(progressive=True), TABLE_1, reach=4.0)
     step = next(s for s in (0.5, 0.4, 0.3, 0.2, 0.1) if abs(plain(s) - truth) < 1e-3)
-    ours, baseline = (
-        median(lambda: model.loglik_and_grad(TABLE_1), 2000),
-        median(partial(plain, step), 3),
-    )
+    ours = median(lambda: model.loglik_and_grad(TABLE_1), 2000)
+    baseline = median(partial(plain, step), 3)
     beside = f"NumPy, value only: {baseline * 1e3:.0f} ms"
     line("19-parameter model: value and gradient", f"{ours * 1e3:.2f} ms", "1.0 ms", beside)
     errors = [f"{abs(value - truth):.0e}" for value in (model.loglik(TABLE_1), plain(step))]
@@ -57,10 +55,8 @@ def gradient():
     steps = sum(
         int(trace[group]["n_steps"].sum()) for group in ("sample_stats", "warmup_sample_stats")
     )
-    rule, mode = (
-        model._sampler.observed.likelihood.rule,
-        model.fit_map(starts=1).estimates.to_numpy(),
-    )
+    rule = model._sampler.observed.likelihood.rule
+    mode = model.fit_map(starts=1).estimates.to_numpy()
     direct = median(partial(model._problem.value_and_gradient, mode, rule), 2000)
     beside = f"directly, at the sampler's rule: {direct * 1e3:.2f} ms"
     line(

@@ -51,10 +51,8 @@ def elsa(seed, size=1000, bend=lambda t: 0 * t):
     """Visits about every two years, by thinning. ``bend`` adds to the log hazard of 3->4."""
     rng, rows = np.random.default_rng(seed), []
     for subject in range(size):
-        x, state = (
-            (int(rng.random() < 0.456), int(rng.random() < 0.442)),
-            1 + rng.choice(4, p=[0.13, 0.35, 0.41, 0.11]),
-        )
+        x = (int(rng.random() < 0.456), int(rng.random() < 0.442))
+        state = 1 + rng.choice(4, p=[0.13, 0.35, 0.41, 0.11])
         visits = np.cumsum([rng.uniform(1, 36), *rng.uniform(1.5, 2.8, rng.integers(2, 6))])
         time = visits[0]
         for visit in visits:

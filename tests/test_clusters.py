@@ -33,9 +33,11 @@ def panel():
 @pytest.fixture(scope="module")
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
-        with Client(cluster) as client:
-            yield client
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
 
 
 def kill_a_worker(client):
@@ -123,9 +125,9 @@ def test_a_closed_client_and_a_dead_pool_are_explained(panel, client):
         model = ms.Model(REGISTRY, panel, client=second)
     with pytest.raises(ms.ModelError, match="client is closed"):
         model.fit_ml()
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        with pytest.raises(ms.ModelError, match="worker of the executor died"):
-            list(run_all(os._exit, [1], pool))
+    pool = ProcessPoolExecutor(1, get_context("spawn"))
+    with pool, pytest.raises(ms.ModelError, match="worker of the executor died"):
+        list(run_all(os._exit, [1], pool))
 
 
 @pytest.mark.slow

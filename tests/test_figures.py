@@ -68,8 +68,8 @@ def test_latex_has_a_term_for_each_path():
     text = cav_model().to_latex()
     assert text.count("Seen in") == 8
     assert (
-        r"\int_{b_{1}}^{a_{3}} \int_{u_{2}}^{a_{3}} q_{1,2}(o, u_{2})\, q_{2,3}(u_{2}, u_{3})\, S_{3}(u_{3}, c) \,du_{3} \,du_{2}"
-        in text
+        r"\int_{b_{1}}^{a_{3}} \int_{u_{2}}^{a_{3}} q_{1,2}(o, u_{2})\, q_{2,3}(u_{2}, u_{3})\, "
+        r"S_{3}(u_{3}, c) \,du_{3} \,du_{2}" in text
     )
     assert text.split("Seen in well, dead")[1].split("Seen in")[0].count("displaystyle") == 3
 

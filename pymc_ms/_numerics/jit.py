@@ -93,7 +93,7 @@ def compile_entry(
     closure variables, so an edit to any callee gives a new key.
 
     One that never ``allocates`` counts no references, which threads would contend for. With
-    ``short_loops``, of a few lanes each, the set-up of an unrolled loop would cost more than it saves.
+    ``short_loops``, of a few lanes each, unrolling would cost more than it saves.
     """
     options = {"nogil": True, "error_model": "numpy", "_nrt": allocates}
     function = build(source_digest(build.__module__))

@@ -88,7 +88,7 @@ def _refit(
 def bootstrap_test(
     problem: Problem, coordinates: Coordinates | None, estimates: NDArray, intervals: int, *run: Any
 ) -> Outcome:
-    """Foucher's test (§4). With no ``coordinates`` nothing was estimated, and nothing is refitted."""
+    """Foucher's test (§4). With no ``coordinates``, nothing is refitted."""
     table = FinalEvents(data_of(problem), intervals)
     observed, expected = table.count(data_of(problem)), expected_events(problem, estimates, table)
     statistics, failed = replicate(

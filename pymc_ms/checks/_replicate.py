@@ -49,7 +49,8 @@ def replicate(
         raise ModelError(f"Every replicate failed. The first: {errors[0]}")
     if errors:
         warn(
-            f"{count(len(errors), 'replicate')} of {size} failed, and did not count. The first: {errors[0]}",
+            f"{count(len(errors), 'replicate')} of {size} failed, and did not count. The first: "
+            f"{errors[0]}",
             FitWarning,
         )
     return [result for result in results if not isinstance(result, Exception)], len(errors)

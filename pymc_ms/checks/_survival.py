@@ -36,12 +36,12 @@ def survival_table(
     population, futures = from_first_rows(problem, lags)
     values = futures.prepare(population, [(estimates, None)], 1e-5)((estimates, None))
     alive = np.delete(values, list(graph.absorbing), axis=-1).sum(axis=-1)[population.unit]
-    groups, frames = (
+    groups = (
         data.recorded()[follow_up.first[population.subjects]]
         if by_first_state
-        else 0 * population.unit,
-        [],
+        else 0 * population.unit
     )
+    frames = []
     for group in np.unique(groups):
         own = population.subjects[groups == group]
         curve = KaplanMeier.of(

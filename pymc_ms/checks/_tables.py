@@ -52,7 +52,7 @@ def _interval_labels(edges: NDArray) -> list[str]:
 
 
 class FinalEvents:
-    """Foucher's table: exactly seen final events, by their kind and the time since the first row."""
+    """Foucher's table: exactly seen final events, by kind and time since the first row."""
 
     def __init__(self, data: Data, intervals: int) -> None:
         self.states, follow_up = exact_final_states(data), data.follow_up()
@@ -80,14 +80,12 @@ class FinalEvents:
 
 
 class VisitPairs:
-    """Consecutive rows: by time since the first row, the length of the gap, and their two states."""
+    """Consecutive rows: by time since the first row, the gap's length, and their two states."""
 
     def __init__(self, data: Data, intervals: int) -> None:
         _, lags, lengths = self._gaps(data)
-        self._edges, labels = (
-            (_intervals(lags, intervals), _intervals(lengths, 2)),
-            data.graph.labels,
-        )
+        self._edges = (_intervals(lags, intervals), _intervals(lengths, 2))
+        labels = data.graph.labels
         levels = [*map(_interval_labels, self._edges), labels, labels]
         self.index = pd.MultiIndex.from_product(
             levels, names=["time", "gap", "from_state", "to_state"]

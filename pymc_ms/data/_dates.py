@@ -56,7 +56,8 @@ def read_dates(
         if (bad := parsed.isna()).any():
             raise DataError(
                 f"Column {show(name)} holds dates, but also {listing(values[bad])} (row "
-                f"{listing(frame.index[np.isin(codes, np.flatnonzero(bad))])}). Write each as in 2020-04-03."
+                f"{listing(frame.index[np.isin(codes, np.flatnonzero(bad))])}). Write each as in "
+                "2020-04-03."
             )
         columns[name] = pd.Series(parsed.take(codes, fill_value=pd.NaT), frame.index)
     return {
@@ -76,8 +77,8 @@ def _day_comes_first(columns: dict[Hashable, pd.Index]) -> bool | None:
     unclear = [(name, value) for name, value, match in parts if int(match[1]) != int(match[2])]
     if len(shown) != 1 and unclear:
         raise DataError(
-            f"Column {show(unclear[0][0])} has dates such as {show(unclear[0][1])}, and does not show "
-            "whether the day or the month comes first. Pass dayfirst=True or dayfirst=False."
+            f"Column {show(unclear[0][0])} has dates such as {show(unclear[0][1])}, and does not "
+            "show whether the day or the month comes first. Pass dayfirst=True or dayfirst=False."
         )
     return shown == {1}
 
@@ -91,7 +92,8 @@ def _parse(values: list[object], name: Hashable, dayfirst: bool) -> pd.Index:
         year_last, named = _YEAR_LAST.fullmatch(text), _NAMED_MONTH.fullmatch(text)
         if len(year_last[3] if year_last else named[1] if named else "") == 2:
             raise DataError(
-                f"Column {show(name)} has the date {show(value)}, which hides its century. Write years in full."
+                f"Column {show(name)} has the date {show(value)}, which hides its century. Write "
+                "years in full."
             )
         if year_last:
             text = (
@@ -131,8 +133,8 @@ def count_time(
     kinds |= set() if origin is None else {"f" if start is None else start.dtype.kind}
     if "M" in kinds and len(kinds) > 1:
         raise DataError(
-            f"Of {listing([*names, *[origin] * (origin is not None)])}, some hold dates and some do not. "
-            "With dates, origin= is a column of dates too, such as the date of birth."
+            f"Of {listing([*names, *[origin] * (origin is not None)])}, some hold dates and some "
+            "do not. With dates, origin= is a column of dates too, such as the date of birth."
         )
     if "M" in kinds:
         if start is None:
@@ -144,7 +146,8 @@ def count_time(
             )
         elif start.hasnans:
             raise DataError(
-                f"Column {show(origin)} is missing in row {listing(frame.index[start.isna()])}. Fill it in."
+                f"Column {show(origin)} is missing in row {listing(frame.index[start.isna()])}. "
+                "Fill it in."
             )
         for name in found.keys() & set(names):
             frame[name] = (found[name].to_numpy() - start.to_numpy()) / unit

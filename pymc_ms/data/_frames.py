@@ -24,7 +24,8 @@ def check_frame(frame: Any) -> pd.DataFrame:
         raise DataError("The data have no rows. Check the filter that made them.")
     if len(frame) > MOST_ROWS:
         raise DataError(
-            f"The data have {len(frame):,} rows; the limit is {MOST_ROWS:,}. Fit a sample of the subjects."
+            f"The data have {len(frame):,} rows; the limit is {MOST_ROWS:,}. Fit a sample of the "
+            "subjects."
         )
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()].unique()

@@ -45,7 +45,8 @@ def read_intervals(frame: pd.DataFrame, names: Names) -> Rows:
         if faulty.any():
             at = rows[faulty]
             raise DataError(
-                f"Subject {listing(subjects[np.unique(who[at])])} (row {listing(frame.index[at])}) {complaint}"
+                f"Subject {listing(subjects[np.unique(who[at])])} (row {listing(frame.index[at])}) "
+                f"{complaint}"
             )
 
     rows = np.arange(len(frame))
@@ -79,7 +80,8 @@ def read_intervals(frame: pd.DataFrame, names: Names) -> Rows:
     refuse(
         joined & (source[rows] != after[before]),
         rows,
-        "starts a stay in another state than the one before ended in. Add the move, or correct the states.",
+        "starts a stay in another state than the one before ended in. Add the move, or correct the "
+        "states.",
     )
 
     ends = _lengthen(frame, rows, (start[rows], stop[rows]), joined, moved[rows])
@@ -115,9 +117,10 @@ def _lengthen(
     length = np.diff(np.unique([*start, *stop])).min(initial=np.inf) / (1 + runs.max())
     length = length if np.isfinite(length) else 1.0
     warn(
-        f"{count(instant.sum(), 'stay')} ended by a move as soon as they began, which hazards cannot "
-        f"explain: row {listing(frame.index[rows[instant]])}. Each is given a length of {length:g}, "
-        "less than the step of the recorded times. To choose otherwise, change those rows.",
+        f"{count(instant.sum(), 'stay')} ended by a move as soon as they began, which hazards "
+        f"cannot explain: row {listing(frame.index[rows[instant]])}. Each is given a length of "
+        f"{length:g}, less than the step of the recorded times. To choose otherwise, change those "
+        "rows.",
         DataWarning,
     )
     return stop + runs * length

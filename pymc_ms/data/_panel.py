@@ -197,7 +197,8 @@ class PanelData:
         """A copy that lacks some rows, but no subject."""
         if self._events is not None:
             raise DataError(
-                f"Row {listing(self._rows.index[dropped].unique())} lacks a covariate. Fill it in, or drop the subject."
+                f"Row {listing(self._rows.index[dropped].unique())} lacks a covariate. Fill it in, "
+                "or drop the subject."
             )
         other, kept = copy.copy(self), ~dropped
         other._rows, other._times = self._rows[kept], self._times[kept]
@@ -331,7 +332,8 @@ def _complete_rows(frame: pd.DataFrame, names: list[Hashable], missing: str) -> 
     if missing == "raise" or not dropped.any():
         return frame
     warn(
-        f"Dropped {count(dropped.sum(), 'row')} in which {listing(lacks.columns[lacks.any()])} is missing: row {listing(frame.index[dropped])}.",
+        f"Dropped {count(dropped.sum(), 'row')} in which {listing(lacks.columns[lacks.any()])} is "
+        f"missing: row {listing(frame.index[dropped])}.",
         DataWarning,
     )
     return check_frame(frame[~dropped])

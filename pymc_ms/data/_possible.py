@@ -47,8 +47,8 @@ def check_possible(panel: PanelData, graph: StateGraph, histories: Histories) ->
     raise DataError(
         f"Subject {show(panel.subjects[failed[0]])} has an impossible history: "
         f"{graph.name(before)} at time {histories.times[at - 1]:g} ({rows[0]}), then "
-        f"{graph.name(seen.reading or seen.states)} at time {histories.times[at]:g} ({rows[1]}).{others} "
-        + _explain(graph, before, seen)
+        f"{graph.name(seen.reading or seen.states)} at time {histories.times[at]:g} "
+        f"({rows[1]}).{others} " + _explain(graph, before, seen)
     )
 
 

@@ -24,11 +24,9 @@ def _series(a: Lanes, x: float) -> tuple[Lanes, Lanes, Lanes]:
     while largest(term - 1e-18 * value) > 0:
         n += 1
         inverse = 1.0 / (a + n)
-        term, harmonic, squares = (
-            term * x * inverse,
-            harmonic + inverse,
-            squares + inverse * inverse,
-        )
+        term = term * x * inverse
+        harmonic = harmonic + inverse
+        squares = squares + inverse * inverse
         value, first = value + term, first - term * harmonic
         second += term * (harmonic * harmonic + squares)
     slope = first / value

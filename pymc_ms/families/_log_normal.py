@@ -1,6 +1,7 @@
 """The log-normal family."""
 
 import math
+from typing import Any
 
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
@@ -14,7 +15,7 @@ from pymc_ms.families._base import Clock, Family, Parameter, Specification, haza
 _PIVOT, _LOG_ROOT = 5.0, math.log(2 * math.pi) / 2
 
 
-def _scaled_mills_ratio(y: NDArray) -> NDArray:
+def _scaled_mills_ratio(y: Any) -> Any:
     z = _PIVOT * (1 + y) / (1 - y)
     return (1 + z) * math.sqrt(math.pi / 2) * erfcx(z / math.sqrt(2))
 

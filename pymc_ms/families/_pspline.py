@@ -138,6 +138,10 @@ class PSpline(Family):
 
     _smooth = True
     _tabulate = _tabulate
+    _k: int
+    _order: int
+    _smoothing: float | None
+    _bounds: tuple[float, float] | None
 
     def __init__(
         self,

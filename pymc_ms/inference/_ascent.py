@@ -34,12 +34,10 @@ def ascend(
             break
         step, new_value, new_gradient = found
         matrix = _update(matrix, step, gradient - new_gradient)
-        position, gain, value, gradient = (
-            position + step,
-            new_value - value,
-            new_value,
-            new_gradient,
-        )
+        position = position + step
+        gain = new_value - value
+        value = new_value
+        gradient = new_gradient
         if np.abs(position - start).max() >= box:
             break
     return position, value

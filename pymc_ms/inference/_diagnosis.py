@@ -23,15 +23,17 @@ def diagnose(problem: Problem, result: Result, contraction: NDArray | None) -> T
         or ["Fine. The search ended at a maximum."]
     }
     if result.method == POSTERIOR and result.mixing is not None:
-        mixed = f"Fine. r_hat is at most {result.mixing['r_hat'].max():.3f}, and the bulk ESS at least {result.mixing['ess_bulk'].min():.0f}."
+        r_hat, ess = result.mixing["r_hat"].max(), result.mixing["ess_bulk"].min()
+        mixed = f"Fine. r_hat is at most {r_hat:.3f}, and the bulk ESS at least {ess:.0f}."
         sections["Convergence"] = warned("did not converge", "effective sample size") or [mixed]
         sections["Divergences"] = warned("divergence") or ["Fine. There were none."]
     rivals = ["Fine. The searches met no other."]
     if len(result.modes) > 1:
         heights = ", ".join(f"{mode.loglik:.2f}" for mode in result.modes[1:])
         rivals = [
-            f"Besides the best, at a log-likelihood of {result.modes[0].loglik:.2f}, the searches met {heights}. "
-            "Compare their estimates in .modes; if one is near the best, report both, or use priors."
+            f"Besides the best, at a log-likelihood of {result.modes[0].loglik:.2f}, the searches "
+            f"met {heights}. Compare their estimates in .modes; if one is near the best, report "
+            "both, or use priors."
         ]
     sections["Rival optima"] = warned("another mode") or rivals
     sections["Quadrature error"] = warned("estimated error") or [

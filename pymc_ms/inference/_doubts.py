@@ -78,7 +78,8 @@ def _events(problem: Problem, edge: int, names: list[str]) -> str:
             values = np.unique(column[design.covariates.weights > 0])
             if design.names[index] in names and index in block.indices and len(values) == 2:
                 fewest, value = min((by_period[column == value].sum(), value) for value in values)
-                text += f", {fewest:g} where {block.terms[list(block.indices).index(index)]} is {value:g}"
+                term = block.terms[list(block.indices).index(index)]
+                text += f", {fewest:g} where {term} is {value:g}"
     return text
 
 

@@ -40,7 +40,7 @@ class Pilot(NamedTuple):
 
 
 def run_pilot(problem: Problem, priors: Priors, progressbar: object) -> Pilot:
-    """Search, with random effects at 0 and with hyperparameters and smoothings at typical values."""
+    """Search, with random effects at 0, and hyperparameters and smoothings at typical values."""
     rng, design = np.random.default_rng(0), problem.design
     if not design.n_searched:
         nothing, rule = np.empty(0), problem.choose_rule(np.empty(0), looser=0.1).quadrature

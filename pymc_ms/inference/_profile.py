@@ -37,7 +37,8 @@ class Profile:
             if value > self._peak + 0.05:
                 name = self._problem.design.names[self._index]
                 warn(
-                    f"The likelihood is higher with {show(name)} at {centre + sign * distance:.4g}. Refit with more starts.",
+                    f"The likelihood is higher with {show(name)} at "
+                    f"{centre + sign * distance:.4g}. Refit with more starts.",
                     FitWarning,
                 )
             root = math.sqrt(2 * min(max(self._peak - value, 0), 1e4))

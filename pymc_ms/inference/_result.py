@@ -9,13 +9,11 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import count
 
-ML, MAP, POSTERIOR, PRIOR, GIVEN = (
-    "Maximum likelihood",
-    "Posterior mode",
-    "Posterior",
-    "Prior",
-    "Given values",
-)
+ML = "Maximum likelihood"
+MAP = "Posterior mode"
+POSTERIOR = "Posterior"
+PRIOR = "Prior"
+GIVEN = "Given values"
 
 
 @dataclass(frozen=True, eq=False)

@@ -137,10 +137,8 @@ class Sampler:
         for message in messages:
             warn(message, FitWarning)
         mean = flat.mean(axis=0)
-        loglik, edf = (
-            float(problem.pointwise(mean, problem.choose_rule(mean).quadrature).sum()),
-            float(len(mean)),
-        )
+        loglik = float(problem.pointwise(mean, problem.choose_rule(mean).quadrature).sum())
+        edf = float(len(mean))
         if problem.design.splines or problem.design.groups:
             rule = self.observed.likelihood.rule
             edf = 2 * (

@@ -177,7 +177,7 @@ class Search:
     def _information(
         self, position: NDArray, rule: Packed, gradient: NDArray, is_rough: bool
     ) -> NDArray:
-        """Differences of the exact gradient: one-sided, unless a nearly flat direction needs more."""
+        """Differences of the exact gradient: one-sided, unless some direction is nearly flat."""
 
         def one_sided(step: float) -> NDArray:
             moved = [self._evaluate(position + s, rule)[1] for s in step * np.eye(len(position))]

@@ -53,4 +53,5 @@ class PearsonTest:
         size = count(len(self.replicates), "replicate") + f" ({self.failed} more failed)" * bool(
             self.failed
         )
-        return f"{self._method}: statistic {self.statistic:.2f}, p = {self.p_value:.3g}, from {size}\n\n{self.table.round(2)}"
+        result = f"statistic {self.statistic:.2f}, p = {self.p_value:.3g}"
+        return f"{self._method}: {result}, from {size}\n\n{self.table.round(2)}"

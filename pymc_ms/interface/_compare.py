@@ -70,10 +70,8 @@ def compare(fits: Mapping[Hashable, Fit]) -> pd.DataFrame:
     if not isinstance(fits, Mapping) or not fits:
         raise ModelError("compare() takes a dictionary such as {'markov': fit, 'weibull': other}.")
     _check(list(fits.values()), list(fits))
-    methods, index = (
-        {fit._result.method for fit in fits.values()},
-        pd.Index(list(fits), name="model", tupleize_cols=False),
-    )
+    methods = {fit._result.method for fit in fits.values()}
+    index = pd.Index(list(fits), name="model", tupleize_cols=False)
     if methods <= {ML, MAP}:
         columns = ["loglik", "edf", "aic", "bic"]
         table = pd.DataFrame(

@@ -135,10 +135,8 @@ class Estimates:
         columns = {"estimate": result.estimates, "sd": sd, "lower": limits[0], "upper": limits[1]}
         table = pd.DataFrame(columns, self._index, copy=True)
         if natural:
-            logs, located = (
-                self._names(filter(_is_log, self._problem.design.blocks)),
-                ["estimate", "lower", "upper"],
-            )
+            logs = self._names(filter(_is_log, self._problem.design.blocks))
+            located = ["estimate", "lower", "upper"]
             for limit, end in (("lower", -np.inf), ("upper", np.inf)):
                 far = (table[limit] - table["estimate"]).abs() > _BOUNDLESS
                 table.loc[far & table.index.isin(logs), limit] = end
@@ -234,11 +232,10 @@ class Estimates:
         return "\n".join([*self._headline(), "", table.to_string(**formats)])
 
     def _repr_html_(self) -> str:
-        headline, (table, formats) = (
-            "<br>".join(html.escape(line) for line in self._headline()),
-            self._shown(),
-        )
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{headline}</p>{table.to_html(**formats)}</div>'
+        headline = "<br>".join(html.escape(line) for line in self._headline())
+        (table, formats) = self._shown()
+        content = f"<p>{headline}</p>{table.to_html(**formats)}"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
 
 
 def _figure(value: float) -> str:

@@ -72,10 +72,8 @@ class Fit(Predictions):
         self._require(ML)
         self._problem.require_data()
         usual = self._names(b for b in self._problem.scaling.order if b.role != SPLINE)
-        names, z = (
-            self._chosen(coefficients, [n for n in self._index if n in usual]),
-            ndtri((1 + check_prob(prob)) / 2),
-        )
+        names = self._chosen(coefficients, [n for n in self._index if n in usual])
+        z = ndtri((1 + check_prob(prob)) / 2)
         table = self.summary().loc[names]
         if others := [name for name in names if name not in usual]:
             raise ModelError(
@@ -302,7 +300,8 @@ class Fit(Predictions):
         is_map = self._result.method == MAP
         if is_map and self._priors.saved and self._priors.saved[1]:
             raise ModelError(
-                "A file keeps priors as text and draws, which cannot be refitted. Use predictive_check()."
+                "A file keeps priors as text and draws, which cannot be refitted. Use "
+                "predictive_check()."
             )
         coordinates = (
             prior_coordinates(self._problem, self._priors) if is_map else Coordinates(self._problem)

@@ -243,9 +243,9 @@ class Model:
         return self._fit(sampler.sample({"draws": draws, **kwargs}, executor))
 
     def sample_prior(self, draws: int = 1000, seed: Any = None, *, random_seed: Any = None) -> Fit:
-        """Draws from the prior, to predict and simulate from. The data set only the defaults' scales.
+        """Draws from the prior, to predict and simulate from.
 
-        ``random_seed`` is PyMC's name for ``seed``.
+        The data set only the default priors' scales. ``random_seed`` is PyMC's name for ``seed``.
         """
         self._require_coefficients()
         check_count(draws, "draws")
@@ -254,7 +254,7 @@ class Model:
         )
 
     def at(self, values: Values) -> Fit:
-        """The model at given values, to predict and simulate from. ``values`` are as in `loglik`."""
+        """The model at ``values``, given as in `loglik`, to predict and simulate from."""
         given = self._read(values)
         idata = partial(
             make_idata, {"posterior": to_dataset(self._problem.design, given[None, None])}

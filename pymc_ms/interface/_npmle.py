@@ -51,8 +51,8 @@ class Npmle:
         ]
         self._time_label, longest = time_label, max(len(solution.history) for solution in solutions)
         #: The log-likelihood, summed over the strata: at the start, and after each iteration.
-        self.history: NDArray = sum(
-            np.pad(s.history, (0, longest - len(s.history)), "edge") for s in solutions
+        self.history: NDArray = np.sum(
+            [np.pad(s.history, (0, longest - len(s.history)), "edge") for s in solutions], axis=0
         )
         self.loglik: float = float(self.history[-1])
         self.iterations: int = longest - 1
@@ -61,7 +61,7 @@ class Npmle:
 
     @property
     def intervals(self) -> pd.DataFrame:
-        """The intervals (``left``, ``right``] that carry mass: the ``jump``, and expected ``events``.
+        """The intervals (``left``, ``right``] with mass: the ``jump``, and expected ``events``.
 
         The data do not say where in an interval its mass lies. The curves step at its right end.
         """
@@ -181,7 +181,8 @@ class Npmle:
 
     def __repr__(self) -> str:
         state = "optimal" if self.is_optimal else "NOT optimal"
-        return f"<NPMLE: log-likelihood {self.loglik:.4f}; {state} after {count(self.iterations, 'iteration')}>"
+        steps = count(self.iterations, "iteration")
+        return f"<NPMLE: log-likelihood {self.loglik:.4f}; {state} after {steps}>"
 
 
 def _resampled(
@@ -247,7 +248,8 @@ def npmle(
         isinstance(tol, float | int) and 0 < tol < math.inf
     ):
         raise ModelError(
-            f"method= is 'multinomial' or 'poisson', and tol= is positive; got {method!r} and {tol!r}."
+            f"method= is 'multinomial' or 'poisson', and tol= is positive; got {method!r} and "
+            f"{tol!r}."
         )
     check_count(max_iterations, "max_iterations")
     groups = read_strata(graph, panel, strata, refuse_exact=method == "poisson")
@@ -261,7 +263,8 @@ def npmle(
             advance(1)
     if not all(np.isfinite(solution.history[-1]) for solution in solutions):
         raise ModelError(
-            "A subject's rows need more moves than there are times between them. Remove its uncertain rows."
+            "A subject's rows need more moves than there are times between them. Remove its "
+            "uncertain rows."
         )
     replicates = (
         replicate(partial(_resampled, groups, options), bootstrap, seed, executor, progressbar)[0]
@@ -271,9 +274,10 @@ def npmle(
     result = Npmle(groups, solutions, replicates, tol, str(panel._time_column))
     if not result.is_optimal:
         warn(
-            f"The estimate stopped before the optimum, after {count(result.iterations, 'iteration')}: a "
-            f"reduced gradient is {-max(s.violation for s in solutions):.2g}, against tol={tol:g}. "
-            "Raise max_iterations= or tol=.",
+            "The estimate stopped before the optimum, after "
+            f"{count(result.iterations, 'iteration')}: a reduced gradient is "
+            f"{-max(s.violation for s in solutions):.2g}, against tol={tol:g}. Raise "
+            "max_iterations= or tol=.",
             FitWarning,
         )
     return result

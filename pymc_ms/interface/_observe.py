@@ -73,7 +73,8 @@ def check_integrals(idata: Any, model: pm.Model | None = None) -> dict[str, floa
         if errors[variable.name] > observed.problem.tol:
             remedy = "They are now finer: sample again." if refined else "Look for extreme shapes."
             warn(
-                f"The integrals of {variable.name!r} have an error of {errors[variable.name]:.2g}, above tol={observed.problem.tol:g}. {remedy}",
+                f"The integrals of {variable.name!r} have an error of {errors[variable.name]:.2g}, "
+                f"above tol={observed.problem.tol:g}. {remedy}",
                 FitWarning,
             )
     return errors

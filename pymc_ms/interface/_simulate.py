@@ -51,10 +51,8 @@ def simulate(
         As in `Model`, with fixed probabilities or formulas.
     """
     check_count(subjects, "subjects")
-    graph, options = (
-        read_transitions(transitions)[0],
-        Options(None, None, branching, misclassification, initial),
-    )
+    graph = read_transitions(transitions)[0]
+    options = Options(None, None, branching, misclassification, initial)
     frame = visit_frame(visits, ("subject", "time"), pd.DataFrame({"subject": range(subjects)}))
     starts = doubt_of(read_logits(options, graph, graph.initial)).initial or graph.initial
     hold_first_states(frame, ("subject", "time", "state"), graph.labels[min(starts)])

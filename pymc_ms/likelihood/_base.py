@@ -73,7 +73,7 @@ class Likelihood:
     @property
     def rounds_shape(self) -> tuple[int, int]:
         """Rounds are counted by gap and state, where there are cycles."""
-        return len(self.gaps.subject), len(self.process.graph.labels) * self.gaps.cyclic.any()
+        return len(self.gaps.subject), len(self.process.graph.labels) * bool(self.gaps.cyclic.any())
 
     def quadrature(self, levels: NDArray, rounds: NDArray) -> Packed:
         """The rule that integrates each of `gaps` at its level."""

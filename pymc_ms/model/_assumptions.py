@@ -55,10 +55,8 @@ def check_assumptions(panel: PanelData, process: Process, histories: Histories) 
 
 
 def _check_freezing(process: Process, histories: Histories) -> None:
-    grid, named = (
-        process.piecewise,
-        list(zip(process.graph.edge_names, process.hazards, strict=True)),
-    )
+    grid = process.piecewise
+    named = list(zip(process.graph.edge_names, process.hazards, strict=True))
     if grid is None:
         return
     if remembering := [name for name, hazard in named if not hazard.is_memoryless]:

@@ -80,10 +80,8 @@ class BlockPrior(Transform):
         centring = scaling.centrings.get(block.name)
         self._is_intercept, self._means = np.zeros((2, len(indices)))
         if centring is not None:
-            self._is_intercept, self._means = (
-                1.0 * np.isin(indices, centring.intercept),
-                centring.linear[indices],
-            )
+            self._is_intercept[:] = np.isin(indices, centring.intercept)
+            self._means[:] = centring.linear[indices]
             self._is_intercept[[i for i, prior in given.items() if prior.transform is not None]] = (
                 0.0
             )

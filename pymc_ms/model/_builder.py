@@ -93,7 +93,8 @@ def _parameters(name: str, problem: Problem, variables: Variables) -> Any:
             if value.ndim > 1 or (value.ndim and value.type.shape[0] not in (None, 1, size)):
                 raise ModelError(
                     f"{part.name}: a tensor must be a scalar, or have one value for each of the "
-                    f"{size} subjects, in the order of panel.subjects. Its shape is {value.type.shape}."
+                    f"{size} subjects, in the order of panel.subjects. Its shape is "
+                    f"{value.type.shape}."
                 )
             if value.ndim:
                 value = (

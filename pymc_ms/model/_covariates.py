@@ -65,9 +65,10 @@ def _check_width(formula: Any, frame: pd.DataFrame, where: str) -> None:
     if width > MOST_COLUMNS or width * len(frame) > _MOST_CELLS:
         widest = max(sizes, key=sizes.__getitem__)
         raise ModelError(
-            f"{where}: the formula gives about {width:,} columns of {len(frame):,} rows; the limits are "
-            f"{MOST_COLUMNS:,} columns and {_MOST_CELLS:,} cells. {show(widest.expr)} has {count(sizes[widest], 'level')}: "
-            "convert it if it is a number, or make it a random effect, as in (1 | centre)."
+            f"{where}: the formula gives about {width:,} columns of {len(frame):,} rows; the "
+            f"limits are {MOST_COLUMNS:,} columns and {_MOST_CELLS:,} cells. {show(widest.expr)} "
+            f"has {count(sizes[widest], 'level')}: convert it if it is a number, or make it a "
+            "random effect, as in (1 | centre)."
         )
 
 

@@ -69,9 +69,8 @@ def describe(problem: Problem, priors: Priors) -> Text:
     kind = "Markov" if is_markov(design.process) else "Semi-Markov"
     lines = [f"{kind} model: {headline(problem)}; tol={problem.tol:g}", repr(problem.panel)]
     if (frozen := design.process.piecewise) is not None:
-        lines.append(
-            f"Hazards are frozen at {'each visit' if isinstance(frozen, str) else 'the points of a grid'}."
-        )
+        where = "each visit" if isinstance(frozen, str) else "the points of a grid"
+        lines.append(f"Hazards are frozen at {where}.")
     named = zip(problem.graph.edge_names, design.hazards, strict=True)
     titles = {edge: f"{name}: {hazard.family!r}" for edge, (name, hazard) in enumerate(named)}
     if any(part.edge == NONE for part in design.parts):

@@ -72,11 +72,9 @@ class Design:
     def __init__(
         self, layout: Parts, covariates: Covariates, options: Options, subject: object, check: bool
     ) -> None:
-        self.process, self.hazards, self.parts = (
-            layout.process,
-            layout.process.hazards,
-            layout.parts,
-        )
+        self.process = layout.process
+        self.hazards = layout.process.hazards
+        self.parts = layout.parts
         smoothings = {p.name: self._extra(p, SMOOTHING) for p in self.parts if self._learns(p)}
         sds = {(p.name, g): self._extra(p, SD, g) for p in self.parts for g in p.groups}
         named = [*self.parts, *smoothings.values(), *sds.values()]
@@ -167,10 +165,8 @@ class Design:
         """An event has the same coefficients on all its transitions, and a subject one frailty."""
         ties = defaultdict(list)
         for part in (part for part in parts if part.edge != NONE):
-            event, edge_name = (
-                self.hazards[part.edge].family._event,
-                self.process.graph.edge_names[part.edge],
-            )
+            event = self.hazards[part.edge].family._event
+            edge_name = self.process.graph.edge_names[part.edge]
             parameter = part.name.removeprefix(edge_name)
             for term, name in zip(part.terms, part.names, strict=True):
                 if event is not None and parameter != ".logit":
@@ -246,7 +242,9 @@ class Design:
         matrix = np.column_stack([np.empty((len(values), 0)), *columns.values()])
         return Predictor(offset, matrix, np.array(list(columns), np.int64))
 
-    def _check_rank(self, part: Part, matrices: list[NDArray], sharers: Counter[object]) -> None:
+    def _check_rank(
+        self, part: Part, matrices: list[NDArray], sharers: Counter[str | float]
+    ) -> None:
         """Check the coefficients that only this block informs: those neither fixed nor tied."""
         values, *per_time = matrices
         if part.terms == [INTERCEPT] or values.strides[0] == 0:

@@ -32,11 +32,9 @@ def _shortest_ways(
     graph: StateGraph, histories: Histories
 ) -> tuple[NDArray, list[list[int]], NDArray]:
     """The gaps that the likelihood is not conditional on; some ways; and the way of each gap."""
-    starts, codes, seen = (
-        np.flatnonzero(histories.starts_gap & ~histories.before_entry),
-        histories.codes,
-        histories.observations,
-    )
+    starts = np.flatnonzero(histories.starts_gap & ~histories.before_entry)
+    codes = histories.codes
+    seen = histories.observations
     which, keys = pd.factorize(codes[starts] * len(seen) + codes[starts + 1])
     shortest, ways = dict(nx.all_pairs_shortest_path(graph.digraph)), []
     for before, after in ((seen[key // len(seen)], seen[key % len(seen)]) for key in keys):

@@ -34,7 +34,7 @@ def escape(label: object) -> str:
     """Text that any LaTeX engine sets as it is. A character that one may lack shows its code."""
     parts = []
     for char in str(label):
-        base, *marks = unicodedata.normalize("NFD", char)
+        base, *marks = list(unicodedata.normalize("NFD", char))
         if " " <= char <= "~":
             parts.append(_ESCAPES.get(char, char))
         elif base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
@@ -54,7 +54,8 @@ def _type_of(history: list[Observation]) -> _Type:
 
 def _term(path: list[int], seen: dict[int, bool], is_final: bool) -> str:
     """One path's integral over the times at which it enters its states."""
-    integrals, factors, variables, entry, earliest = [], [], [], "o", "o"
+    integrals, factors, entry = [], [], "o"
+    variables: list[str] = []
     for place, (before, state) in enumerate(zip(path, path[1:], strict=False), 1):
         earliest = f"b_{{{before + 1}}}" if before in seen else entry
         time = f"a_{{{state + 1}}}" if seen.get(state) else f"u_{{{state + 1}}}"
@@ -97,9 +98,11 @@ def _definitions(problem: Problem) -> list[str]:
     graph, hazards = problem.graph, problem.design.hazards
     states = ", ".join(f"{index + 1} = {escape(label)}" for index, label in enumerate(graph.labels))
     lines = [
-        rf"\noindent The states are {states}. A subject enters its first state at time $o$, is first seen in state $j$ at "
-        r"$a_j$ and last at $b_j$, and is followed until $c$. For a state $i$ that was entered at $s$, $h_{i,j}(s, t)$ "
-        r"is the hazard of the move to $j$ at time $t$, and $H_{i,j}(s, t)$ is its integral from $s$ to $t$:",
+        rf"\noindent The states are {states}. A subject enters its first state at time $o$, is "
+        r"first seen in state $j$ at "
+        r"$a_j$ and last at $b_j$, and is followed until $c$. For a state $i$ that was entered at "
+        r"$s$, $h_{i,j}(s, t)$ is the hazard of the move to $j$ at time $t$, and $H_{i,j}(s, t)$ "
+        r"is its integral from $s$ to $t$:",
         r"\begin{itemize}",
         *(
             rf"\item $h_{{{a + 1},{b + 1}}}$: {escape(repr(hazard.family))}"
@@ -107,14 +110,17 @@ def _definitions(problem: Problem) -> list[str]:
         ),
         r"\end{itemize}",
         "The probability of staying, and the density of a move, are",
-        r"\[ S_i(s, t) = \exp\Bigl(-\sum_j H_{i,j}(s, t)\Bigr), \qquad q_{i,j}(s, t) = h_{i,j}(s, t)\, S_i(s, t). \]",
+        r"\[ S_i(s, t) = \exp\Bigl(-\sum_j H_{i,j}(s, t)\Bigr), \qquad q_{i,j}(s, t) = h_{i,j}(s, "
+        r"t)\, S_i(s, t). \]",
     ]
     if branching := sorted(
         {a + 1 for (a, _), h in zip(graph.edges, hazards, strict=True) if h.logit_slot is not None}
     ):
         lines += [
-            rf"For $i \in \{{{', '.join(map(str, branching))}\}}$, with jump probabilities $\pi_{{i,j}}$, they are instead",
-            r"\[ S_i(s, t) = \sum_j \pi_{i,j}\, e^{-H_{i,j}(s, t)}, \qquad q_{i,j}(s, t) = \pi_{i,j}\, h_{i,j}(s, t)\, e^{-H_{i,j}(s, t)}. \]",
+            rf"For $i \in \{{{', '.join(map(str, branching))}\}}$, with jump probabilities "
+            rf"$\pi_{{i,j}}$, they are instead",
+            r"\[ S_i(s, t) = \sum_j \pi_{i,j}\, e^{-H_{i,j}(s, t)}, \qquad q_{i,j}(s, t) = "
+            r"\pi_{i,j}\, h_{i,j}(s, t)\, e^{-H_{i,j}(s, t)}. \]",
         ]
     return lines
 
@@ -156,6 +162,7 @@ def to_latex(problem: Problem) -> str:
     if any(seen.conditions for seen in histories.observations):
         lines += [
             "",
-            r"\noindent With delayed entry, each $L$ is divided by the $L$ of the subject's first row alone.",
+            r"\noindent With delayed entry, each $L$ is divided by the $L$ of the subject's first "
+            r"row alone.",
         ]
     return "\n".join(lines) + "\n"

@@ -16,7 +16,7 @@ class Predictor(NamedTuple):
 
 
 class Linear:
-    """The predictors' distinct `columns`, times weights that are linear in ``size`` coefficients."""
+    """The predictors' distinct `columns`, times weights linear in ``size`` coefficients."""
 
     def __init__(self, predictors: Sequence[Predictor], size: int) -> None:
         distinct: dict[bytes, tuple[int, NDArray]] = {}

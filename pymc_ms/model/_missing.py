@@ -14,7 +14,8 @@ from pymc_ms.model._options import READING
 def drop_incomplete(panel: PanelData, formulas: Iterable[tuple[str, str]]) -> PanelData:
     """A subject's last row stays if only hazards need the covariate, and so does every subject."""
     rows, bounds = panel._rows, panel._bounds
-    lacks, names = np.zeros(len(rows), bool), []
+    lacks = np.zeros(len(rows), bool)
+    names: list[object] = []
     is_last = np.isin(np.arange(len(rows)), bounds[1:] - 1)
     for formula, use in formulas:
         for name in columns_named(formula, rows.columns).values():
@@ -26,8 +27,9 @@ def drop_incomplete(panel: PanelData, formulas: Iterable[tuple[str, str]]) -> Pa
     kept = panel._without(lacks)
     alone = np.sum((np.diff(kept._bounds) == 1) & (np.diff(bounds) > 1))
     warn(
-        f"Dropped {count(lacks.sum(), 'row')} in which {listing(dict.fromkeys(names))} is missing: row "
-        f"{listing(rows.index[lacks])}. That leaves {count(alone, 'more subject')} with a single row.",
+        f"Dropped {count(lacks.sum(), 'row')} in which {listing(dict.fromkeys(names))} is missing: "
+        f"row {listing(rows.index[lacks])}. That leaves {count(alone, 'more subject')} with a "
+        "single row.",
         DataWarning,
     )
     return kept

@@ -127,7 +127,8 @@ class Parts:
         hazard = Hazard(family, self._slot, family._constants(*ranges[family._clock]))
         for parameter in family._parameters:
             name = f"{self._graph.edge_names[edge]}.{parameter.linked_name}"
-            given, size = family._values.get(parameter.name), len(parameter.labels)
+            given: Any = family._values.get(parameter.name)
+            size = len(parameter.labels)
             if size:
                 terms, matrices = list(parameter.labels), partial(_of_vector, size)
                 self._append(Part(name, edge, parameter.role, self._slot, terms, matrices), size)

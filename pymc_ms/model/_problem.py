@@ -110,11 +110,9 @@ class Problem:
         other, formulas = copy.copy(self), formulas_of(self.families, self.logits)
         if panel._missing == "drop":
             panel = drop_incomplete(panel, formulas)
-        other.panel, other.weights, other.histories = (
-            panel,
-            panel._weights,
-            self._read(panel, is_template),
-        )
+        other.panel = panel
+        other.weights = panel._weights
+        other.histories = self._read(panel, is_template)
         other.design = self.design.on(
             Covariates.of_panel(panel, other.histories, formulas, onwards)
         )
@@ -131,7 +129,7 @@ class Problem:
         return part
 
     def without_scaling(self) -> "Problem":
-        """A part that can be evaluated but not searched, and holds nothing of the other subjects."""
+        """A part that can be evaluated but not searched, and holds nothing of other subjects."""
         bare = copy.copy(self)
         del bare.scaling
         return bare

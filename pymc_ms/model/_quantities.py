@@ -85,10 +85,8 @@ def _linked(
     process = problem.design.process._replace(errors={}, initial={}, piecewise=None)
     likelihood = make_likelihood(process, histories, histories.subject_of)
     each = [np.tile(values, (len(lengths), 1)) for values in rows]
-    middle, spread = (
-        np.median(each, axis=0),
-        [each[i] for i in np.argsort(np.abs(rows - rows.mean(0)).sum(1))[:5]],
-    )
+    middle = np.median(each, axis=0)
+    spread = [each[i] for i in np.argsort(np.abs(rows - rows.mean(0)).sum(1))[:5]]
     rule = choose_rule(
         likelihood,
         [middle, *spread],
@@ -134,7 +132,7 @@ def _log_density(quantity: Quantity, linked: Any) -> Any:
 def add_quantities(
     name: str, quantities: Sequence[Quantity], problem: Problem, coefficients: Any, draws: NDArray
 ) -> None:
-    """Add the priors to the current model. ``draws`` are of the searched coefficients without them."""
+    """Add the priors to the current model. ``draws`` are of the coefficients without them."""
     forms = np.array([problem.scaling.mean(slot) for slot in range(len(problem.design.predictors))])
     row, rows = forms[:, :-1] @ coefficients + forms[:, -1], draws @ forms[:, :-1].T + forms[:, -1]
     linked, before = zip(

@@ -65,7 +65,7 @@ class Ratio:
         self, covariates: Covariates
     ) -> tuple[list[str], NDArray, dict[tuple[str, int], NDArray]]:
         terms, values = self._at(covariates, {})
-        by_time = {}
+        by_time: dict[tuple[str, int], NDArray] = {}
         for name, degree in self._degrees.items():
             points = np.arange(1.0, degree + 1)
             gains = np.array([self._at(covariates, {name: point})[1] - values for point in points])

@@ -114,10 +114,8 @@ class Scaling:
 
     def mean(self, slot: int) -> NDArray:
         """A slot's value for the average subject, as an affine form."""
-        (offset, matrix, indices), weights = (
-            self._design.predictors[slot],
-            self._design.covariates.weights,
-        )
+        (offset, matrix, indices) = self._design.predictors[slot]
+        weights = self._design.covariates.weights
         form = np.zeros(len(self.unit) + 1)
         form[indices], form[-1] = weights @ matrix, weights @ offset
         return form
@@ -132,7 +130,7 @@ class Scaling:
             return
         in_use = self._design.covariates.in_use[block.role if block.edge == NONE else GAP]
         weights = (
-            self._design.covariates.weights if block.edge != NONE else in_use / max(in_use.sum(), 1)
+            self._design.covariates.weights if block.edge != NONE else in_use / (in_use.sum() or 1)
         )
         weights = weights if weights.any() else self._design.covariates.weights
         columns, variance = self._columns(block.slot, block), np.zeros(len(block.terms))

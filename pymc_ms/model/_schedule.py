@@ -36,13 +36,11 @@ class Schedule(NamedTuple):
 
 
 def plan_visits(problem: Problem, rng: np.random.Generator) -> Schedule:
-    """The real rows; and for a subject who was absorbed, a donor's later visits in place of that."""
+    """The real rows; and in place of a subject's absorption, a donor's later visits."""
     histories, own = problem.histories, np.arange(len(problem.histories.times))
     follow_up = FollowUp(problem.graph, histories, problem.weights)
-    donors, absorbed = (
-        follow_up.donors(rng),
-        np.flatnonzero(follow_up.absorbed & (follow_up.lengths > 0)),
-    )
+    donors = follow_up.donors(rng)
+    absorbed = np.flatnonzero(follow_up.absorbed & (follow_up.lengths > 0))
     if not len(absorbed):
         return Schedule(histories.subject_of, histories.times, own, own)
     last, donor = follow_up.last[absorbed], donors[absorbed]
@@ -63,10 +61,8 @@ def plan_visits(problem: Problem, rng: np.random.Generator) -> Schedule:
     which, model = np.r_[which[later], alone], np.r_[model[later], last[alone]]
     times = np.r_[times[later], follow_up.begins[absorbed[alone]] + reach]
 
-    subject, times = (
-        np.r_[histories.subject_of[kept], absorbed[which]],
-        np.r_[histories.times[kept], times],
-    )
+    subject = np.r_[histories.subject_of[kept], absorbed[which]]
+    times = np.r_[histories.times[kept], times]
     order = np.lexsort((times, subject))
     return Schedule(
         subject[order], times[order], np.r_[kept, last[which] - 1][order], np.r_[kept, model][order]
@@ -97,11 +93,9 @@ def draw_paths(
     problem: Problem, parameters: NDArray, schedule: Schedule, rng: np.random.Generator
 ) -> Paths:
     """A path for each subject to the end of its schedule, given what the likelihood is given."""
-    histories, process, periods = (
-        problem.histories,
-        problem.design.process,
-        problem.design.covariates.periods,
-    )
+    histories = problem.histories
+    process = problem.design.process
+    periods = problem.design.covariates.periods
     first, size = histories.bounds[:-1], len(problem.graph.labels)
     lead = np.add.reduceat(histories.before_entry.astype(int), first)
     starts, accepted = _masks(histories, size, first), _masks(histories, size, first + lead)

@@ -47,16 +47,12 @@ class SplinePrior(Transform):
     ndim_supp = 1
 
     def __init__(self, spline: Spline, scaling: Scaling, frame: Frame, held: bool) -> None:
-        indices, self._penalty, self._free = (
-            spline.block.indices,
-            spline.penalty,
-            free_precision(spline),
-        )
-        self._mean, self._held, self._rank = (
-            scaling.prior_mean[indices],
-            held,
-            len(indices) - spline.order,
-        )
+        indices = spline.block.indices
+        self._penalty = spline.penalty
+        self._free = free_precision(spline)
+        self._mean = scaling.prior_mean[indices]
+        self._held = held
+        self._rank = len(indices) - spline.order
         usual = usual_log_smoothing(spline)
         prior_covariance = np.linalg.inv(self._free + math.exp(usual) * self._penalty)
         covariance, log_smoothing = frame.splines.get(spline.block.name, (prior_covariance, usual))
@@ -64,11 +60,9 @@ class SplinePrior(Transform):
         self._roughness = np.maximum(roughness, 0.0)
         self._information = np.maximum(1 - math.exp(log_smoothing) * roughness, 1e-6)
         if held:
-            self._basis, self._roughness, self._information = (
-                np.eye(len(indices)),
-                0 * roughness,
-                1 + 0 * roughness,
-            )
+            self._basis = np.eye(len(indices))
+            self._roughness = 0 * roughness
+            self._information = 1 + 0 * roughness
         self._inverse = np.linalg.inv(self._basis)
         self._evidence = self._inverse @ frame.location[indices]
 

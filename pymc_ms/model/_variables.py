@@ -112,11 +112,9 @@ class Variables:
 
     def _inform_hierarchies(self) -> None:
         """Move what the pilot learnt of each pooled coefficient from the frame to its transform."""
-        given, location, scale = (
-            dict(self._priors.given),
-            self._frame.location.copy(),
-            self._frame.scale.copy(),
-        )
+        given = dict(self._priors.given)
+        location = self._frame.location.copy()
+        scale = self._frame.scale.copy()
         for index, prior in self._priors.given.items():
             if isinstance(prior.transform, Standardise):
                 mean, sd = map(float, evaluate(prior.held().dist.owner.inputs[-2:]))

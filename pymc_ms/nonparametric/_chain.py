@@ -150,10 +150,8 @@ class Chain:
     def expect(self, ways: NDArray, weights: NDArray) -> Expected:
         """The E-step, for weights by track."""
         size = len(self.graph.edges)
-        moves, stays = (
-            np.ascontiguousarray(ways[:, :size]),
-            np.ascontiguousarray(ways[:, size + self._order]),
-        )
+        moves = np.ascontiguousarray(ways[:, :size])
+        stays = np.ascontiguousarray(ways[:, size + self._order])
         by_move, by_stay = np.zeros(moves.shape), np.zeros(stays.shape)
         loglik = expectation()(self._plan, weights, moves, stays, (by_move, by_stay))
         slopes = np.maximum(np.hstack([by_move, by_stay[:, self._place]]), 0.0)

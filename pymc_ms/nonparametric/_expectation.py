@@ -106,11 +106,9 @@ def _run_track(
     for state in range(size):
         vectors[0, state] = masks[tracks[track, START], state]
     for stop in range(first, end):
-        done, top = (
-            top,
-            _cover(
-                nodes, top, stops[stop, FIRST], stops[stop, END], bins, 2 * bins * stops[stop, TREE]
-            ),
+        done = top
+        top = _cover(
+            nodes, top, stops[stop, FIRST], stops[stop, END], bins, 2 * bins * stops[stop, TREE]
         )
         for at in range(done, top):
             _multiply(vectors, at, trees, nodes[at], at + 1, size)
@@ -167,10 +165,8 @@ def _build_entry(version: int) -> Callable[..., float]:
         longest = 0
         for track in range(len(tracks)):
             longest = max(longest, tracks[track, N_STOPS])
-        room, shape = (
-            (longest + 1) * (2 * int(math.log2(bins)) + 6),
-            (2 * bins * len(allowed), size, size),
-        )
+        room = (longest + 1) * (2 * int(math.log2(bins)) + 6)
+        shape = (2 * bins * len(allowed), size, size)
         scratch = (
             np.zeros(shape),
             np.zeros(shape),

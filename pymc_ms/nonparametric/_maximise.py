@@ -40,7 +40,7 @@ def multinomial_step(chain: Chain, ways: NDArray, expected: Expected) -> NDArray
 
 
 def poisson_step(chain: Chain, ways: NDArray, expected: Expected) -> NDArray:
-    """Each followed subject has a latent Poisson count for each edge, and takes the first to fire."""
+    """Each subject has a latent Poisson count for each edge, and takes the first to fire."""
     size = len(chain.graph.edges)
     is_edge, counts = np.arange(ways.shape[1]) < size, ways * expected.slopes
     leaving = np.clip(chain.by_state(ways * is_edge), 1e-300, 1 - 1e-15)

@@ -69,10 +69,8 @@ def plot_survival(table: pd.DataFrame, time_label: str, ax: Any) -> Any:
     shared = len(groups) == 1 or (ax is not None and np.size(ax) == 1)
     axes = [one_axes(ax)] if shared else panels(ax, len(groups), sharey=True)
     for index, (name, rows) in enumerate(groups):
-        panel, suffix = (
-            axes[0 if shared else index],
-            text(f", from {name}") * (shared and len(groups) > 1),
-        )
+        panel = axes[0 if shared else index]
+        suffix = text(f", from {name}") * (shared and len(groups) > 1)
         panel.fill_between(
             rows["time"],
             rows["lower"],

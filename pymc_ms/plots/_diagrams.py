@@ -24,11 +24,9 @@ def _layout(graph: StateGraph) -> dict[int, tuple[float, float]]:
         for x, own in columns.items()
         for i, s in enumerate(own)
     }
-    width, bottom, final = (
-        max(columns),
-        min(y for _, y in places.values()) - 1,
-        sorted(graph.absorbing),
-    )
+    width = max(columns)
+    bottom = min(y for _, y in places.values()) - 1
+    final = sorted(graph.absorbing)
     for index, state in enumerate(final):
         offset = index - (len(final) - 1) / 2
         places[state] = (
@@ -61,8 +59,8 @@ def plot_graph(graph: StateGraph, notes: Sequence[str], ax: Any) -> Any:
         ends = {"patchA": boxes[source], "patchB": boxes[target], "shrinkA": 3, "shrinkB": 3}
         ax.add_patch(
             FancyArrowPatch(
-                start,
-                end,
+                places[source],
+                places[target],
                 arrowstyle="-|>",
                 mutation_scale=14,
                 color=GREY,

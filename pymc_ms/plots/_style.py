@@ -41,7 +41,8 @@ def panels(
     if ax is not None:
         if np.size(ax) < size:
             raise ModelError(
-                f"This figure has {size} panels, but ax= has {np.size(ax)}. Pass that many, or none."
+                f"This figure has {size} panels, but ax= has {np.size(ax)}. Pass that many, or "
+                "none."
             )
         return list(np.ravel(ax)[:size])
     columns = size if size <= 3 else 2 if size == 4 else 3

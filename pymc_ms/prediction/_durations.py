@@ -99,7 +99,7 @@ def time_in_state(
 def time_until(
     problem: Problem, states: Any, horizon: Any, profiles: Any, start: float | None, state: Hashable
 ) -> Estimand:
-    """By profile, and horizon if there are several: the restricted mean time to reach some states."""
+    """By profile, and horizon if there are several: the restricted mean time to some states."""
     begin = default_start(problem) if start is None else start
     labels = (
         [states]

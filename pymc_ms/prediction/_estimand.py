@@ -17,7 +17,7 @@ class Estimand(NamedTuple):
     """A function of the coefficients, with labelled axes."""
 
     name: str
-    coords: dict[str, Sequence[Any]]
+    coords: dict[str, Any]
     #: Gives the function, with an error of about the second argument around the given points.
     prepare: Callable[[Sequence[Point], float], Evaluator]
     #: The range of its values: "probability", "positive" or "any".

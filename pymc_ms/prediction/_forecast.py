@@ -70,8 +70,8 @@ class Forecast:
             self._likelihood = make_likelihood(process, histories, np.cumsum(begins) - 1)
         except TooManyPinsError:
             raise ModelError(
-                f"This prediction must carry the unseen times of more than {MOST_PINS} events, which "
-                "is the limit. Estimate it from fit.simulate() instead."
+                f"This prediction must carry the unseen times of more than {MOST_PINS} events, "
+                "which is the limit. Estimate it from fit.simulate() instead."
             ) from None
 
     def rule(self, points: Sequence[NDArray], accuracy: float) -> Packed | None:
@@ -84,8 +84,8 @@ class Forecast:
             choice = choose_rule(self._likelihood, [point[self._rows] for point in points], target)
         except TooManyMovesError:
             raise ModelError(
-                f"At some values a subject may go round a cycle more than {MOST_ROUNDS} times by the "
-                "latest time, which is the limit. Ask for earlier times, or use fit.simulate()."
+                f"At some values a subject may go round a cycle more than {MOST_ROUNDS} times by "
+                "the latest time, which is the limit. Ask for earlier times, or use fit.simulate()."
             ) from None
         if choice.error > 10 * target.tol:
             warn(

@@ -33,10 +33,8 @@ class Futures:
         self, problem: Problem, pasts: Sequence[Past], lags: NDArray, endings: Sequence[Observation]
     ) -> None:
         # A start that has a probability of its own is divided out, by way of a lag of 0.
-        self._divides, self._shape = (
-            bool(problem.design.process.initial),
-            (len(pasts), len(lags), len(endings)),
-        )
+        self._divides = bool(problem.design.process.initial)
+        self._shape = (len(pasts), len(lags), len(endings))
         shortest = 1e-12 * problem.exposure.span
         invented = [
             History(
@@ -84,7 +82,7 @@ class Futures:
 
 
 class StateFutures(Futures):
-    """With an ending for each state. The dearest, a lone absorbing state, is what the rest leave."""
+    """An ending for each state. The dearest, a lone absorbing state, is what the rest leave."""
 
     def __init__(self, problem: Problem, pasts: Sequence[Past], lags: NDArray) -> None:
         graph = problem.graph

@@ -90,10 +90,8 @@ class Population:
     def _of_subjects(self, problem: Problem, apart: NDArray | None) -> None:
         if len(problem.design.covariates.rows.columns):
             problem.require_data()
-        design, first = (
-            problem.design,
-            FollowUp(problem.graph, problem.histories, problem.weights).first,
-        )
+        design = problem.design
+        first = FollowUp(problem.graph, problem.histories, problem.weights).first
         periods = design.covariates.periods[first]
         #: The subjects that count: those whose covariates the likelihood reads.
         self.subjects = np.flatnonzero(

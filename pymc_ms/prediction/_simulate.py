@@ -76,13 +76,11 @@ def _observe(
     recorded = watched[following] | exact[paths.states[moves]]
     moves, following = moves[recorded], following[recorded]
 
-    def merged(at_visits: NDArray, at_moves: object) -> NDArray:
+    def merged(at_visits: NDArray, at_moves: NDArray | int) -> NDArray:
         return np.insert(at_visits, following, at_moves)
 
-    subject, times = (
-        merged(visits.subject, paths.subject[moves]),
-        merged(visits.times, paths.times[moves]),
-    )
+    subject = merged(visits.subject, paths.subject[moves])
+    times = merged(visits.times, paths.times[moves])
     true = merged(paths.states[paths.latest(visits.subject, visits.times)], paths.states[moves])
     source = merged(visits.source, visits.source[following - ~is_first[following]])
     model = merged(visits.model, -1)
@@ -143,7 +141,7 @@ def _assemble(
 ) -> PanelData:
     panel, (subject, times, labels) = problem.panel, rows
     frame[panel._time_column], frame[panel._state_column] = times, labels
-    options = {
+    options: dict[str, Any] = {
         "exact": panel._exact,
         "state_sets": panel._state_sets,
         "delayed_entry": panel._delayed_entry,

@@ -47,18 +47,17 @@ def observe_events(problem: Problem, schedule: Schedule, paths: Paths) -> PanelD
             np.where(tells & (schedule.times >= time[subject]), schedule.times, np.inf), first
         )
         if is_exact:
-            left, right = (
-                np.where(right < np.inf, time, np.minimum(left, end)),
-                np.where(right < np.inf, time, right),
-            )
+            left = np.where(right < np.inf, time, np.minimum(left, end))
+            right = np.where(right < np.inf, time, right)
         left = np.maximum(left, schedule.times[first])
         schemes[event] = {"left": add(f"{event} left", left), "right": add(f"{event} right", right)}
-    options = {"origin": add("origin", schedule.times[first]), "entry": add("entry", entries)}
+    origin, entry = add("origin", schedule.times[first]), add("entry", entries)
     return type(panel).from_events(
         frame,
         schemes,
         terminal=rows.terminal,
         subject=panel._subject_column,
         weights=panel._columns["weights"],
-        **options,
+        origin=origin,
+        entry=entry,
     )

@@ -12,7 +12,7 @@ from pymc_ms.prediction._estimand import Evaluator, Point
 
 
 def sojourn_nodes(breaks: NDArray, step: float, unit: float) -> tuple[NDArray, NDArray, NDArray]:
-    """Log durations and log weights between ``breaks``, which may end at inf; and each one's piece."""
+    """Log durations and log weights between ``breaks``, which may end at inf; and their pieces."""
     parts = []
     for piece, (low, high) in enumerate(zip(breaks, breaks[1:], strict=False)):
         u = np.arange(-6.2 if low == 0 else -3.0, 4.5 if high == np.inf else 3.0, step)

@@ -24,10 +24,8 @@ class Stays:
 
     def __init__(self, problem: Problem, profiles: Any, start: float | None) -> None:
         self._problem, self._graph, self._hazards = problem, problem.graph, problem.design.hazards
-        self._population, self._sojourns = (
-            Population(problem, profiles),
-            Sojourns(problem.design.process),
-        )
+        self._population = Population(problem, profiles)
+        self._sojourns = Sojourns(problem.design.process)
         self._entry = (
             default_start(problem) if start is None else read_times(start, -np.inf, "start")[0]
         )
@@ -61,10 +59,8 @@ class Stays:
 
     def _curve(self, edge: int, parameters: NDArray, times: NDArray) -> tuple[NDArray, NDArray]:
         """An edge's hazard and its family's cumulative hazard, on its own clock."""
-        state, is_forward = (
-            self._graph.edges[edge][0],
-            self._hazards[edge].family._clock == "forward",
-        )
+        state = self._graph.edges[edge][0]
+        is_forward = self._hazards[edge].family._clock == "forward"
         entry = 0.0 if is_forward and not self._branches(state) else self._entry
         with np.errstate(divide="ignore"):
             logs = np.maximum(np.log(np.maximum(times - entry * is_forward, 0)), _INSTANT)
@@ -149,7 +145,7 @@ class Stays:
         )
 
     def sojourn_density(self, times: Any) -> Estimand:
-        """By profile, duration and transition: the density of the sojourn, given that it ends so."""
+        """By profile, duration and transition: a sojourn's density, given that it ends so."""
         times = read_times(times, 0)
 
         def evaluate(point: Point, step: float) -> NDArray:

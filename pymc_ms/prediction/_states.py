@@ -22,10 +22,8 @@ def beginnings(
     problem: Problem, profiles: Any, start: float | None, state: Hashable
 ) -> tuple[Population, list[Past], float]:
     """Each unit at the start: in ``state``; or by initial=; or as the fitted subjects were."""
-    histories, begin = (
-        problem.histories,
-        default_start(problem) if start is None else read_times(start, -np.inf, "start")[0],
-    )
+    histories = problem.histories
+    begin = default_start(problem) if start is None else read_times(start, -np.inf, "start")[0]
     if begin < 0 and any(hazard.family._clock == "forward" for hazard in problem.design.hazards):
         raise ModelError(f"start={begin:g} is negative, but a forward clock starts at 0.")
     codes, initial = histories.codes[histories.bounds[:-1]], problem.design.process.initial
@@ -88,10 +86,8 @@ def survival(
         raise ModelError(
             "No state is absorbing, so survival is always 1. Use occupancy() or first_passage()."
         )
-    alive, coords = (
-        sorted(graph.states - graph.absorbing),
-        {k: whole.coords[k] for k in ("profile", "time")},
-    )
+    alive = sorted(graph.states - graph.absorbing)
+    coords = {k: whole.coords[k] for k in ("profile", "time")}
     return whole.then(
         "survival", coords, lambda values: values[..., alive].sum(axis=-1), "probability"
     )
@@ -162,11 +158,9 @@ def transition_probability(
     problem: Problem, start: float, times: Any, profiles: Any, duration: float | None
 ) -> Estimand:
     """By profile, time, the state at ``start`` and the state then."""
-    graph, begin, population = (
-        problem.graph,
-        read_times(start, -np.inf, "start")[0],
-        Population(problem, profiles),
-    )
+    graph = problem.graph
+    begin = read_times(start, -np.inf, "start")[0]
+    population = Population(problem, profiles)
     times, origin = read_times(times, begin), default_start(problem)
     spent = None if duration is None else read_times(duration, 0, "duration")[0]
     entry = (

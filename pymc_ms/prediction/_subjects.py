@@ -21,7 +21,7 @@ from pymc_ms.prediction._population import parameters_with_new_groups
 
 def _with_state(graph: StateGraph, history: History, time: float, state: int) -> History:
     """The history, and also this state at this time."""
-    seen, times, rows = (list(column) for column in history)
+    seen, times, rows = list(history.observations), history.times, history.rows
     at, here = bisect_right(history.times, time), frozenset({state})
     if at and times[at - 1] == time:
         seen[at - 1] = seen[at - 1]._replace(states=seen[at - 1].states & here)
@@ -54,10 +54,8 @@ def predict(fitted: Problem, panel: PanelData, times: Any) -> Estimand:
                 for s in sorted(graph.states)
             )
 
-    forecast, shape = (
-        Forecast(problem, invented(), relative=True),
-        (-1, len(times), len(graph.labels)),
-    )
+    forecast = Forecast(problem, invented(), relative=True)
+    shape = (-1, len(times), len(graph.labels))
 
     def prepare(points: Sequence[Point], accuracy: float) -> Evaluator:
         rule = forecast.rule(

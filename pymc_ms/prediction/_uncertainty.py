@@ -119,7 +119,7 @@ def values_of(estimand: Estimand, source: Source) -> Values:
 
 def _evaluate(estimand: Estimand, points: list[Any], accuracy: float) -> NDArray:
     function = estimand.prepare(points[:: -(-len(points) // _RULE_DRAWS)], accuracy)
-    results = []
+    results: list[NDArray] = []
     with (
         progress(f"Predicting {estimand.name}", len(points), True) as advance,
         ThreadPoolExecutor(cores()) as pool,

@@ -62,10 +62,8 @@ def on_schedule(problem: Problem, visits: Any) -> Problem:
     """The model for another schedule. Each subject starts in its first state at its first visit."""
     panel, graph = problem.panel, problem.graph
     names = panel._subject_column, panel._time_column, panel._state_column
-    everyone, usual = (
-        panel._rows.iloc[panel._bounds[:-1]].copy(),
-        graph.labels[usual_first_state(problem)],
-    )
+    everyone = panel._rows.iloc[panel._bounds[:-1]].copy()
+    usual = graph.labels[usual_first_state(problem)]
     if panel._events is not None or panel._origins is not None:
         everyone[panel._state_column] = usual
     if not isinstance(visits, pd.DataFrame | PanelData):
@@ -73,7 +71,12 @@ def on_schedule(problem: Problem, visits: Any) -> Problem:
     frame = visit_frame(visits, names[:2], everyone)
     hold_first_states(frame, names, usual)
     exact = [*panel._exact, *(panel._events.terminal if panel._events else ())]
-    options = {"time": names[1], "state": names[2], "exact": exact, "state_sets": panel._state_sets}
+    options: dict[str, Any] = {
+        "time": names[1],
+        "state": names[2],
+        "exact": exact,
+        "state_sets": panel._state_sets,
+    }
     verified = (
         panel._columns["verified"]
         if isinstance(visits, pd.DataFrame) and panel._columns["verified"] in frame

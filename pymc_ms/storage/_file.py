@@ -25,7 +25,8 @@ def _storable(dataset: xr.Dataset) -> xr.Dataset:
     for name, variable in list(dataset.variables.items()):
         if variable.dtype.kind in "OT":
             dataset[name] = variable.dims, np.array(variable.values.tolist(), str)
-    for holder in (dataset, *dataset.variables.values()):
+    holders: list[Any] = [dataset, *dataset.variables.values()]
+    for holder in holders:
         holder.attrs = {
             k: v if type(v) in (str, int, float) else json.dumps(to_json(v))
             for k, v in holder.attrs.items()
@@ -86,7 +87,8 @@ def read_file(path: str | PathLike[str]) -> tuple[dict[str, xr.Dataset], dict[st
             ) from None
     if version > FORMAT:
         raise DataError(
-            f"{path} has format {version}, and this pymc_ms reads up to format {FORMAT}. Upgrade pymc_ms."
+            f"{path} has format {version}, and this pymc_ms reads up to format {FORMAT}. Upgrade "
+            "pymc_ms."
         )
     if _GROUP not in groups:
         raise DataError(

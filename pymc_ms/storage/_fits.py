@@ -46,15 +46,20 @@ def save_fit(
     specification, groups = write_specification(problem, result.estimates), dict(groups)
     if unsafe := [formula for formula in formulas_in(specification) if not is_safe(formula)]:
         warn(
-            f"The formula {listing(dict.fromkeys(unsafe))} calls more than loading allows, so ms.load will refuse this "
-            "file. Compute that term as a column, and fit again.",
+            f"The formula {listing(dict.fromkeys(unsafe))} calls more than loading allows, so "
+            "ms.load will refuse this file. Compute that term as a column, and fit again.",
             DataWarning,
         )
     is_real = data and problem.has_data
     rows, panel = write_panel(
         problem.panel if is_real or not problem.has_data else invent_panel(problem)
     )
-    record = {"specification": specification, "panel": panel, "notes": notes, "without_data": None}
+    record: dict[str, Any] = {
+        "specification": specification,
+        "panel": panel,
+        "notes": notes,
+        "without_data": None,
+    }
     if not is_real:
         groups = {name: group for name, group in groups.items() if name not in _BY_SUBJECT}
         record["without_data"] = problem.size, problem.exposure, problem.design.covariates.states()
@@ -71,12 +76,12 @@ def save_fit(
     record["result"] = (
         {name: getattr(result, name) for name in _SCALARS} | tables | {"modes": modes}
     )
-    arrays = {
+    arrays: dict[str, Any] = {
         "estimates": ("coefficient", result.estimates),
         "by_quantiles": ("coefficient", result.by_quantiles),
     }
     if result.covariance is not None:
-        arrays["covariance"] = ("coefficient", "other"), result.covariance  # type: ignore[assignment]
+        arrays["covariance"] = ("coefficient", "other"), result.covariance
     write_file(path, {**groups, _ROWS: rows, _ESTIMATES: xr.Dataset(arrays)}, record)
 
 
@@ -87,7 +92,8 @@ def _check_coding(problem: Problem, result: Result, rebuilt: Problem) -> None:
         problem.design.parameters(result.estimates),
     ):
         raise ModelError(
-            "A formula reads the data as a whole, so this fit needs its rows. Save it with data=True."
+            "A formula reads the data as a whole, so this fit needs its rows. Save it with "
+            "data=True."
         )
 
 
@@ -107,9 +113,7 @@ def _problem_of(
             is_template=bool(summary),
         )
     if summary:
-        exposure = Exposure(
-            *(np.array(value) if isinstance(value, list) else value for value in summary[1])
-        )
+        exposure = Exposure._make(np.array(v) if isinstance(v, list) else v for v in summary[1])
         problem.stand_for(summary[0], exposure)
     if problem.design.names != record["specification"]["coefficients"]:
         raise ModelError("The saved coefficients are not those of the saved model.")
@@ -126,14 +130,12 @@ def load_fit(
             formula for formula in formulas_in(record["specification"]) if not is_safe(formula)
         ]:
             raise DataError(
-                f"{path} has the formula {listing(unsafe, 1)}, which could run code, so it is not loaded. "
-                "arviz.from_netcdf still opens its draws."
+                f"{path} has the formula {listing(unsafe, 1)}, which could run code, so it is not "
+                "loaded. arviz.from_netcdf still opens its draws."
             )
-        problem, arrays, saved = (
-            _problem_of(kind, groups.pop(_ROWS), record, custom),
-            groups.pop(_ESTIMATES),
-            record["result"],
-        )
+        problem = _problem_of(kind, groups.pop(_ROWS), record, custom)
+        arrays = groups.pop(_ESTIMATES)
+        saved = record["result"]
         names = pd.Index(problem.design.names, name="coefficient")
         result = Result(
             estimates=arrays["estimates"].to_numpy().reshape(len(names)),

@@ -30,7 +30,11 @@ def write_panel(panel: PanelData) -> tuple[xr.Dataset, dict[str, Any]]:
         "state_sets": panel._state_sets,
         "delayed_entry": panel._delayed_entry,
     }
-    description = {"columns": notes, "options": names | options | panel._columns, "events": None}
+    description: dict[str, Any] = {
+        "columns": notes,
+        "options": names | options | panel._columns,
+        "events": None,
+    }
     if (events := panel._events) is not None:
         arrays = arrays.assign(
             statuses=(("row", "event"), events.statuses), conditions=("row", events.conditions)
@@ -46,11 +50,9 @@ def read_panel(
     panel = kind(read_frame(arrays, description["columns"]), **description["options"])
     if description["events"] is not None:
         subject = np.repeat(np.arange(len(panel.subjects)), np.diff(panel._bounds))
-        (events, terminal), statuses, conditions = (
-            description["events"],
-            arrays["statuses"],
-            arrays["conditions"],
-        )
+        (events, terminal) = description["events"]
+        statuses = arrays["statuses"]
+        conditions = arrays["conditions"]
         panel._set_events(
             EventRows(
                 events, terminal, subject, panel._times, statuses.to_numpy(), conditions.to_numpy()

@@ -7,48 +7,31 @@ from formulaic import Formula
 
 from pymc_ms.model._formulas import check_size, split_groups
 
-_NUMPY = "abs absolute ceil clip cos exp expm1 floor isin log log10 log1p log2 maximum minimum power round sign sin sqrt square tanh where"
+_NUMPY = """abs absolute ceil clip cos exp expm1 floor isin log log10 log1p log2 maximum minimum pi
+power round sign sin sqrt square tanh where"""
+_FORMULAIC = """C I Q abs bs cc center cr cs exp exp2 exp10 log log2 log10 poly scale standardize
+Diff Helmert Poly Sum Treatment"""
 _FUNCTIONS = {
-    *[
-        "C",
-        "I",
-        "Q",
-        "bs",
-        "cc",
-        "center",
-        "cr",
-        "cs",
-        "exp",
-        "exp2",
-        "exp10",
-        "log",
-        "log2",
-        "log10",
-        "poly",
-        "scale",
-        "standardize",
-        "abs",
-    ],
-    *["Diff", "Helmert", "Poly", "Sum", "Treatment"],
-    *(f"np.{name}" for name in [*_NUMPY.split(), "pi"]),
+    *_FORMULAIC.split(),
+    *(f"np.{name}" for name in _NUMPY.split()),
     *(f"contr.{name}" for name in ["SAS", "diff", "helmert", "poly", "sum", "treatment"]),
 }
 _PLAIN = (ast.Expression, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.keyword, ast.List, ast.Tuple)
 _OPERATORS = (ast.operator, ast.unaryop, ast.boolop, ast.cmpop, ast.expr_context)
 
 
-def _is_arithmetic(node: ast.AST) -> bool:
+def _is_arithmetic(node: ast.BinOp) -> bool:
     """On columns and numbers; so nothing can grow without bound, as 9**9**9 or "a" * n would."""
     literal = any(
         isinstance(n, ast.List | ast.Tuple) or isinstance(getattr(n, "value", 0), str | bytes)
         for n in ast.iter_child_nodes(node)
     )
-    if isinstance(getattr(node, "op", None), ast.Pow | ast.LShift):
+    if isinstance(node.op, ast.Pow | ast.LShift):
         return not literal and not any(
             isinstance(n, ast.Pow | ast.LShift)
             for side in (node.left, node.right)
             for n in ast.walk(side)
-        )  # type: ignore[attr-defined]
+        )
     return not literal
 
 

@@ -95,7 +95,7 @@ def formulas_in(specification: Mapping[str, Any]) -> list[str]:
 def read_specification(
     specification: Mapping[str, Any], custom: Any
 ) -> tuple[dict[Any, Family], Options]:
-    """The transitions and options. ``custom`` is a `Custom`, or a mapping from transitions to them."""
+    """The transitions and options. ``custom`` is a `Custom`, or those by transition."""
     transitions = {}
     for own in specification["transitions"]:
         if own["family"] == "Custom":
@@ -133,7 +133,8 @@ def _handed_back(own: Mapping[str, Any], custom: Any) -> Family:
         is_same and np.allclose(_fingerprint(given, at, span), expected, rtol=1e-8, equal_nan=True)
     ):
         raise ModelError(
-            f"The Custom family given for {name} is not the one that was fitted: its parameters or hazards differ."
+            f"The Custom family given for {name} is not the one that was fitted: its parameters or "
+            "hazards differ."
         )
     family = copy.copy(given)
     family._values, family._ph, family._clock = own["parameters"], own["ph"], own["clock"]

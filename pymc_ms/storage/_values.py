@@ -47,17 +47,13 @@ def write_frame(frame: pd.DataFrame) -> tuple[xr.Dataset, list[dict[str, Any]]]:
     for place, (name, values) in enumerate(frame.items()):
         note: dict[str, Any] = {"name": name}
         if isinstance(values.dtype, pd.CategoricalDtype):
-            array, note = (
-                values.cat.codes,
-                note | {"labels": values.cat.categories, "ordered": values.cat.ordered},
-            )
+            array = values.cat.codes
+            note = note | {"labels": values.cat.categories, "ordered": values.cat.ordered}
         elif values.dtype.kind in "mM":
             zone = getattr(values.dt, "tz", None)
             plain = (values.dt.tz_convert(None) if zone else values).to_numpy()
-            array, note = (
-                plain.view(np.int64),
-                note | {"dtype": str(plain.dtype), "zone": zone and str(zone)},
-            )
+            array = plain.view(np.int64)
+            note = note | {"dtype": str(plain.dtype), "zone": zone and str(zone)}
         elif values.dtype.kind in "iufb":
             array = values
         else:

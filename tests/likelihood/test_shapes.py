@@ -210,10 +210,8 @@ def test_other_families_inside_integrals():
 @pytest.mark.parametrize("shape", [0.05, 0.4, 3.0, 20.0])
 def test_a_singular_custom_family_meets_tol(shape, clock):
     custom = ms.Custom(lambda t, k, s: (t / s) ** k, ["k", "s"], k="1", s="1", clock=clock)
-    panel, values = (
-        ms.Panel(frame_of(*HISTORIES), exact=[3]),
-        np.log([shape, 3, 0.8, 2, shape, 3, 1, 9, 2, 5]),
-    )
+    panel = ms.Panel(frame_of(*HISTORIES), exact=[3])
+    values = np.log([shape, 3, 0.8, 2, shape, 3, 1, 9, 2, 5])
     exact = ms.Model(
         dict.fromkeys(CHAIN, ms.Weibull(clock=clock)), panel, tol=1e-7
     ).loglik_and_grad(values)

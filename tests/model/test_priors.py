@@ -57,10 +57,8 @@ def test_an_earlier_fit_as_the_prior_keeps_its_correlations():
     frame = illness_death(1600, seed=5)
     first, second = (ms.Panel(part, exact=[2]) for _, part in frame.groupby(frame["subject"] % 2))
     earlier = ms.Model(MARKOV, first).fit_ml()
-    model, whole = (
-        ms.Model(MARKOV, second, priors=earlier),
-        ms.Model(MARKOV, ms.Panel(frame, exact=[2])).fit_ml(),
-    )
+    model = ms.Model(MARKOV, second, priors=earlier)
+    whole = ms.Model(MARKOV, ms.Panel(frame, exact=[2])).fit_ml()
     later, sd = model.fit_map(), whole.summary()["sd"]
     assert ((later.estimates - whole.estimates).abs() < 0.2 * sd).all()
     np.testing.assert_allclose(later.summary()["sd"], sd, rtol=0.06)

@@ -55,10 +55,8 @@ def test_two_states_reduce_to_turnbull(method, delayed):
         frame_of(*([(e, 0), (a, 0), (b, 1)] for e, a, b in zip(entry, left, right, strict=True))),
         origin=0,
     )
-    fit, (ends, mass, loglik) = (
-        ms.npmle([(0, 1)], panel, method, tol=1e-6),
-        turnbull(left, right, entry),
-    )
+    fit = ms.npmle([(0, 1)], panel, method, tol=1e-6)
+    (ends, mass, loglik) = turnbull(left, right, entry)
     assert fit.is_optimal
     assert fit.loglik == pytest.approx(loglik, abs=1e-4)
     np.testing.assert_allclose(fit.occupancy(ends).estimate[0, :, 1], np.cumsum(mass), atol=1e-3)
@@ -216,10 +214,8 @@ def test_strata_bootstrap_and_unreliable_times():
 
 def test_it_is_laid_under_a_parametric_fit():
     panel = scenario(1, 150, 1)
-    free, fit = (
-        ms.npmle(ILLNESS, panel, tol=1e-2),
-        ms.Model(dict.fromkeys(ILLNESS, ms.Exponential()), panel).fit_ml(),
-    )
+    free = ms.npmle(ILLNESS, panel, tol=1e-2)
+    fit = ms.Model(dict.fromkeys(ILLNESS, ms.Exponential()), panel).fit_ml()
     for method in ("occupancy", "cumulative_hazard"):
         ax = getattr(fit, method)(range(12), draws=20).plot(npmle=free)
         assert sum(line.get_drawstyle() == "steps-post" for line in ax.lines) >= 3

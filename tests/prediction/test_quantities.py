@@ -141,10 +141,8 @@ def test_discounted_time_in_state(erlang):
 
 def test_a_subjects_own_past_and_future(erlang):
     rows = [(0, "a"), (2, "b"), (3.5, "c")]
-    times, panel = (
-        [-1, 0, 1, 2, 3, 6],
-        ms.Panel(frame_of(rows, [(0, "a")], [(0, "a"), (2.5, "d")]), exact=["d"]),
-    )
+    times = [-1, 0, 1, 2, 3, 6]
+    panel = ms.Panel(frame_of(rows, [(0, "a")], [(0, "a"), (2.5, "d")]), exact=["d"])
     ours = erlang.predict(panel, times).estimate
     assert ours.isel(time=0).isnull().all()
     for time in (1, 3, 6):
@@ -189,10 +187,8 @@ def test_a_stay_that_may_never_end():
 def test_translation_between_the_embedded_chain_and_competing_risks():
     times, laws = np.array([0.3, 1, 4]), [stats.weibull_min(0.7, scale=2), stats.gamma(3)]
     families = {(0, 1): ms.Weibull(0.7, 2.0), (0, 2): ms.Gamma(3, 1.0)}
-    chain, densities = (
-        at(families, branching={0: {1: 0.3}}),
-        np.transpose([law.pdf(times) for law in laws]),
-    )
+    chain = at(families, branching={0: {1: 0.3}})
+    densities = np.transpose([law.pdf(times) for law in laws])
     staying = 0.3 * laws[0].sf(times) + 0.7 * laws[1].sf(times)
     np.testing.assert_allclose(
         chain.hazard(times).estimate[0], densities * [0.3, 0.7] / staying[:, None]
@@ -254,10 +250,8 @@ def test_the_population_average_is_taken_within_each_draw(fitted):
 def test_contrasts_and_delta_bands(fitted):
     profiles = pd.DataFrame({"x": 0, "arm": ["new", "old"]}, ["treated", "control"])
     years = fitted[1].time_in_state(5, profiles)
-    gain, ratio = (
-        years.contrast("treated", "control"),
-        years.contrast("treated", "control", ratio=True),
-    )
+    gain = years.contrast("treated", "control")
+    ratio = years.contrast("treated", "control", ratio=True)
     np.testing.assert_allclose(gain.draws, years.draws[:, :, 0] - years.draws[:, :, 1])
     np.testing.assert_allclose(ratio.estimate, years.estimate[0] / years.estimate[1])
     assert list(gain.summary()) == ["state", "estimate", "sd", "lower", "upper"]

@@ -25,10 +25,8 @@ def test_paths_agree_with_predictions():
         (1, 0): ms.Piecewise([1.0], 0.3),
         (1, 2): ms.Gompertz(0.1, 0.2, clock="forward"),
     }
-    options, values = (
-        {"branching": {0: {1: 0.7}}},
-        {"0->1.log_hr[duration]": 0.2, "1->0.log_step[1]": 1.0},
-    )
+    options = {"branching": {0: {1: 0.7}}}
+    values = {"0->1.log_hr[duration]": 0.2, "1->0.log_step[1]": 1.0}
     panel = ms.simulate(transitions, [0, 1, 3], subjects=20_000, values=values, seed=1, **options)
     small = ms.Panel(panel.frame[:50])
     expected = ms.Model(transitions, small, **options).at(values).occupancy([1, 3]).estimate[0]
@@ -123,19 +121,15 @@ def test_events_with_their_own_schemes_and_remembered_times():
     events = ms.Events(
         dict.fromkeys(schemes, ms.Exponential()), ["end"], effects={"end": "a + a_time", "b": "a"}
     )
-    model, values = (
-        ms.Model(events, ms.Panel.from_events(frame, schemes, terminal=["end"], entry=0.5)),
-        [-1.2, -1.5, -2, 0.5, 1, -0.3],
-    )
+    model = ms.Model(events, ms.Panel.from_events(frame, schemes, terminal=["end"], entry=0.5))
+    values = [-1.2, -1.5, -2, 0.5, 1, -0.3]
     assert_unbiased(ms.Model(events, model.at(values).simulate(seed=1), tol=0.1), values)
 
 
 def test_the_dead_take_the_later_visits_of_those_followed_longer():
     """So a second simulation from a simulated panel has the same follow-up as the first."""
-    transitions, ends = (
-        {(0, 1): ms.Exponential(0.25)},
-        np.random.default_rng(0).integers(2, 9, SIZE),
-    )
+    transitions = {(0, 1): ms.Exponential(0.25)}
+    ends = np.random.default_rng(0).integers(2, 9, SIZE)
     first = ms.simulate(transitions, [range(end) for end in ends], exact=[1], seed=1)
     immortal = ms.Model({(0, 1): ms.Exponential(1e-9)}, first).at({}).simulate(seed=2)
     visits = immortal.frame.groupby("subject").size()

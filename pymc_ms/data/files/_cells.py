@@ -18,7 +18,8 @@ _WHOLE = re.compile(r"[+-]?(?:0|[1-9]\d{0,17})")
 _PADDED = re.compile(r"0\d+|\d{19,}")
 _NUMBERS = {
     mark: re.compile(
-        rf"[+-]?(?:(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][+-]?\d+)?|[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+(?:[{mark}]\d+)?)",
+        rf"[+-]?(?:(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+        rf"|[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+(?:[{mark}]\d+)?)",
         re.ASCII,
     )
     for mark, other in (".,", ",.")
@@ -132,14 +133,15 @@ def _mark(column: _Column, given: str | None, shown: set[str], usual: str | None
         return given or "."
     if given is not None:
         raise DataError(
-            f"Column {show(column.name)} has numbers such as {show(example)}, which do not go with decimal={given!r}."
+            f"Column {show(column.name)} has numbers such as {show(example)}, which do not go with "
+            f"decimal={given!r}."
         )
     if len(column.marks) == 1 or len(shown) == 1:
         return column.marks[0] if len(column.marks) == 1 else min(shown)
     if usual is None or shown or "," in example:
         raise DataError(
-            f"Column {show(column.name)} has numbers such as {show(example)}, whose mark could be a "
-            "decimal one or a separator of thousands. Pass decimal=',' or decimal='.'."
+            f"Column {show(column.name)} has numbers such as {show(example)}, whose mark could be "
+            "a decimal one or a separator of thousands. Pass decimal=',' or decimal='.'."
         )
     return usual
 
@@ -173,7 +175,8 @@ def _doubt_labels(column: _Column, cells: NDArray, roles: Roles) -> None:
         ]
         odd = min(marks, key=len)
         rows = column.index[np.isin(column.codes, np.flatnonzero(pd.Index(column.cells).isin(odd)))]
-        message = f"Column {show(column.name)} holds numbers, but also {listing(odd)} (row {listing(rows)})."
+        found = f"{listing(odd)} (row {listing(rows)})"
+        message = f"Column {show(column.name)} holds numbers, but also {found}."
         if column.name in roles.numeric:
             raise DataError(f"{message} Correct those cells, or list them in na_values=.")
         warn(
@@ -182,6 +185,7 @@ def _doubt_labels(column: _Column, cells: NDArray, roles: Roles) -> None:
         )
     elif (twins := distinct.str.casefold().duplicated(keep=False)).any():
         warn(
-            f"Column {show(column.name)} has {listing(distinct[twins])}, which are kept apart. If they mean the same, correct them.",
+            f"Column {show(column.name)} has {listing(distinct[twins])}, which are kept apart. If "
+            "they mean the same, correct them.",
             DataWarning,
         )

@@ -37,7 +37,8 @@ def read_format(
         module = importlib.import_module(name)
     except ImportError:
         raise ImportError(
-            f"Reading {suffix} files needs {name}. Run `pip install {name}`, or install pymc_ms with its extra [{extra}]."
+            f"Reading {suffix} files needs {name}. Run `pip install {name}`, or install pymc_ms "
+            f"with its extra [{extra}]."
         ) from None
     try:
         with warnings.catch_warnings():

@@ -40,8 +40,8 @@ def decode(data: bytes, encoding: str | None) -> str:
         except (UnicodeError, LookupError):
             continue
     raise DataError(
-        f"The file is not text in {known or 'UTF-8 or a Western code page'}. Pass its encoding, such "
-        "as encoding='cp1251', or save it as UTF-8."
+        f"The file is not text in {known or 'UTF-8 or a Western code page'}. Pass its encoding, "
+        "such as encoding='cp1251', or save it as UTF-8."
     )
 
 
@@ -110,7 +110,8 @@ def read_text(
             )
     except csv.Error as error:
         raise DataError(
-            f"Line {reader.line_num - skipped} of the file cannot be read: {error}. Check its quotation marks."
+            f"Line {reader.line_num - skipped} of the file cannot be read: {error}. Check its "
+            "quotation marks."
         ) from None
     return pd.DataFrame(np.concatenate(blocks), np.array(numbers, int), header, dtype=object), sep
 

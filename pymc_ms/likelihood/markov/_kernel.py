@@ -140,10 +140,8 @@ def _build_entry(version: int) -> Callable[..., None]:
         negligible: float,
     ) -> None:
         assert version > 0
-        plan, rule = (
-            _unpack(packed[0], packed[1]),
-            (part(packed[2], 0), part(packed[2], 1), packed[3]),
-        )
+        plan = _unpack(packed[0], packed[1])
+        rule = (part(packed[2], 0), part(packed[2], 1), packed[3])
         most_cells = n_tracks = 0
         for subject in chosen:
             most_cells = max(most_cells, rule[1][subject])

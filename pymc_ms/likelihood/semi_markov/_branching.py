@@ -56,11 +56,9 @@ def pull_back_mix(
     tape: NDArray, table: Table, edges: NDArray, index: int, parameters: NDArray, gradient: NDArray
 ) -> int:
     """Reverse `mix` for one edge. Returns where the bar of its own log survival is."""
-    out, edge, normaliser = (
-        row(table, layout.LOG_DURATION),
-        edges[index],
-        log_odds_total(edges, parameters),
-    )
+    out = row(table, layout.LOG_DURATION)
+    edge = edges[index]
+    normaliser = log_odds_total(edges, parameters)
     log_probability, by_probability = _logit(edge.logit_slot, parameters) - normaliser, splat(0.0)
     for i in range(0, table.size, WIDTH):
         stays = load(tape, row(table, layout.LOG_SURVIVAL_BAR) + i)

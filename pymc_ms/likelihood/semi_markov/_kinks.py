@@ -42,7 +42,8 @@ def cut_at_kinks(
     shortest, cyclic = lags[1], not nx.is_directed_acyclic_graph(graph.digraph)
     if cyclic or sum(map(bool, kinks)) > 1:
         lags = np.unique(np.add.outer(lags, lags))
-    gaps, cut_times = [], []
+    gaps: list[int] = []
+    cut_times: list[float] = []
     for first, end, pattern in zip(bounds, bounds[1:], which, strict=False):
         jumps = np.r_[times[first:end], fixed[(fixed > times[first]) & (fixed < times[end - 1])]]
         echoes = np.unique(np.add.outer(jumps, np.r_[lags, -lags]))
@@ -53,8 +54,9 @@ def cut_at_kinks(
             cut_times += inside
         if len(gaps) - before > MOST_CUTS:
             raise ModelError(
-                f"The cuts of piecewise hazards on reset clocks split a history in over {MOST_CUTS} "
-                "places, which is the limit. Use fewer cuts, at multiples of one step, or a PSpline."
+                "The cuts of piecewise hazards on reset clocks split a history in over "
+                f"{MOST_CUTS} places, which is the limit. Use fewer cuts, at multiples of one "
+                "step, or a PSpline."
             )
     return *insert_cuts(histories, graph.states, np.array(gaps, int), np.array(cut_times)), kinks
 

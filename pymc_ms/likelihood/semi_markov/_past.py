@@ -33,18 +33,14 @@ def merge(work: Work, step: Any, top: int) -> int:
     shares = top + sum_room(size, past)
     if shares + size > tape.size:
         return FULL
-    nodes, weights = (
-        rules[past.rule].nodes + CHEBYSHEV * width,
-        rules[past.rule].nodes + CHEBYSHEV_WEIGHT * width,
-    )
+    nodes = rules[past.rule].nodes + CHEBYSHEV * width
+    weights = rules[past.rule].nodes + CHEBYSHEV_WEIGHT * width
     nearest = work.lengths[past.last]
     span = math.log1p(elapsed(work, past.first, past.last) / nearest)
     for i in range(0, width, WIDTH):
         store(tape, distances_of(past) + i, nearest * expm1(span * load(numbers, nodes + i)))
-    since, rest = (
-        elapsed(work, source.last, past.last),
-        rules[source.rule].nodes + REST * source.size,
-    )
+    since = elapsed(work, source.last, past.last)
+    rest = rules[source.rule].nodes + REST * source.size
     for node in range(source.size):
         distance, sign = work.lengths[source.first] * numbers[rest + node], 1.0
         if source.is_past:

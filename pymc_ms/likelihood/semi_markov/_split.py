@@ -55,20 +55,16 @@ def crossing_kinks(work: Work, state: Any, source: Nodes, exits: Nodes) -> Kinks
 
 @compiled
 def _pair(work: Work, kinks: Kinks, source: Nodes, exits: Nodes, i: int) -> _Pair:
-    numbers, rules, length = (
-        work.quadrature.numbers,
-        work.quadrature.rules,
-        work.lengths[source.first],
-    )
+    numbers = work.quadrature.numbers
+    rules = work.quadrature.rules
+    length = work.lengths[source.first]
     line, column = divmod(i, exits.size)
     piece, node = divmod(line, source.size)
     at_exit, at_source = rules[exits.rule].nodes + column, rules[source.rule].nodes + node
     offset = work.lengths[exits.first] * load(numbers, at_exit)
-    shortest, room, beyond = (
-        elapsed(work, source.last, exits.first) + offset,
-        splat(length),
-        splat(0.0),
-    )
+    shortest = elapsed(work, source.last, exits.first) + offset
+    room = splat(length)
+    beyond = splat(0.0)
     if is_within(source, exits):
         shortest, room = splat(0.0), offset
         beyond = length * load(numbers, at_exit + layout.REST * exits.size)

@@ -126,11 +126,9 @@ def _walk(
     out: tuple[NDArray, NDArray],
 ) -> int:
     """Write one path. Returns its length; 0 if it is rejected; or NONE if it has no room."""
-    plan, (tape, own, event_times, shares), (times, states) = (
-        unpack_plan(machine.plan, machine.span_rule),
-        scratch,
-        out,
-    )
+    plan = unpack_plan(machine.plan, machine.span_rule)
+    (tape, own, event_times, shares) = scratch
+    (times, states) = out
     piece, size, links = cohort.bounds[subject], 0, machine.links
     state, now = _choose(cohort.starts[subject], rng.random()), cohort.times[piece]
     event_times[:] = math.nan

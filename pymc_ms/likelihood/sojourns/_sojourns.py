@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from pymc_ms.likelihood._packing import flat, pack
 from pymc_ms.likelihood._process import Process
@@ -57,13 +57,11 @@ class Sojourns:
         )
 
     def tables(
-        self, state: int, parameters: NDArray, entries: ArrayLike, log_durations: NDArray
+        self, state: int, parameters: NDArray, entries: float, log_durations: NDArray
     ) -> Tables:
         """Of a state, for each row of parameters. Any earlier event counts as at the entry."""
-        parameters, log_durations = (
-            np.array(parameters),
-            np.ascontiguousarray(np.atleast_2d(log_durations)),
-        )
+        parameters = np.array(parameters)
+        log_durations = np.ascontiguousarray(np.atleast_2d(log_durations))
         for hazard in self._process.hazards:
             for _, slot in hazard.event_slots:
                 parameters[:, hazard.entry_slot] += parameters[:, slot]

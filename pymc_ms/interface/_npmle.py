@@ -28,6 +28,8 @@ from pymc_ms.prediction._uncertainty import Values
 
 #: A curve is marked as unreliable where fewer subjects than this are expected to be at risk.
 _FEW = 5.0
+#: Where two estimates fit equally well, an interval loses its last mass only slowly.
+_LEAST_EVENTS = 0.01
 
 
 class Npmle:
@@ -67,7 +69,7 @@ class Npmle:
         """
         frames = []
         for stratum, jumps in zip(self._strata, self._jumps, strict=True):
-            edges, bins = np.nonzero(jumps.events.T > 1e-3)
+            edges, bins = np.nonzero(jumps.events.T > _LEAST_EVENTS)
             sources = np.array(self._graph.edges)[edges, 0]
             columns = {
                 "profile": [stratum.label] * len(bins),

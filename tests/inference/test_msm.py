@@ -63,19 +63,28 @@ def our_name(theirs):
     return f"{a}->{b}.{special.get(what, f'log_rate[{what}]')}"
 
 
+def both_fits(name):
+    peer, (columns, edges, family, options) = shared(f"reference/msm_{name}.json"), FITS[name]
+    frame = shared("data/" + ("msm_psor_rows_used.csv" if name == "psor" else peer["data"]))
+    model = ms.Model(dict.fromkeys(edges, family), ms.Panel(frame, **columns), **options)
+    return peer, model.fit_ml()
+
+
+def where_identified(peer, fit):
+    """Our estimates and standard errors, and msm's."""
+    table = fit.summary()
+    rows = [e for e in peer["estimates"] if e["se"] < 3 and our_name(e["name"]) in table.index]
+    ours = table.loc[[our_name(e["name"]) for e in rows], ["estimate", "sd"]]
+    return ours.to_numpy(), [(e["estimate"], e["se"]) for e in rows]
+
+
 @pytest.mark.filterwarnings("ignore:.*weakly identified")
 @pytest.mark.parametrize("name", FITS)
 def test_against_msm(name):
-    peer, (columns, edges, family, options) = shared(f"reference/msm_{name}.json"), FITS[name]
-    frame = shared("data/" + ("msm_psor_rows_used.csv" if name == "psor" else peer["data"]))
-    fit = ms.Model(dict.fromkeys(edges, family), ms.Panel(frame, **columns), **options).fit_ml()
+    peer, fit = both_fits(name)
     assert fit.converged
     assert -2 * fit.loglik == pytest.approx(peer["minus2loglik"], abs=1e-3)
     assert fit.edf == peer["n_free_parameters"]
-    table = fit.summary()
-    identified = [
-        e for e in peer["estimates"] if e["se"] < 3 and our_name(e["name"]) in table.index
-    ]
-    assert len(identified) >= len(table) - 1
-    ours = table.loc[[our_name(e["name"]) for e in identified], ["estimate", "sd"]]
-    np.testing.assert_allclose(ours, [(e["estimate"], e["se"]) for e in identified], rtol=0.01)
+    ours, theirs = where_identified(peer, fit)
+    assert len(ours) >= fit.edf - 1
+    np.testing.assert_allclose(ours, theirs, rtol=0.01)

@@ -21,6 +21,19 @@ HISTORIES = [
 ]
 
 
+def panel_of(transitions, histories):
+    final = [b for _, b in transitions if all(a != b for a, _ in transitions)]
+    return ms.Panel(frame_of(*histories).assign(x=1.0), exact=final)
+
+
+def both_logliks(
+    transitions, values, functions, histories, kinks=lambda entry, rows: (), tol=1e-6, **options
+):
+    model = ms.Model(transitions, panel_of(transitions, histories), tol=tol, **options)
+    wanted = [nested.probability(rows, *functions, transitions, kinks) for rows in histories]
+    return model.loglik(values, True), np.log(wanted)
+
+
 def check(
     transitions,
     values,
@@ -30,15 +43,10 @@ def check(
     tol=1e-6,
     **options,
 ):
-    final = [b for _, b in transitions if all(a != b for a, _ in transitions)]
-    panel = ms.Panel(frame_of(*histories).assign(x=1.0), exact=final)
-    wanted = [
-        np.log(nested.probability(rows, *functions, transitions, kinks)) for rows in histories
-    ]
-    actual = ms.Model(transitions, panel, tol=tol, **options).loglik(values, True)
+    actual, wanted = both_logliks(transitions, values, functions, histories, kinks, tol, **options)
     assert np.abs(actual - wanted).sum() < tol
     if len(values):
-        assert_gradient(ms.Model(transitions, panel, **options), values)
+        assert_gradient(ms.Model(transitions, panel_of(transitions, histories), **options), values)
 
 
 def steps(cuts, rates, forward=False):
@@ -157,8 +165,7 @@ FOUCHER = {
 }
 
 
-@pytest.mark.parametrize("name", FOUCHER)
-def test_fouchers_contributions(name):
+def foucher():
     weibulls = {
         (0, 1): (0.77, 5),
         (0, 2): (1, 40),
@@ -172,7 +179,13 @@ def test_fouchers_contributions(name):
     )
     transitions = {edge: ms.Weibull(law[0]) for edge, law in weibulls.items()}
     values = [np.log(5), 1.9, np.log(40), -0.8, np.log(9), np.log(12), 1.1, np.log(6)]
-    check(transitions, values, functions, [FOUCHER[name]], branching={0: "1", 1: {2: "1"}})
+    return transitions, values, functions, {"branching": {0: "1", 1: {2: "1"}}}
+
+
+@pytest.mark.parametrize("name", FOUCHER)
+def test_fouchers_contributions(name):
+    *model, options = foucher()
+    check(*model, [FOUCHER[name]], **options)
 
 
 def test_branching_with_equal_exponentials_is_competing_risks_and_mixes_with_them():

@@ -3,7 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint benchmarks
+# The benchmarks and the validation share the tests' helpers.
+STUDY := PYTHONPATH=tests:benchmarks $(BIN)/python
+
+.PHONY: demo test test-slow lint notebooks benchmarks validation
 
 demo: $(VENV)/.installed
 	$(BIN)/python docs/run_readme.py
@@ -12,17 +15,27 @@ test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -n 2 -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/mkdocs build
+
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/python notebooks/run.py
 
 benchmarks: $(VENV)/.installed-dev
-	PYTHONPATH=tests $(BIN)/python benchmarks/heart_transplant.py
-	PYTHONPATH=tests $(BIN)/python benchmarks/any_graph.py
+	$(STUDY) benchmarks/speed.py
+	$(STUDY) benchmarks/workloads.py
+	$(STUDY) benchmarks/any_graph.py
+
+validation: $(VENV)/.installed-dev
+	$(STUDY) validation/peers.py
+	$(STUDY) validation/aastveit.py
+	$(STUDY) validation/calibration.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -20,49 +20,7 @@ from pymc_ms.errors import DataError, DataWarning
 
 
 class PanelData:
-    """Panel data: the states in which subjects were seen, and when.
-
-    Parameters
-    ----------
-    frame
-        A pandas or Polars frame, with one row per subject and observation, in any order. It is not
-        changed. Other columns are covariates; one that changes within a subject holds from its row
-        until the next.
-    subject, time, state
-        Column names. States are any labels.
-    exact
-        States whose entry is always recorded, at its true time, such as death. The state that
-        was left is unknown. They are never passed through unrecorded.
-    obstype
-        A column, or one value for all rows. ``"visit"`` (the default): the state at that time.
-        ``"entry"``: entered at exactly that time, from an unknown state. ``"continuous"``: no
-        move since the previous row until this row's time. msm's codes 1, 3 and 2 also work.
-    state_sets
-        ``{code: [states]}``: a row with this code says only that the state is one of these.
-    origin
-        A number or a column: when the subject entered an initial state. By default each subject
-        entered its first recorded state at its first row.
-    delayed_entry
-        With ``origin``. If true, the likelihood is conditional on the first row's state, and
-        the time already spent in it is integrated out. If false, the first row is an outcome.
-    verified
-        A column that is true or 1 in the rows whose state is free of misclassification.
-    weights
-        A column of frequency weights, one per subject.
-    time_unit
-        For dates and durations: ``"years"`` (of 365.25 days), ``"months"``, ``"weeks"`` or
-        ``"days"``. Dates count from ``origin``, a date too, or else from each subject's first row.
-    dayfirst
-        For dates that are text such as 03/04/2020, where the column itself does not show it.
-    missing
-        ``"raise"``, or ``"drop"``: leave out, with a warning, rows that lack their subject, time
-        or state; and when a model is made, rows that lack a covariate which it reads.
-
-    Raises
-    ------
-    DataError
-        With the rows at fault and a remedy.
-    """
+    """All of `Panel` that the layers below it need. `Panel` describes the options."""
 
     def __init__(
         self,

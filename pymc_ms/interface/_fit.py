@@ -46,6 +46,14 @@ class Fit(Predictions):
     """A fitted model, with its estimates, predictions and checks.
 
     `Model.fit_ml`, `Model.fit_map`, `Model.sample`, `Model.sample_prior` and `Model.at` return one.
+
+    The methods that give a `Prediction` share these options:
+
+    - ``profiles``: a DataFrame, or a dictionary of columns, with a row of covariates for each
+      profile. None averages over the fitted subjects, at their first rows, within each draw.
+    - ``start``, ``state``: when the subject enters its first state, and which. By default at the
+      data's origin, and in the usual first state; for the average, in each subject's own.
+    - ``draws``: the most draws to use, spread evenly over the chains. None uses all.
     """
 
     def diagnose(self) -> str:

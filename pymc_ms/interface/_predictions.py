@@ -23,17 +23,7 @@ from pymc_ms.prediction._visits import on_schedule
 
 
 class Predictions(Estimates):
-    """Methods that give a `Prediction`. They share these options.
-
-    profiles
-        A DataFrame, or a dictionary of columns, with a row of covariates for each profile. None
-        averages over the fitted subjects, at their first rows' covariates, within each draw.
-    start, state
-        When the subject enters its first state, and which. By default at the data's origin, and
-        in the usual first state; for the average, in each subject's own.
-    draws
-        The most draws to use, spread evenly over the chains. None uses all.
-    """
+    """Methods that give a `Prediction`. `Fit` describes the options that they share."""
 
     def occupancy(
         self,

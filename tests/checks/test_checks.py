@@ -126,6 +126,7 @@ def test_compare_and_the_likelihood_ratio_test(fits):
         ms.compare({**fits, "other": fit_of(ms.Exponential(), study(AGEING, seed=2, size=400))})
 
 
+@pytest.mark.slow
 def test_psis_loo_is_near_aic(fits):
     panel = fits["markov"]._problem.panel
     families = {"markov": ms.Exponential(), "weibull": ms.Weibull()}

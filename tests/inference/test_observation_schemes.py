@@ -70,6 +70,7 @@ def test_the_reversible_weibull_model_fits_every_patient():
     assert np.isfinite(model.loglik(fit.estimates, pointwise=True)).sum() == 622
 
 
+@pytest.mark.slow
 def test_nuts_recovers_a_relapsing_disease_under_delayed_entry():
     laws = {(0, 1): (1.5, 3.0), (1, 0): (1.0, 4.0), (1, 2): (1.0, 5.0)}
     frame = simulate(laws, [0.5, 1.5, 2.5], 120, seed=4, exact=[2]).query("time >= 0.5")
@@ -82,6 +83,7 @@ def test_nuts_recovers_a_relapsing_disease_under_delayed_entry():
     assert (np.abs(table["estimate"] - np.log([1.5, 3, 1 / 4, 1 / 5])) < 3 * table["sd"]).all()
 
 
+@pytest.mark.slow
 def test_nuts_and_ml_recover_the_effect_of_an_unseen_time():
     """Onset at rate 0.3; death at rate 0.1, times exp(1.5 − 0.3 × onset) after onset."""
     rng, size = np.random.default_rng(0), 400

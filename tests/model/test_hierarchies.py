@@ -15,6 +15,7 @@ PANEL = ms.Panel(illness_death(120, seed=5), exact=[2])
 QUIET = {"random_seed": 1, "progressbar": False}
 
 
+@pytest.mark.slow
 def test_twenty_centres():
     rng = np.random.default_rng(3)
     effects, centre = rng.normal(0, 0.5, 20), np.arange(800) % 20

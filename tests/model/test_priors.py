@@ -67,6 +67,7 @@ def test_an_earlier_fit_as_the_prior_keeps_its_correlations():
     assert np.abs(earlier.cov / scale - np.eye(6)).max(axis=None) > 0.2
 
 
+@pytest.mark.slow
 def test_a_hierarchical_prior_is_shared():
     shared = pm.Normal.dist(pm.Normal.dist(0, 1), pm.HalfNormal.dist(0.5))
     _, draws = prior_draws({"*[x]": shared})

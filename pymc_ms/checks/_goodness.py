@@ -16,6 +16,7 @@ from pymc_ms.inference._search import ROUGH, Search
 from pymc_ms.model._coordinates import Coordinates
 from pymc_ms.model._options import doubt_of
 from pymc_ms.model._problem import Problem
+from pymc_ms.model._schedule import UNCENSORED
 from pymc_ms.prediction._simulate import simulate
 from pymc_ms.prediction._states import from_first_rows
 
@@ -43,32 +44,37 @@ def data_of(problem: Problem) -> Data:
     return Data(problem.graph, problem.histories, problem.weights)
 
 
-def expected_events(problem: Problem, coefficients: NDArray, table: FinalEvents) -> NDArray:
-    """Foucher's equation (13). An absorbed subject is followed on as the censored ones were."""
-    follow_up = data_of(problem).follow_up()
-    edges = np.r_[table.edges[:-1], max(table.edges[-1], follow_up.lengths.max())]
-    lags = np.interp(
-        np.arange(_STEPS * (len(edges) - 1) + 1) / _STEPS, np.arange(len(edges)), edges
-    )
-    population, futures = from_first_rows(problem, lags)
-    absorbed = futures.prepare(population, [(coefficients, None)], 1e-3)((coefficients, None))[
-        ..., table.states
-    ]
-    lengths, censoring = follow_up.lengths[population.subjects, None], follow_up.censoring()
-    followed = np.clip((lengths - lags[:-1]) / np.diff(lags), 0, 1)
-    later = censoring.at((lags[:-1] + lags[1:]) / 2) / np.maximum(censoring.at(lengths), 1e-300)
-    followed += (
-        (1 - followed) * np.minimum(later, 1) * follow_up.absorbed[population.subjects, None]
-    )
-    steps = np.einsum("il,ilk->lk", followed, np.diff(absorbed, axis=1)[population.unit])
-    return steps.reshape(-1, _STEPS, len(table.states)).sum(axis=1).ravel()
+class _Expectation:
+    """Foucher's equation (13). Replicates share the real data's subjects, cells and integrals."""
+
+    def __init__(self, problem: Problem, estimates: NDArray, table: FinalEvents) -> None:
+        self.table, edges = table, table.edges
+        follow_up = data_of(problem).follow_up()
+        steps = np.arange(_STEPS * (len(edges) - 1) + 1) / _STEPS
+        ends = np.r_[edges[:-1], max(edges[-1], follow_up.lengths.max())]
+        self._lags = np.interp(steps, np.arange(len(edges)), ends)
+        if follow_up.absorbed.all():  # replicates are then followed for longer than anyone was
+            self._lags[-1] *= UNCENSORED
+        self._population, futures = from_first_rows(problem, self._lags)
+        self._states = futures.prepare(self._population, [(estimates, None)], 1e-3)
+
+    def __call__(self, data: Data, coefficients: NDArray) -> NDArray:
+        """An absorbed subject is followed on as the censored ones were."""
+        follow_up, lags, subjects = data.follow_up(), self._lags, self._population.subjects
+        absorbed = self._states((coefficients, None))[..., self.table.states]
+        lengths, censoring = follow_up.lengths[subjects, None], follow_up.censoring()
+        followed = np.clip((lengths - lags[:-1]) / np.diff(lags), 0, 1)
+        later = censoring.at((lags[:-1] + lags[1:]) / 2) / np.maximum(censoring.at(lengths), 1e-300)
+        followed += (1 - followed) * np.minimum(later, 1) * follow_up.absorbed[subjects, None]
+        steps = np.einsum("il,ilk->lk", followed, np.diff(absorbed, axis=1)[self._population.unit])
+        return steps.reshape(-1, _STEPS, len(self.table.states)).sum(axis=1).ravel()
 
 
 def _refit(
     problem: Problem,
     coordinates: Coordinates | None,
     estimates: NDArray,
-    intervals: int,
+    expectation: _Expectation,
     rng: np.random.Generator,
 ) -> float:
     again = problem.on(simulate(problem, estimates, rng))
@@ -79,20 +85,20 @@ def _refit(
         if not optimum.converged:
             raise ModelError("A refit did not converge. A coefficient may be weakly identified.")
         estimates = coordinates.coefficients(optimum.point)
-    table = FinalEvents(data_of(again), intervals)
-    return float(
-        pearson(table.count(data_of(again)), expected_events(again, estimates, table)).sum()
-    )
+    data = data_of(again)
+    return float(pearson(expectation.table.count(data), expectation(data, estimates)).sum())
 
 
 def bootstrap_test(
     problem: Problem, coordinates: Coordinates | None, estimates: NDArray, intervals: int, *run: Any
 ) -> Outcome:
     """Foucher's test (§4). With no ``coordinates``, nothing is refitted."""
-    table = FinalEvents(data_of(problem), intervals)
-    observed, expected = table.count(data_of(problem)), expected_events(problem, estimates, table)
+    data = data_of(problem)
+    table = FinalEvents(data, intervals)
+    expectation = _Expectation(problem, estimates, table)
+    observed, expected = table.count(data), expectation(data, estimates)
     statistics, failed = replicate(
-        partial(_refit, problem, coordinates, estimates, intervals), *run
+        partial(_refit, problem, coordinates, estimates, expectation), *run
     )
     terms = pearson(observed, expected)
     frame = pd.DataFrame(

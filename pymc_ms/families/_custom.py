@@ -2,17 +2,33 @@
 
 import hashlib
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor import config
 from pytensor.gradient import NullTypeGradError
+from pytensor.scalar.basic import autocast_float_as
 
 from pymc_ms._messages import listing
 from pymc_ms.data._labels import as_labels
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import Clock, Family, Parameter, Specification
 from pymc_ms.families._custom_code import compile_tabulator, translate
+
+
+def _double_constants() -> AbstractContextManager[Any]:
+    """PyTensor 2 makes 2.0 a single-precision number, whose root has only seven digits."""
+    return autocast_float_as("float64") if config.cast_policy == "custom" else nullcontext()
+
+
+def _wald_log_survival(variable: Any, t: Any) -> Any:
+    """PyMC 5's log-cdf of the Wald distribution does not go with its density, unless mu is 1."""
+    mu, lam, shift = variable.owner.inputs[-3:]
+    root, normal = pt.sqrt(lam / (t - shift)), pm.Normal.dist()
+    main, mirrored = (pm.logcdf(normal, root * (sign - (t - shift) / mu)) for sign in (1, -1))
+    return main + pt.log1mexp(2 * lam / mu + mirrored - main)
 
 
 class Custom(Family):
@@ -61,7 +77,8 @@ class Custom(Family):
         time, linked = pt.dscalar(), [pt.dscalar() for _ in params]
         natural = [pt.exp(v) if n in logged else v for n, v in zip(params, linked, strict=True)]
         try:
-            given = cumulative_hazard(time, **dict(zip(params, natural, strict=True)))
+            with _double_constants():
+                given = cumulative_hazard(time, **dict(zip(params, natural, strict=True)))
             pair = given if isinstance(given, tuple) else (given, pt.log(pt.grad(given, time)))
             slopes = [pt.grad(row, linked, disconnected_inputs="ignore") for row in pair]
         except (TypeError, ValueError, AttributeError, NotImplementedError, NullTypeGradError) as e:
@@ -92,7 +109,7 @@ class Custom(Family):
 
         def hazards(t: Any, **values: Any) -> tuple[Any, Any]:
             variable = dist.dist(**values)
-            log_survival = pm.logccdf(variable, t)
+            log_survival = (_wald_log_survival if dist is pm.Wald else pm.logccdf)(variable, t)
             return -log_survival, pm.logp(variable, t) - log_survival
 
         hazards.__name__ = getattr(dist, "__name__", repr(dist))

@@ -11,7 +11,7 @@ import xarray as xr
 
 from pymc_ms._parallel import run_all
 from pymc_ms._progress import progress
-from pymc_ms.model._compat import groups_of, make_idata
+from pymc_ms.model._compat import get_group, groups_of, make_idata, set_group
 
 #: PyTensor's compiler is not safe on two threads, so one process runs one chain at a time.
 _ONE_AT_A_TIME = threading.Lock()
@@ -26,7 +26,13 @@ def _chain(build: Callable[[], Any], options: dict[str, Any], seed: int) -> dict
 def sample_here(model: pm.Model, options: dict[str, Any]) -> Any:
     """`pm.sample`, which would otherwise write into the dictionaries that it is given."""
     fresh = {key: dict(v) if isinstance(v, dict) else v for key, v in options.items()}
-    return pm.sample(model=model, **fresh)
+    idata = pm.sample(model=model, **fresh)
+    posterior = get_group(idata, "posterior")
+    # PyMC 5 leaves nutpie's own coordinates among the coefficients.
+    if inner := [v.name for v in model.value_vars if v.name in posterior and v.name not in model]:
+        unused = [dim for name in inner for dim in posterior[name].dims[2:]]
+        set_group(idata, "posterior", posterior.drop_vars(inner + unused, errors="ignore"))
+    return idata
 
 
 def sample_on(

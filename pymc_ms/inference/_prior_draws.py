@@ -27,7 +27,7 @@ def sample_prior(problem: Problem, priors: Priors, size: int, seed: Any) -> Resu
     if priors.quantities:
         options = {
             "nuts_sampler": "nutpie",
-            "progressbar": False,
+            "quiet": True,
             "compute_convergence_checks": False,
         }
         idata = pm.sample(

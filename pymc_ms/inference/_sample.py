@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_ms._messages import count, warn
+from pymc_ms._parallel import cores
 from pymc_ms._progress import progress
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.inference import _doubts as doubts
@@ -25,7 +26,7 @@ from pymc_ms.model._problem import Problem
 
 CHECK_DRAWS = 24
 #: The default target_accept; and the one after divergences, which about doubles the work.
-_BOLD, _CAUTIOUS = 0.85, 0.97
+_BOLD, _CAUTIOUS = 0.9, 0.97
 
 
 def check_rule(observed: Observed, points: list[NDArray], shown: object) -> tuple[float, bool]:
@@ -91,6 +92,8 @@ class Sampler:
 
     def _complete(self, given: dict[str, Any], sets_accept: bool) -> dict[str, Any]:
         options = {"chains": 4, "tune": 400, "compute_convergence_checks": False, **given}
+        # PyMC takes half of the cores to be hyperthreads, and would leave those idle.
+        options["cores"] = options.get("cores") or min(options["chains"] or 4, cores())
         if "seed" in options:
             options.setdefault("random_seed", options.pop("seed"))
         if options.get("step") is None:

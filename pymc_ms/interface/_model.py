@@ -232,7 +232,7 @@ class Model:
         """Sample the posterior with NUTS. Takes the arguments of `pm.sample`.
 
         The defaults are nutpie with a low-rank metric, ``chains=4``, ``tune=400`` and
-        ``target_accept=0.85``. Sampling is repeated at 0.97 if that default gives divergences, and
+        ``target_accept=0.9``. Sampling is repeated at 0.97 if that default gives divergences, and
         with finer integrals if those miss ``tol`` across the draws.
 
         With an ``executor``, or a Dask client, each chain is a task. A seed then gives the same

@@ -94,7 +94,7 @@ def _linked(
     ).quadrature
 
     def link(loglik: Any) -> Any:
-        loglik = pt.clip(loglik, -1e100, -1e-100)
+        loglik = pt.clip(loglik, *np.array([-1e100, -1e-100]))
         linked = pt.log(-(loglik if quantity.falls else pt.log1mexp(pt.maximum(loglik, -200))))
         if quantity.time is not None:
             return linked[..., 0]

@@ -17,7 +17,7 @@ from pymc_ms.likelihood.sojourns._sojourns import NoPathError, Paths, Sojourns
 from pymc_ms.model._problem import Problem
 
 #: If nobody is censored, subjects are followed for this many times the longest follow-up.
-_UNCENSORED = 10.0
+UNCENSORED = 10.0
 
 
 class Schedule(NamedTuple):
@@ -57,7 +57,7 @@ def plan_visits(problem: Problem, rng: np.random.Generator) -> Schedule:
     times = histories.times[model] + (follow_up.begins[absorbed] - follow_up.begins[donor])[which]
     later = times > histories.times[last - is_jump][which]
     alone = np.flatnonzero(donor < 0)
-    reach = follow_up.lengths.max() * (_UNCENSORED if follow_up.absorbed.all() else 1 + 1e-9)
+    reach = follow_up.lengths.max() * (UNCENSORED if follow_up.absorbed.all() else 1 + 1e-9)
     which, model = np.r_[which[later], alone], np.r_[model[later], last[alone]]
     times = np.r_[times[later], follow_up.begins[absorbed[alone]] + reach]
 

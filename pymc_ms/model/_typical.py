@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
 from pymc_ms.errors import ModelError
+from pymc_ms.families._base import Family
 from pymc_ms.families._registry import hazard_rows
 from pymc_ms.likelihood._packing import NONE
 from pymc_ms.model._design import Block, Design
@@ -114,8 +115,27 @@ class Typical:
                 f"times {times[0]:g} to {times[-1]:g}, for any starting values tried. Check the "
                 "expression, and list the parameters that must be above 0 in positive=."
             )
+        _check_custom(family, guess, times, self._graph.edge_names[edge])
         slopes = np.sqrt(np.mean(hazard_rows(family, guess, times)[3::2] ** 2, axis=1))
         units = np.where(positive | (slopes < 1e-200), 1.0, 1 / np.maximum(slopes, 1e-200))
         free = units * np.array([value is None for value in fixed])
         best = least_squares(lambda z: np.r_[misfit(guess + free * z), z / 2], np.zeros(len(guess)))
         return guess + free * best.x, units
+
+
+def _check_custom(family: Family, values: NDArray, times: NDArray, name: str) -> None:
+    """Refuse a cumulative hazard that does not start at 0, or is not the hazard's integral."""
+    instant = 1e-200 * times[0]
+    at_once, log_hazard = hazard_rows(family, values, np.array([instant]))[:2, 0]
+    if abs(at_once) > 1e-12 and log_hazard + math.log(instant) < math.log(1e-6 * abs(at_once)):
+        raise ModelError(
+            f"{name}: the custom cumulative hazard is {at_once:.2g} at time 0, and must be 0. "
+            "Subtract its value there, or use a distribution on positive times."
+        )
+    before, now, after = (hazard_rows(family, values, times * (1 + s)) for s in (-1e-4, 0, 1e-4))
+    slope, is_sound = (after[0] - before[0]) / (2e-4 * times), (now[0] > 1e-6) & (now[0] < 10)
+    if not np.allclose(slope[is_sound], np.exp(now[1])[is_sound], rtol=0.01, atol=1e-6 / times[0]):
+        raise ModelError(
+            f"{name}: the custom hazard is not the slope of its cumulative hazard. That is a kink, "
+            "or a log-cdf that does not go with its density. Give ms.Custom a smooth expression."
+        )

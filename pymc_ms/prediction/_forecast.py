@@ -15,6 +15,9 @@ from pymc_ms.likelihood._packing import Packed
 from pymc_ms.likelihood.semi_markov._branches import MOST_PINS, TooManyPinsError
 from pymc_ms.model._problem import Problem
 
+#: From this accuracy on, coarse rules serve as references.
+_ROUGH = 1e-3
+
 
 class History(NamedTuple):
     """Observations, their times, and the row of parameters that holds from each."""
@@ -79,7 +82,8 @@ class Forecast:
         if not self._possible.any():
             return None
         weights = np.ones(self._possible.sum())
-        target = Target(accuracy * len(weights), weights, self._radius, absolute=not self._relative)
+        options = {"rough": accuracy >= _ROUGH, "absolute": not self._relative}
+        target = Target(accuracy * len(weights), weights, self._radius, **options)
         try:
             choice = choose_rule(self._likelihood, [point[self._rows] for point in points], target)
         except TooManyMovesError:

@@ -1,12 +1,14 @@
 """The probabilities of what comes after a given past."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms.data._observations import Observation
+from pymc_ms.likelihood._packing import Packed
 from pymc_ms.model._problem import Problem
 from pymc_ms.prediction._estimand import Evaluator, Point
 from pymc_ms.prediction._forecast import Forecast, History
@@ -53,32 +55,26 @@ class Futures:
         ]
         self._forecast, self._now = Forecast(problem, invented), np.flatnonzero(lags <= 0)
         #: At a lag of 0 no ending can have come about, even under a hazard that is infinite there.
-        self._known = [
-            (i, p.observations[-1].states)
-            for i, p in enumerate(pasts)
-            if len(p.observations[-1].states) == 1
-        ]
-        self._endings = endings
+        last = [past.observations[-1].states for past in pasts]
+        self._known = [index for index, states in enumerate(last) if len(states) == 1]
+        self._at_once = np.array(
+            [[last[i] <= e.states for e in endings] for i in self._known], float
+        )
 
     def prepare(
         self, population: Population, points: Sequence[Point], accuracy: float
     ) -> Evaluator:
-        """As `Estimand.prepare`."""
+        """As `Estimand.prepare`. The result can be pickled."""
         rule = self._forecast.rule([population.parameters(*point) for point in points], accuracy)
-        size, known = int(np.prod(self._shape)), [index for index, _ in self._known]
-        at_once = np.array(
-            [[states <= e.states for e in self._endings] for _, states in self._known], float
-        )
+        return partial(self._evaluate, population, rule)
 
-        def evaluate(point: Point) -> NDArray:
-            loglik = self._forecast(population.parameters(*point), rule)
-            given = loglik[size:, None, None] if self._divides else 0.0
-            values = np.exp(np.minimum(loglik[:size].reshape(self._shape) - given, 0.0))
-            if known:
-                values[np.ix_(known, self._now)] = at_once[:, None]
-            return values
-
-        return evaluate
+    def _evaluate(self, population: Population, rule: Packed | None, point: Point) -> NDArray:
+        loglik, size = self._forecast(population.parameters(*point), rule), np.prod(self._shape)
+        given = loglik[size:, None, None] if self._divides else 0.0
+        values = np.exp(np.minimum(loglik[:size].reshape(self._shape) - given, 0.0))
+        if self._known:
+            values[np.ix_(self._known, self._now)] = self._at_once[:, None]
+        return values
 
 
 class StateFutures(Futures):
@@ -92,18 +88,10 @@ class StateFutures(Futures):
             problem, pasts, lags, [Observation(frozenset({s}), graph.states) for s in states]
         )
 
-    def prepare(
-        self, population: Population, points: Sequence[Point], accuracy: float
-    ) -> Evaluator:
-        inner = super().prepare(population, points, accuracy)
-
-        def evaluate(point: Point) -> NDArray:
-            values = inner(point)
-            if self._omitted is not None:
-                values = np.insert(
-                    values, self._omitted, np.maximum(1 - values.sum(axis=-1), 0), axis=-1
-                )
-            with np.errstate(invalid="ignore"):
-                return values / values.sum(axis=-1, keepdims=True)
-
-        return evaluate
+    def _evaluate(self, population: Population, rule: Packed | None, point: Point) -> NDArray:
+        values = super()._evaluate(population, rule, point)
+        if self._omitted is not None:
+            rest = np.maximum(1 - values.sum(axis=-1), 0)
+            values = np.insert(values, self._omitted, rest, axis=-1)
+        with np.errstate(invalid="ignore"):
+            return values / values.sum(axis=-1, keepdims=True)

@@ -79,7 +79,7 @@ def test_predictive_checks(fits, table):
 def test_with_nothing_exact_the_table_is_of_visits():
     fit = fit_of(ms.Exponential(), study(CONSTANT, seed=1, exact=()))
     test = fit.predictive_check(50, seed=1)
-    assert test.table["observed"].sum() == fit._problem.panel.state_table().sum(axis=None)
+    assert test.table["observed"].sum() == fit._problem.panel.state_table().to_numpy().sum()
     assert test.p_value > 0.05
     with pytest.raises(ms.ModelError, match="predictive_check"):
         fit.goodness_of_fit()

@@ -125,6 +125,14 @@ def test_survival_density_and_gradient(family, values, expected):
     assert_gradient(model, values)
 
 
+def test_wald_wherever_its_hazard_is_above_the_floor():
+    model, values = ms.Model({("a", "b"): from_dist(pm.Wald, "mu", "lam")()}, PANEL), np.log([2, 3])
+    expected = from_scipy(stats.invgauss(2 / 3, scale=3))
+    actual = model.loglik(values, True)
+    np.testing.assert_allclose(actual, np.maximum(expected, -700), rtol=1e-11, atol=1e-13)
+    assert_gradient(model, values)
+
+
 def test_a_number_fixes_a_parameter_on_the_natural_scale():
     model = ms.Model({("a", "b"): ms.GenWeibull(shape=1.7, theta=3)}, PANEL)
     assert model.coefficients == ["a->b.log_scale[Intercept]"]
@@ -159,3 +167,15 @@ def test_a_baseline_and_a_ratio_may_each_be_out_of_range():
 def test_bad_arguments(options):
     with pytest.raises(ms.ModelError, match=f"Weibull: {next(iter(options))}="):
         ms.Weibull(**options)
+
+
+@pytest.mark.parametrize(
+    ("hazards", "message"),
+    [
+        (lambda t, a: a * (1 + t), "at time 0, and must be 0"),
+        (lambda t, a: (a * t, pm.math.log(2 * a)), "not the slope of its cumulative hazard"),
+    ],
+)
+def test_a_custom_family_that_is_no_distribution(hazards, message):
+    with pytest.raises(ms.ModelError, match=message):
+        ms.Model({("a", "b"): ms.Custom(hazards, ["a"], a="1")}, PANEL)

@@ -98,8 +98,9 @@ def test_pymc_works_on_two_cohorts(two_cohorts):
         prior = pm.sample_prior_predictive(20, random_seed=1)
         idata = pm.sample(300, tune=300, chains=2, nuts_sampler="nutpie", **QUIET)
         assert max(ms.check_integrals(idata).values()) < 1e-3
-        replicated = pm.sample_posterior_predictive(idata.isel(draw=slice(30)), **QUIET)
         approximation = pm.fit(300, **QUIET)
+        # Last, as PyMC 5 then lists the observed variables in a way that breaks its logp.
+        replicated = pm.sample_posterior_predictive(idata.isel(draw=slice(30)), **QUIET)
     assert prior.prior_predictive["new"].shape == (1, 20, 90)
     assert float(idata.posterior["effect"].mean()) == pytest.approx(-0.3, abs=0.15)
     dead = float((replicated.posterior_predictive["old"] == 2).mean())

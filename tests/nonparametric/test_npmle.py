@@ -99,7 +99,9 @@ def test_the_likelihood_at_icmstates_jumps(name):
     peer = next(fit for fit in fits if fit["tol"] == 1e-4)
     jumps, graph = shared(f"reference/{peer['jumps_file']}").to_numpy(), StateGraph(edges)
     histories = read_histories(panel, graph, Doubt())
-    chain = Chain(graph, histories, np.r_[0, jumps[:, 0]])
+    times = np.unique(histories.times)
+    np.testing.assert_allclose(times[1:], jumps[:, 0])
+    chain = Chain(graph, histories, times)
     loglik = chain.expect(
         chain.with_stays(jumps[:, 1:]), chain.track_weights(panel._weights)
     ).loglik

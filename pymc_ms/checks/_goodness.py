@@ -139,6 +139,6 @@ def predictive_test(
         else observed
     )
     frame["contribution"] = pearson(observed, centre)
-    statistics = pearson(simulated, centre).sum(axis=1)
+    statistics = np.nansum(pearson(simulated, centre), axis=1)
     is_used = (centre > 0) | isinstance(table, Prevalence)
     return Outcome(float(frame["contribution"].sum()), statistics, failed, frame[is_used])

@@ -80,7 +80,11 @@ class FinalEvents:
 
 
 class VisitPairs:
-    """Consecutive rows: by time since the first row, the gap's length, and their two states."""
+    """Consecutive rows: by time since the first row, the gap's length, and their two states.
+
+    Simulated counts are scaled to the real number of gaps of each kind from each state. The table
+    then tests where those gaps lead, and not how the visits of the dead were filled in.
+    """
 
     def __init__(self, data: Data, intervals: int) -> None:
         _, lags, lengths = self._gaps(data)
@@ -91,6 +95,7 @@ class VisitPairs:
             levels, names=["time", "gap", "from_state", "to_state"]
         )
         self._shape = tuple(map(len, levels))
+        self._totals = self._tally(data).sum(axis=-1, keepdims=True)
 
     @staticmethod
     def _gaps(data: Data) -> tuple[NDArray, NDArray, NDArray]:
@@ -105,6 +110,13 @@ class VisitPairs:
         )
 
     def count(self, data: Data) -> NDArray:
+        """NaN where the data have no gap of a kind that the real ones have."""
+        counts = self._tally(data)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            scales = np.where(self._totals > 0, self._totals / counts.sum(-1, keepdims=True), 0.0)
+            return (counts * scales).ravel()
+
+    def _tally(self, data: Data) -> NDArray:
         (starts, *times), states = self._gaps(data), data.recorded()
         places = [
             np.searchsorted(edges[1:-1], own) for edges, own in zip(self._edges, times, strict=True)
@@ -113,9 +125,8 @@ class VisitPairs:
             [*places, states[starts], states[starts + 1]], self._shape, "clip"
         )
         known = (states[starts] >= 0) & (states[starts + 1] >= 0)
-        return np.bincount(
-            cells, data.weights[data.histories.subject_of[starts]] * known, len(self.index)
-        )
+        weights = data.weights[data.histories.subject_of[starts]] * known
+        return np.bincount(cells, weights, len(self.index)).reshape(self._shape)
 
 
 class Prevalence:

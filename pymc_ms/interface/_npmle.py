@@ -69,7 +69,7 @@ class Npmle:
         """
         frames = []
         for stratum, jumps in zip(self._strata, self._jumps, strict=True):
-            edges, bins = np.nonzero(jumps.events.T > _LEAST_EVENTS)
+            edges, bins = np.nonzero(((jumps.events > _LEAST_EVENTS) & (jumps.moves > 0)).T)
             sources = np.array(self._graph.edges)[edges, 0]
             columns = {
                 "profile": [stratum.label] * len(bins),

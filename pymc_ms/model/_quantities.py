@@ -134,7 +134,10 @@ def add_quantities(
 ) -> None:
     """Add the priors to the current model. ``draws`` are of the coefficients without them."""
     forms = np.array([problem.scaling.mean(slot) for slot in range(len(problem.design.predictors))])
-    row, rows = forms[:, :-1] @ coefficients + forms[:, -1], draws @ forms[:, :-1].T + forms[:, -1]
+    row, rows = (
+        (forms[:, :-1] * coefficients).sum(axis=1) + forms[:, -1],
+        draws @ forms[:, :-1].T + forms[:, -1],
+    )
     linked, before = zip(
         *(_linked(q, problem, row, rows, f"{name}_{i}") for i, q in enumerate(quantities)),
         strict=True,
@@ -147,4 +150,4 @@ def add_quantities(
         )
     offset = pt.stack(linked) - np.mean(before, axis=1)
     stated = sum(_log_density(q, value) for q, value in zip(quantities, linked, strict=True))
-    pm.Potential(name, stated + 0.5 * offset @ np.linalg.inv(covariance) @ offset)
+    pm.Potential(name, stated + 0.5 * (offset[:, None] * np.linalg.inv(covariance) * offset).sum())

@@ -7,9 +7,9 @@ from pymc_ms.graph import StateGraph
 from pymc_ms.nonparametric._chain import Chain
 from pymc_ms.nonparametric._maximise import Solution
 
-#: With fewer expected events than this, a bin's mass is what the iterations have yet to remove,
-#: or is arbitrary because nobody is at risk.
-NO_EVENTS = 1e-7
+#: With fewer expected events than this, a bin's mass is what the iterations have yet to remove.
+#: With fewer subjects expected to be at risk than that, it is arbitrary.
+_NO_EVENTS, _NOBODY = 1e-7, 0.02
 
 
 class Jumps:
@@ -18,7 +18,8 @@ class Jumps:
     def __init__(self, chain: Chain, solution: Solution) -> None:
         size, self._graph, self.times = len(chain.graph.edges), chain.graph, chain.times
         self.events = (solution.ways * solution.expected.slopes)[:, :size]
-        self.moves = np.where(self.events > NO_EVENTS, solution.ways[:, :size], 0.0)
+        is_real = (self.events > _NO_EVENTS) & (solution.expected.at_risk[:, :size] > _NOBODY)
+        self.moves = np.where(is_real, solution.ways[:, :size], 0.0)
         #: By bin and state.
         self.at_risk = solution.expected.at_risk[:, size:]
 

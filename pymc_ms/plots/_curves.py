@@ -112,7 +112,12 @@ def plot_curves(bands: xr.Dataset, style: Style, ax: Any, beneath: xr.Dataset | 
     if beneath is not None:
         axes[0].step([], [], color=GREY, linewidth=0.8, label="non-parametric")
     axes[0].set_ylabel(text(style.value_label))
-    if len(axes[0].get_legend_handles_labels()[0]) > 1:
+    handles, labels = axes[0].get_legend_handles_labels()
+    if len(handles) > 1 and ax is None and (style.stacked or not shared):  # curves fill those
+        axes[0].figure.legend(
+            handles, labels, frameon=False, fontsize="small", loc="outside right upper"
+        )
+    elif len(handles) > 1:
         axes[0].legend(frameon=style.stacked, fontsize="small")
     return returned(axes)
 

@@ -40,6 +40,8 @@ def plot_graph(graph: StateGraph, notes: Sequence[str], ax: Any) -> Any:
     places = _layout(graph)
     corners = np.array(list(places.values()))
     low, high = corners.min(axis=0) - 0.35, corners.max(axis=0) + 0.35
+    overhang = max(0.018 * max(len(str(label)) for label in graph.labels) - 0.2, 0)
+    low[0], high[0] = low[0] - overhang, high[0] + overhang
     ax = one_axes(ax, *np.minimum((high - low) * [2.4, 1.7], 16))
     boxes = {}
     for state, (x, y) in places.items():
@@ -54,8 +56,9 @@ def plot_graph(graph: StateGraph, notes: Sequence[str], ax: Any) -> Any:
         ).get_bbox_patch()
     for (source, target), note in zip(graph.edges, notes, strict=True):
         start, end = np.array(places[source]), np.array(places[target])
-        skips = start[1] == end[1] and abs(end[0] - start[0]) > 1
-        bend = -0.3 if skips else -0.18 * ((target, source) in graph.edges)
+        detours = sum(np.linalg.norm(corners - point, axis=1) for point in (start, end))
+        is_blocked = np.sum(detours < np.linalg.norm(end - start) + 0.02) > 2
+        bend = -0.35 if is_blocked else -0.18 * ((target, source) in graph.edges)
         ends = {"patchA": boxes[source], "patchB": boxes[target], "shrinkA": 3, "shrinkB": 3}
         ax.add_patch(
             FancyArrowPatch(

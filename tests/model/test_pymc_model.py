@@ -59,7 +59,6 @@ def test_value_and_gradient_come_from_one_call(logp_and_gradient):
     assert sum(isinstance(node.op, LikelihoodOp) for node in nodes) == 1
 
 
-@pytest.mark.filterwarnings("ignore:.*is faster on contiguous arrays")  # of PyTensor 2's own dot
 def test_compiled_gradient_against_differences(model, logp_and_gradient):
     start, rng = model.pymc_model.initial_point(), np.random.default_rng(0)
     point = {name: rng.normal(size=value.shape) for name, value in start.items()}

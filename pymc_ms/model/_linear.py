@@ -6,6 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+#: Multiplications in one product. For more, BLAS starts threads, and those go on spinning on the
+#: cores that the kernel's threads need next.
+_LARGEST_PRODUCT = 2**17
+
 
 class Predictor(NamedTuple):
     """One slot: ``offset + matrix @ coefficients[indices]``, a value for each period."""
@@ -29,6 +33,8 @@ class Linear:
         self.columns = np.column_stack([column for _, column in distinct.values()])
         self.shape, self._size = (len(distinct), len(predictors)), size
         self._cells, self._sources = np.transpose(entries)
+        step = max(64, _LARGEST_PRODUCT // (len(distinct) * len(predictors)))
+        self._blocks = [slice(first, first + step) for first in range(0, len(self.columns), step)]
 
     def selection(self) -> NDArray:
         """The flat weights, as a matrix to multiply by the coefficients and a final 1."""
@@ -40,9 +46,14 @@ class Linear:
         """By period and slot. Coefficients after the first ``size`` play no part."""
         values = np.append(coefficients[: self._size], 1.0)[self._sources]
         weights = np.bincount(self._cells, values, self.shape[0] * self.shape[1])
-        return self.columns @ weights.reshape(self.shape)
+        parameters = np.empty((len(self.columns), self.shape[1]))
+        for block in self._blocks:
+            np.matmul(self.columns[block], weights.reshape(self.shape), out=parameters[block])
+        return parameters
 
     def pull_back(self, by_parameters: NDArray, weights: NDArray) -> NDArray:
         """The gradient by the coefficients, with each period counted ``weights`` times."""
-        by_cell = ((self.columns.T * weights) @ by_parameters).ravel()
-        return np.bincount(self._sources, by_cell[self._cells], self._size + 1)[:-1]
+        by_cell = np.zeros(self.shape)
+        for block in self._blocks:
+            by_cell += (self.columns[block].T * weights[block]) @ by_parameters[block]
+        return np.bincount(self._sources, by_cell.ravel()[self._cells], self._size + 1)[:-1]

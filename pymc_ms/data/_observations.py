@@ -59,6 +59,9 @@ class Histories(NamedTuple):
     def before_entry(self) -> NDArray:
         """Whether the likelihood is conditional on the gap that starts at each position."""
         conditions = np.array([seen.conditions for seen in self.observations])[self.codes]
+        conditions[self.bounds[:-1]] = False  # nothing comes before these
+        if not conditions.any():
+            return conditions
         passed = np.cumsum(conditions)
         return passed < passed[self.bounds[1:] - 1][self.subject_of]
 

@@ -1,6 +1,7 @@
 """The full posterior, by NUTS."""
 
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -118,9 +119,14 @@ class Sampler:
     def _add_pointwise(self, idata: Any, draws: NDArray, shown: object) -> None:
         problem, posterior = self._problem, get_group(idata, "posterior")
         values = np.empty((*draws.shape[:2], len(problem.weights)))
-        with progress("Log-likelihood by subject", values[..., 0].size, shown) as advance:
-            for index in np.ndindex(draws.shape[:2]):
-                values[index] = problem.pointwise(draws[index], self.observed.likelihood.rule)
+        pointwise = partial(problem.pointwise, rule=self.observed.likelihood.rule)
+        with (
+            progress("Log-likelihood by subject", values[..., 0].size, shown) as advance,
+            ThreadPoolExecutor(cores()) as pool,
+        ):
+            results = pool.map(pointwise, draws.reshape(-1, draws.shape[-1]))
+            for index, terms in zip(np.ndindex(draws.shape[:2]), results, strict=True):
+                values[index] = terms
                 advance(1)
         coords = {name: posterior[name].to_numpy() for name in ("chain", "draw")}
         coords[SUBJECT_DIM] = np.array(subject_labels(problem.panel.subjects))

@@ -157,7 +157,7 @@ def maximise(
     ):
         tick(0)
         if violations(expected).max() <= tol:
-            enough = min(enough, 3 * len(history))
+            enough = min(enough, 2 * len(history))
             if len(history) >= enough:
                 break
         if not accelerate or len(history) <= _PLAIN_STEPS:

@@ -106,8 +106,13 @@ def test_varying_hazards_match_an_ode_solution(shape, tol):
     transitions, rates, values = varying(shape)
     model = ms.Model(transitions, PANEL, tol=tol)
     assert np.abs(model.loglik(values, True) - expected(rates, [1.5, 2.5])).sum() < tol
-    if tol == 1e-3:
-        assert_gradient(model, values)
+    assert_gradient(model, values)
+
+
+def test_the_gradient_where_a_hazard_grows_stiff_within_a_gap():
+    families = {(0, 1): ms.Gompertz(clock="forward"), (1, 0): ms.Gompertz(clock="forward")}
+    panel = ms.Panel(frame_of([(0, 0), (1, 1), (3, 0)], [(0, 1), (3, 1)]))
+    assert_gradient(ms.Model(families, panel), [0.0, 3.0, 0.3, 2.9])
 
 
 @pytest.mark.parametrize("grid", ["visits", [-1, 0.5, 1.0, 2.5, 5.0]])

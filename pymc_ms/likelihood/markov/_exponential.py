@@ -19,6 +19,8 @@ _STIFF, MOST_TERMS = 40.0, 130
 #: Rounding errors grow with rate × time, to about 1e-6 here. Beyond, the likelihood is given as 0.
 _STIFFEST, MOST_SQUARES = 1e10, 32
 _HALVE_TO, _PRECISION = 8.0, 2e-15
+#: A gap keeps the traces of this many exponentials. Any more share the last, and are taken again.
+MOST_TRACES, TRACE_HEAD = 24, 2 * WIDTH
 
 
 @inlined
@@ -50,9 +52,9 @@ def normalise(tape: NDArray, source: int, out: int, size: int) -> tuple[Lanes, L
 
 
 @compiled
-def _sum_series(tape: NDArray, at: Places, edges: NDArray) -> int:
+def _sum_series(tape: NDArray, at: Places, edges: NDArray, terms: int) -> int:
     """From the first of the terms, write the others and their total. Returns how many others."""
-    size, old, order = at.states, at.terms, 0
+    size, old, order = at.states, terms, 0
     scale(tape, old, at.total, size, splat(1.0))
     excess = splat(1.0)
     while largest(excess) > 0 and order < MOST_TERMS + size // WIDTH:
@@ -79,12 +81,14 @@ def _sum_series(tape: NDArray, at: Places, edges: NDArray) -> int:
 
 
 @compiled
-def _pull_back_series(tape: NDArray, at: Places, edges: NDArray, n_terms: int, bar: int) -> None:
+def _pull_back_series(
+    tape: NDArray, at: Places, edges: NDArray, terms: int, n_terms: int, bar: int
+) -> None:
     """Reverse `_sum_series`, from the total's ``bar``. The first term's bar is left in `carry`."""
     size = at.states
     scale(tape, bar, at.carry, size, splat(1.0))
     for order in range(n_terms, 0, -1):
-        old, inverse = at.terms + (order - 1) * size, 1.0 / order
+        old, inverse = terms + (order - 1) * size, 1.0 / order
         for i in range(0, size, WIDTH):
             later = load(tape, at.carry + i) * inverse
             store(tape, at.spare + i, later)
@@ -122,7 +126,7 @@ def _pull_back_product(
 def _series_of_row(tape: NDArray, at: Places, edges: NDArray, state: int) -> int:
     clear(tape, at.terms, at.states)
     store(tape, at.terms + WIDTH * state, load(tape, at.live + WIDTH * state))
-    return _sum_series(tape, at, edges)
+    return _sum_series(tape, at, edges, at.terms)
 
 
 @compiled
@@ -139,8 +143,8 @@ def _square(tape: NDArray, at: Places, edges: NDArray, vector: int) -> tuple[Lan
     while largest(norm * factor) > _HALVE_TO:
         halve = where_less(_HALVE_TO, norm * factor, 1.0, 0.0)
         factor, halvings = factor * (1.0 - 0.5 * halve), halvings + halve
-    store(tape, at.divisors + WIDTH, halvings)
-    store(tape, at.divisors + 2 * WIDTH, factor)
+    store(tape, at.divisors, halvings)
+    store(tape, at.divisors + WIDTH, factor)
     scale(tape, at.moves, at.moves, at.edges + size, factor)
     for state in range(size // WIDTH):
         _series_of_row(tape, at, edges, state)
@@ -151,7 +155,7 @@ def _square(tape: NDArray, at: Places, edges: NDArray, vector: int) -> tuple[Lan
         for line in range(0, area, size):
             _multiply(tape, size, old + line, old, old + area + line)
         divisor, log_sum = normalise(tape, old + area, old + area, area)
-        store(tape, at.divisors + (3 + level) * WIDTH, divisor)
+        store(tape, at.divisors + (2 + level) * WIDTH, divisor)
         log_scale = where_less(level, halvings, 2.0 * log_scale + log_sum, log_scale)
         for i in range(old, old + area, WIDTH):
             store(tape, i + area, where_less(level, halvings, load(tape, i + area), load(tape, i)))
@@ -164,7 +168,7 @@ def _pull_back_squares(
     tape: NDArray, at: Places, edges: NDArray, vector: int, n_squares: int
 ) -> None:
     size, area = at.states, at.states * at.states // WIDTH
-    halvings, new_bar = load(tape, at.divisors + WIDTH), at.squares + MOST_SQUARES * area
+    halvings, new_bar = load(tape, at.divisors), at.squares + MOST_SQUARES * area
     old_bar = new_bar + area
     scale(tape, at.bar, at.spare, size, splat(1.0))
     clear(tape, at.bar, size)
@@ -173,7 +177,7 @@ def _pull_back_squares(
         tape, size, (vector, at.squares + n_squares * area), at.spare, (at.bar, new_bar)
     )
     for level in range(n_squares - 1, -1, -1):
-        old, divisor = at.squares + level * area, load(tape, at.divisors + (3 + level) * WIDTH)
+        old, divisor = at.squares + level * area, load(tape, at.divisors + (2 + level) * WIDTH)
         scale(tape, new_bar, old_bar, area, where_less(level, halvings, 0.0, 1.0))
         scale(tape, new_bar, new_bar, area, where_less(level, halvings, divisor, 0.0))
         for line in range(0, area, size):
@@ -183,36 +187,39 @@ def _pull_back_squares(
         new_bar, old_bar = old_bar, new_bar
     for state in range(size // WIDTH):
         n_terms = _series_of_row(tape, at, edges, state)
-        _pull_back_series(tape, at, edges, n_terms, new_bar + state * size)
-    scale(tape, at.moves_bar, at.moves_bar, at.edges + size, load(tape, at.divisors + 2 * WIDTH))
+        _pull_back_series(tape, at, edges, at.terms, n_terms, new_bar + state * size)
+    scale(tape, at.moves_bar, at.moves_bar, at.edges + size, load(tape, at.divisors + WIDTH))
 
 
 @inlined
 def advance(
-    tape: NDArray, at: Places, edges: NDArray, vector: int, shift: Lanes
-) -> tuple[Lanes, int]:
+    tape: NDArray, at: Places, edges: NDArray, vector: int, shift: Lanes, trace: int
+) -> Lanes:
     """Write the next vector, given the generator plus ``shift`` times the identity.
 
-    Returns the log of the factor that the vector lacks, and a note for `pull_back_advance`.
+    Returns the log of the factor that the vector lacks. At ``trace`` it leaves the number of
+    terms (or minus that of squarings), the divisor, and the terms.
     """
     if largest(shift) > _STIFF:
         log_scale, n_squares = _square(tape, at, edges, vector)
         note = -n_squares
     else:
-        scale(tape, vector, at.terms, at.states, splat(1.0))
-        log_scale, note = splat(0.0), _sum_series(tape, at, edges)
+        scale(tape, vector, trace + TRACE_HEAD, at.states, splat(1.0))
+        log_scale, note = splat(0.0), _sum_series(tape, at, edges, trace + TRACE_HEAD)
     divisor, log_sum = normalise(tape, at.total, vector + at.states, at.states)
-    store(tape, at.divisors, divisor)
-    return log_scale + log_sum - shift, note
+    tape[trace] = note
+    store(tape, trace + WIDTH, divisor)
+    return log_scale + log_sum - shift
 
 
 @inlined
-def pull_back_advance(tape: NDArray, at: Places, edges: NDArray, vector: int, note: int) -> None:
-    """Reverse the latest `advance`: update `bar`, and set the bars of the generator."""
+def pull_back_advance(tape: NDArray, at: Places, edges: NDArray, vector: int, trace: int) -> None:
+    """Reverse an `advance` (the latest, if it squared): update `bar`, and the generator's bars."""
+    note = int(tape[trace])
     clear(tape, at.moves_bar, at.edges + at.states)
-    scale(tape, at.bar, at.bar, at.states, load(tape, at.divisors))
+    scale(tape, at.bar, at.bar, at.states, load(tape, trace + WIDTH))
     if note > 0:
-        _pull_back_series(tape, at, edges, note, at.bar)
+        _pull_back_series(tape, at, edges, trace + TRACE_HEAD, note, at.bar)
         scale(tape, at.carry, at.bar, at.states, splat(1.0))
     else:
         _pull_back_squares(tape, at, edges, vector, -note)

@@ -13,6 +13,7 @@ from pymc_ms._numerics.jit import compiled, inlined
 from pymc_ms._numerics.lanes import WIDTH, Lanes, load, maximum, splat, store, where_less
 from pymc_ms.likelihood._shares import log_share, pull_back_share
 from pymc_ms.likelihood.markov._exponential import (
+    MOST_TRACES,
     advance,
     clear,
     normalise,
@@ -35,8 +36,14 @@ def _mixture(at: Places, plan: Plan, gap: Gap, step: int) -> tuple[int, Lanes, i
     return step * at.edges, _NEAR * active, (step ^ 1) * at.edges, _FAR * active
 
 
+@inlined
+def _trace(at: Places, step: int) -> int:
+    return at.traces + min(step, MOST_TRACES - 1) * at.trace_size
+
+
 @compiled
-def _take_step(tape: NDArray, at: Places, plan: Plan, gap: Gap, step: int) -> tuple[Lanes, int]:
+def _set_generator(tape: NDArray, at: Places, plan: Plan, gap: Gap, step: int) -> Lanes:
+    """Set `moves` and `stays`. Returns the multiple of the identity that was added."""
     near, near_weight, far, far_weight = _mixture(at, plan, gap, step)
     clear(tape, at.stays, at.states)
     for index in range(plan.edges.size):
@@ -52,27 +59,35 @@ def _take_step(tape: NDArray, at: Places, plan: Plan, gap: Gap, step: int) -> tu
         shift = maximum(load(tape, at.stays + i) * load(tape, at.live + i), shift)
     for i in range(0, at.states, WIDTH):
         store(tape, at.stays + i, (shift - load(tape, at.stays + i)) * load(tape, at.live + i))
-    return advance(tape, at, plan.edges, at.vectors + step * at.states, shift)
+    return shift
+
+
+@compiled
+def _take_step(tape: NDArray, at: Places, plan: Plan, gap: Gap, step: int) -> Lanes:
+    shift = _set_generator(tape, at, plan, gap, step)
+    return advance(tape, at, plan.edges, at.vectors + step * at.states, shift, _trace(at, step))
 
 
 @inlined
-def cross(tape: NDArray, at: Places, plan: Plan, gap: Gap) -> tuple[Lanes, int]:
-    """Carry the first of the `vectors` across. Returns its log factor, and a note."""
-    log_scale, note = splat(0.0), 0
+def cross(tape: NDArray, at: Places, plan: Plan, gap: Gap) -> Lanes:
+    """Carry the first of the `vectors` across. Returns its log factor."""
+    log_scale = splat(0.0)
     for step in range(max(2 * gap.cells, 1)):
-        log_factor, note = _take_step(tape, at, plan, gap, step)
-        log_scale += log_factor
-    return log_scale, note
+        log_scale += _take_step(tape, at, plan, gap, step)
+    return log_scale
 
 
 @inlined
-def pull_back_crossing(tape: NDArray, at: Places, plan: Plan, gap: Gap, note: int) -> None:
-    """Reverse the latest `cross`. Earlier steps are taken again rather than kept."""
+def pull_back_crossing(tape: NDArray, at: Places, plan: Plan, gap: Gap) -> None:
+    """Reverse the latest `cross`."""
     last = max(2 * gap.cells, 1) - 1
     for step in range(last, -1, -1):
-        if step < last:
-            note = _take_step(tape, at, plan, gap, step)[1]
-        pull_back_advance(tape, at, plan.edges, at.vectors + step * at.states, note)
+        trace = _trace(at, step)
+        if step < last and step < MOST_TRACES - 1 and tape[trace] > 0:
+            _set_generator(tape, at, plan, gap, step)
+        elif step < last:
+            _take_step(tape, at, plan, gap, step)
+        pull_back_advance(tape, at, plan.edges, at.vectors + step * at.states, trace)
         near, near_weight, far, far_weight = _mixture(at, plan, gap, step)
         for index in range(plan.edges.size):
             i, source = WIDTH * index, WIDTH * plan.edges[index].source

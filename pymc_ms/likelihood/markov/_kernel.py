@@ -14,7 +14,7 @@ from pymc_ms._numerics.lanes import WIDTH
 from pymc_ms.families._registry import load_families
 from pymc_ms.likelihood._packing import IMPOSSIBLE, KERNEL_SIGNATURE, part
 from pymc_ms.likelihood.markov import _layout as layout
-from pymc_ms.likelihood.markov._exponential import MOST_SQUARES, MOST_TERMS
+from pymc_ms.likelihood.markov._exponential import MOST_SQUARES, MOST_TERMS, MOST_TRACES, TRACE_HEAD
 from pymc_ms.likelihood.markov._layout import Places, Plan
 from pymc_ms.likelihood.markov._tracks import Bundle, run_bundle
 
@@ -52,9 +52,11 @@ def _lay_out(plan: Plan, cells: int, n_slots: int) -> Places:
     rates = times + 3 * WIDTH * nodes
     moves = rates + 2 * nodes * edges
     total = moves + 2 * (edges + states)
-    terms = total + 4 * states + (MOST_SQUARES + 3) * WIDTH
-    squares = terms + (MOST_TERMS + plan.sizes[1] + 1) * states
-    vectors = squares + (MOST_SQUARES + 2) * plan.sizes[1] * states
+    terms = total + 4 * states + (MOST_SQUARES + 2) * WIDTH
+    trace_size = TRACE_HEAD + (MOST_TERMS + plan.sizes[1] + 1) * states
+    squares = terms + trace_size
+    traces = squares + (MOST_SQUARES + 2) * plan.sizes[1] * states
+    vectors = traces + min(nodes, MOST_TRACES) * trace_size
     stops = vectors + (nodes + 1) * states
     table = stops + plan.sizes[2] * states
     return Places(
@@ -82,6 +84,8 @@ def _lay_out(plan: Plan, cells: int, n_slots: int) -> Places:
         divisors=total + 4 * states,
         terms=terms,
         squares=squares,
+        traces=traces,
+        trace_size=trace_size,
         vectors=vectors,
         stops=stops,
         table=table,

@@ -85,10 +85,14 @@ class Places(NamedTuple):
     bar: int
     carry: int
     spare: int
-    #: What the latest exponential was divided by; then its halvings, and each square's divisor.
+    #: Of a stiff exponential: its halvings, their factor and each square's divisor; one row's
+    #: series; and the squares.
     divisors: int
     terms: int
     squares: int
+    #: What the exponentials of a gap leave for the reverse pass, and the length of each.
+    traces: int
+    trace_size: int
     #: The vector before each exponential of a gap, and after each stop of a track.
     vectors: int
     stops: int

@@ -46,20 +46,20 @@ def _locate(plan: Plan, bundle: Bundle, stop: int) -> tuple[Four, Gap]:
 @compiled
 def _reach_stop(
     tape: NDArray, at: Places, plan: Plan, parameters: NDArray, bundle: Bundle, stop: int
-) -> tuple[Lanes, Lanes, int]:
-    """Write a stop's vector. Returns its log factor, and two notes for the reverse pass."""
+) -> tuple[Lanes, Lanes]:
+    """Write a stop's vector. Returns its log factor, and what it was scaled by at the stop."""
     kinds, gap = _locate(plan, bundle, stop)
     out = at.stops + stop * at.states
     gaps.load_kinds(tape, at, plan, parameters, kinds, gap.ends)
-    vector, rates, log_scale, note = at.live, NONE, splat(0.0), 0
+    vector, rates, log_scale = at.live, NONE, splat(0.0)
     if stop:
         scale(tape, out - at.states, at.vectors, at.states, splat(1.0))
         penalty = fill_rates(tape, at, plan, parameters, gap)
-        log_scale, note = gaps.cross(tape, at, plan, gap)
+        log_scale = gaps.cross(tape, at, plan, gap)
         vector, rates = at.vectors + max(2 * gap.cells, 1) * at.states, 2 * gap.cells * at.edges
         log_scale += penalty
     factor, log_sum = gaps.observe(tape, at, plan.edges, vector, rates, out)
-    return log_scale + log_sum, factor, note
+    return log_scale + log_sum, factor
 
 
 @compiled
@@ -73,11 +73,11 @@ def run_bundle(
 ) -> None:
     """Add the tracks to their subjects' log-likelihoods and gradients."""
     loglik, gradient, _ = results
-    last, total, factor, note = 0, splat(0.0), splat(0.0), 0
+    last, total, factor = 0, splat(0.0), splat(0.0)
     for which in range(bundle.size):
         last = max(last, plan.tracks[bundle.tracks[which]].n_stops - 1)
     for stop in range(last + 1):
-        log_factor, factor, note = _reach_stop(tape, at, plan, parameters, bundle, stop)
+        log_factor, factor = _reach_stop(tape, at, plan, parameters, bundle, stop)
         total += log_factor
         restart = where_less(IMPOSSIBLE, total, 0.0, total)
         total = where_less(0.0, load(tape, at.conditions), restart, total)
@@ -90,7 +90,7 @@ def run_bundle(
     for stop in range(last, -1, -1):
         kinds, gap = _locate(plan, bundle, stop)
         if 0 < stop < last:  # only the latest gap is on the tape
-            _, factor, note = _reach_stop(tape, at, plan, parameters, bundle, stop)
+            _, factor = _reach_stop(tape, at, plan, parameters, bundle, stop)
         for i in range(0, at.states if stop else 0, WIDTH):
             store(tape, at.bar + i, load(tape, at.bar + i) - load(tape, at.conditions))
         where = (kinds, gap.ends, at.stops + stop * at.states)
@@ -99,5 +99,5 @@ def run_bundle(
             vector, rates = at.vectors + max(2 * gap.cells, 1) * at.states, 2 * gap.cells * at.edges
             clear(tape, at.rates_bar, rates + at.edges)
             gaps.pull_back_observation(tape, at, plan.edges, vector, rates, factor)
-            gaps.pull_back_crossing(tape, at, plan, gap, note)
+            gaps.pull_back_crossing(tape, at, plan, gap)
             pull_back_rates(tape, at, plan, parameters, gap, gradient)

@@ -55,10 +55,10 @@ class PanelData:
         self._state_sets = _checked_sets(state_sets)
         self._delayed_entry = bool(delayed_entry)
 
-        order = np.lexsort((times, who))
-        order = order[self._distinct_rows(frame.iloc[order], who[order], times[order])]
+        order = np.argsort(who + 1j * times, kind="stable")  # quick where they are in order
+        order = order[self._distinct_rows(frame, order, who[order], times[order])]
         #: Sorted by subject and time, under the user's own row labels, which messages quote.
-        self._rows = frame.iloc[order].copy()
+        self._rows = frame.take(order).copy()
         self._times = times[order]
         self._bounds = np.concatenate([[0], np.cumsum(np.bincount(who[order]))])
         self._obstypes = columns.obstypes(self._rows, obstype)
@@ -216,12 +216,15 @@ class PanelData:
         size = f"{count(len(self._subjects), 'subject')}, {count(len(self._rows), 'row')}"
         return f"<Panel: {size}; states: {states}{exact}>"
 
-    def _distinct_rows(self, rows: pd.DataFrame, who: NDArray, times: NDArray) -> NDArray:
+    def _distinct_rows(
+        self, frame: pd.DataFrame, order: NDArray, who: NDArray, times: NDArray
+    ) -> NDArray:
         """Mask the first of each run of identical rows. Rows that only share a time are errors."""
         repeats = 1 + np.flatnonzero((np.diff(who) == 0) & (np.diff(times) == 0))
-        keep = np.ones(len(rows), bool)
+        keep = np.ones(len(order), bool)
         if not len(repeats):
             return keep
+        rows = frame.take(order)
         differs = pd.DataFrame({name: changes(rows[name], repeats) for name in rows.columns})
         clashes = np.flatnonzero(differs.any(axis=1))
         if len(clashes):

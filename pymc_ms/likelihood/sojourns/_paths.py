@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
-from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from pymc_ms._numerics.jit import compile_entry
+from pymc_ms._numerics.jit import compile_entry, compiled
 from pymc_ms._numerics.lanes import WIDTH, store
 from pymc_ms.families._piecewise import PAST_A_CUT
 from pymc_ms.likelihood._packing import INTEGERS, MATRIX, NONE, NUMBERS
@@ -49,7 +48,7 @@ class Cohort(NamedTuple):
     checked: NDArray
 
 
-@register_jitable
+@compiled
 def _look(
     machine: Machine, state: int, own: NDArray, tape: NDArray, entry: float, log_duration: float
 ) -> float:
@@ -60,7 +59,7 @@ def _look(
     return -tape[layout.LOG_SURVIVAL * WIDTH]
 
 
-@register_jitable
+@compiled
 def _hazard(edges: NDArray, tape: NDArray, log_unit: float) -> float:
     total = 0.0
     for edge in edges:
@@ -68,7 +67,7 @@ def _hazard(edges: NDArray, tape: NDArray, log_unit: float) -> float:
     return total
 
 
-@register_jitable
+@compiled
 def _leave(
     machine: Machine,
     state: int,
@@ -105,7 +104,7 @@ def _leave(
     return entry + math.exp(at), at
 
 
-@register_jitable
+@compiled
 def _choose(weights: NDArray, uniform: float) -> int:
     left = uniform * weights.sum()
     for index in range(len(weights) - 1):
@@ -115,9 +114,10 @@ def _choose(weights: NDArray, uniform: float) -> int:
     return len(weights) - 1
 
 
-@register_jitable
+@compiled
 def _walk(
     machine: Machine,
+    plan: layout.Plan,
     cohort: Cohort,
     subject: int,
     parameters: NDArray,
@@ -126,7 +126,6 @@ def _walk(
     out: tuple[NDArray, NDArray],
 ) -> int:
     """Write one path. Returns its length; 0 if it is rejected; or NONE if it has no room."""
-    plan = unpack_plan(machine.plan, machine.span_rule)
     (tape, own, event_times, shares) = scratch
     (times, states) = out
     piece, size, links = cohort.bounds[subject], 0, machine.links
@@ -188,7 +187,9 @@ def _build_entry(version: int) -> Callable[..., int]:
                 return subject
             room = times[top : top + MOST_MOVES], states[top : top + MOST_MOVES]
             for _ in range(MOST_TRIES):
-                lengths[subject] = _walk(model, people, subject, parameters, rng, scratch, room)
+                lengths[subject] = _walk(
+                    model, plan, people, subject, parameters, rng, scratch, room
+                )
                 if lengths[subject]:
                     break
             if lengths[subject] <= 0:

@@ -30,7 +30,7 @@ notebooks: $(VENV)/.installed-dev
 benchmarks: $(VENV)/.installed-dev
 	$(STUDY) benchmarks/speed.py
 	$(STUDY) benchmarks/workloads.py
-	$(STUDY) benchmarks/any_graph.py
+	$(STUDY) benchmarks/any_graph.py --posterior
 
 validation: $(VENV)/.installed-dev
 	$(STUDY) validation/peers.py

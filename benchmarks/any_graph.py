@@ -1,6 +1,6 @@
 """How the cost of a semi-Markov gradient grows with depth, with visits and with cycles.
 
-Run with `make benchmarks`. With ``--posterior``, also sample the reversible model.
+With ``--posterior``, as in `make benchmarks`, also sample the reversible model.
 """
 
 import sys
@@ -49,11 +49,25 @@ def growth(name, sizes, measure):
     line("against linear growth", *(f"{ratio:.2f}" for ratio in ratios))
 
 
+def reversible(**options):
+    families = dict.fromkeys(REVERSIBLE_EDGES, ms.Weibull())
+    return ms.Model(families, cav_panel(ms.datasets.cav()), **options)
+
+
+def posterior():
+    """At the default tol a step of the sampler costs about eight times as much."""
+    options = {"tune": 250, "chains": 2, "target_accept": 0.9, "random_seed": 1}
+    seconds, fit = once(partial(reversible(tol=0.05).sample, 400, **options))
+    table, divergences = fit.summary(), int(fit.idata.sample_stats["diverging"].sum())
+    mixing = f"least bulk ESS {table['ess_bulk'].min():.0f}, {divergences} divergences"
+    line("2 × 400 NUTS draws after 250 of tuning, tol 0.05", f"{seconds:.0f} s; {mixing}", "")
+
+
 def main():
     growth("depth, at one rule", [2, 3, 4, 6, 8, 12], partial(by_depth, one_rule=True))
     growth("depth, at the default tol", [2, 3, 4, 6, 8, 12], by_depth)
     growth("visits", [15, 30, 60, 120], by_visits)
-    model = ms.Model(dict.fromkeys(REVERSIBLE_EDGES, ms.Weibull()), cav_panel(ms.datasets.cav()))
+    model = reversible()
     seconds, fit = once(partial(model.fit_ml, starts=1, progressbar=False))
     markov = np.ravel([(0.0, scale) for scale in (2.06, 3.16, 1.49, 1.07, 3.21, 2.04, 1.18)])
     heading("reversible Weibull model, 622 patients", "pymc_ms", "target")
@@ -61,10 +75,7 @@ def main():
     line("gradient at the ML estimates", f"{gradient_ms(model, fit.estimates):.0f} ms", "30 ms")
     line("one ML search, with Hessian", f"{seconds:.0f} s, to {fit.loglik:.3f}", "")
     if "--posterior" in sys.argv:
-        seconds, fit = once(partial(model.sample, 400, tune=250, chains=2, random_seed=1))
-        table = fit.summary()
-        mixing = f"least bulk ESS {table['ess_bulk'].min():.0f}, r_hat {table['r_hat'].max():.3f}"
-        line("2 × 400 NUTS draws after 250 of tuning", f"{seconds / 60:.0f} min; {mixing}", "")
+        posterior()
 
 
 if __name__ == "__main__":

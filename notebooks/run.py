@@ -10,6 +10,15 @@ from nbclient import NotebookClient
 
 #: A warning begins with the temporary file that holds its cell.
 _CELL_FILE = re.compile(r"^\S+\.py:\d+: ", re.MULTILINE)
+#: What a progress bar leaves behind.
+_PROGRESS = re.compile(r"^[A-Z][\w -]+ \d+/\d+\n", re.MULTILINE)
+
+
+def tidy(cell):
+    for output in cell.outputs:
+        if output.output_type == "stream":
+            output.text = _PROGRESS.sub("", _CELL_FILE.sub("", output.text))
+    cell.outputs = [output for output in cell.outputs if output.get("text", True)]
 
 
 def run(path):
@@ -17,9 +26,8 @@ def run(path):
     options = {"timeout": 1800, "record_timing": False, "coalesce_streams": True}
     NotebookClient(notebook, kernel_name="python3", store_widget_state=False, **options).execute()
     for cell in notebook.cells:
-        for output in cell.get("outputs", ()):
-            if output.output_type == "stream":
-                output.text = _CELL_FILE.sub("", output.text)
+        if cell.cell_type == "code":
+            tidy(cell)
     if "DRAWS" not in os.environ:
         nbformat.write(notebook, path)
 

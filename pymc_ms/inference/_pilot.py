@@ -8,15 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import chdtri
 
 from pymc_ms.inference._laplace import Laplace
 from pymc_ms.inference._modes import find_optima
 from pymc_ms.inference._optimise import list_modes
 from pymc_ms.inference._result import Mode
+from pymc_ms.inference._search import Optimum
 from pymc_ms.inference._warp import Warp
 from pymc_ms.model._blocks import Frame
 from pymc_ms.model._builder import Setup
-from pymc_ms.model._coordinates import prior_coordinates
+from pymc_ms.model._coordinates import Coordinates, prior_coordinates
 from pymc_ms.model._priors import Priors
 from pymc_ms.model._problem import Problem
 
@@ -24,7 +26,7 @@ _STARTS = 4
 #: A rule is chosen across this many draws, to this share of ``tol``.
 _RULE_DRAWS, RULE_SHARE = 12, 0.5
 #: A posterior has longer tails than its normal approximation.
-_WIDTH = 1.25
+_WIDTH, _MOST_PULLS = 1.25, 5
 #: How far random effects, and tensors that differ by subject, are taken to move a parameter.
 _UNKNOWN_SPREAD = 0.5
 #: Modes within this log density of the best may hold a real share of the posterior.
@@ -37,6 +39,25 @@ class Pilot(NamedTuple):
     setup: Setup
     modes: list[Mode]
     rivals: list[NDArray]
+
+
+def _made_plausible(
+    problem: Problem, coordinates: Coordinates, best: Optimum, draw: NDArray
+) -> NDArray:
+    """Pull a normal draw in until the posterior could reach it.
+
+    Off a curved ridge it can lie a hundred log units down, where no chain goes, and where the
+    integrals may need fifty times the work.
+    """
+    floor = best.value - _WIDTH**2 * chdtri(len(draw), 1e-3) / 2
+    point = coordinates.point(draw)
+    for _ in range(_MOST_PULLS):
+        log_prior = coordinates.add_prior(point, np.zeros(len(point)))[0]
+        if problem.is_exact or problem.pointwise(draw, best.rule).sum() + log_prior > floor:
+            break
+        point = best.point + 0.8 * (point - best.point)
+        draw = coordinates.coefficients(point)
+    return draw
 
 
 def run_pilot(problem: Problem, priors: Priors, progressbar: object) -> Pilot:
@@ -70,6 +91,7 @@ def run_pilot(problem: Problem, priors: Priors, progressbar: object) -> Pilot:
     points, tensors = [], [part.slot for part in design.parts if part.tensor]
     for draw in laplace.draw(_RULE_DRAWS, rng, _WIDTH, most=2.0):
         effects = rng.normal(0, _UNKNOWN_SPREAD, len(design.names) - len(draw))
+        draw = _made_plausible(problem, coordinates, best, draw)
         points.append(design.parameters(np.r_[draw, effects]))
         units = problem.scaling.slot_units()[tensors]
         points[-1][:, tensors] += rng.normal(0, _UNKNOWN_SPREAD / 2, len(tensors)) * units

@@ -5,6 +5,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import pymc_ms as ms
+from pymc_ms.inference._modes import find_optima
+from pymc_ms.inference._pilot import _made_plausible
 
 from simulation import illness_death
 from support import cav_model, frame_of
@@ -61,6 +63,17 @@ def test_a_short_run_says_that_it_did_not_converge(flat_model):
 def test_options_that_would_leave_no_fit(flat_model):
     with pytest.raises(ms.ModelError, match="pm.sample"):
         flat_model.sample(return_inferencedata=False)
+
+
+def test_a_rule_is_not_chosen_for_draws_that_no_chain_would_reach():
+    transitions = {(0, 1): ms.Weibull(), (0, 2): ms.Exponential(), (1, 2): ms.Weibull()}
+    model = ms.Model(transitions, ms.Panel(illness_death(150, seed=2), exact=[2]))
+    problem, coordinates = model._problem, model._prior_coordinates
+    best = find_optima(problem, coordinates, None, 1, np.random.default_rng(0), False)[0].optimum
+    mode = coordinates.coefficients(best.point)
+    near, far = (_made_plausible(problem, coordinates, best, mode + step) for step in (0.02, 1.0))
+    np.testing.assert_array_equal(near, mode + 0.02)
+    assert model.loglik(mode + 1.0) < best.loglik - 40 < model.loglik(far) < best.loglik - 5
 
 
 def test_a_rule_that_fails_across_the_draws_is_refined():

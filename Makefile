@@ -1,6 +1,7 @@
 # Every target sets up what it needs, from Python 3.11 or later.
 PYTHON ?= python3
 VENV ?= .venv
+WORKERS ?= 2
 BIN := $(VENV)/bin
 
 # The benchmarks and the validation share the tests' helpers.
@@ -12,10 +13,10 @@ demo: $(VENV)/.installed
 	$(BIN)/python docs/run_readme.py
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n $(WORKERS) --dist loadfile
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n $(WORKERS) -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -69,6 +69,7 @@ def test_a_search_by_way_of_a_sample_ends_at_the_same_optimum(panel, monkeypatch
     )
 
 
+@pytest.mark.slow
 def test_starts_and_refits_are_the_same_on_any_executor(panel, client):
     def results(executor, **options):
         model = ms.Model(REGISTRY, panel, priors=PRIORS, **options)

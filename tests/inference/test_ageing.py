@@ -70,7 +70,8 @@ def test_a_fixed_smoothing_maximises_the_penalised_likelihood():
     )
 
 
-@pytest.mark.parametrize("shape", [pytest.param(1.0, marks=pytest.mark.slow), 2.5])
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [1.0, 2.5])
 def test_nuts_learns_the_smoothing_without_divergences(shape):
     panel = ms.Panel(simulate({(0, 1): (shape, 3.0)}, range(7), 400, seed=1, exact=[1]), exact=[1])
     fit = ms.Model({(0, 1): ms.PSpline()}, panel).sample(seed=1, progressbar=False)

@@ -2,7 +2,8 @@
 
 The prior of the coefficients is multiplied by the stated density of the quantities, and divided
 by the one that they had before, so that the stated one is their marginal. The divisor is a normal
-approximation, on a scale on which the quantities are nearly linear in the coefficients.
+approximation, on a scale on which the quantities are nearly linear in the coefficients. It is
+tilted to have the true density's slope where the stated priors lie.
 """
 
 import math
@@ -14,6 +15,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from scipy.special import softmax
 
 from pymc_ms._messages import show
 from pymc_ms.data._observations import Histories, Observation
@@ -31,6 +33,11 @@ from pymc_ms.model._problem import Problem
 _KEY = re.compile(r"(median_sojourn|survival|occupancy)\[(.*)\]")
 #: A median is interpolated among these log multiples of the mean follow-up, to about 0.1%.
 _LOG_TIMES = np.linspace(-7, 7, 97)
+#: The divisor is constant beyond this many standard deviations. Its tails are lighter than a stated
+#: prior's can be, so the ratio would have a spike wherever a probability rounds to 1.
+_FARTHEST = 6.0
+#: The tilt is measured over this many times a stated prior's width, from at least this many draws.
+_WIDER, _FEWEST = 2.0, 30
 
 
 class Quantity(NamedTuple):
@@ -86,7 +93,9 @@ def _linked(
     likelihood = make_likelihood(process, histories, histories.subject_of)
     each = [np.tile(values, (len(lengths), 1)) for values in rows]
     middle = np.median(each, axis=0)
-    spread = [each[i] for i in np.argsort(np.abs(rows - rows.mean(0)).sum(1))[:5]]
+    # Far draws could go round a cycle too often to integrate.
+    order = np.argsort(np.abs(rows - rows.mean(0)).sum(1))
+    spread = [each[i] for i in (order[:5] if likelihood.gaps.cyclic.any() else order[::80])]
     rule = choose_rule(
         likelihood,
         [middle, *spread],
@@ -129,6 +138,26 @@ def _log_density(quantity: Quantity, linked: Any) -> Any:
     return pm.logp(quantity.prior, probability) + linked - pt.exp(linked)
 
 
+def _tilt(quantities: Sequence[Quantity], before: NDArray) -> tuple[NDArray, NDArray]:
+    """Where the stated priors lie, and the slope there of log(true density / normal density).
+
+    Draws of each are weighted by a widened copy of the stated density, and their means compared.
+    """
+    rng = np.random.default_rng(0)
+    normal = rng.multivariate_normal(before.mean(1), np.atleast_2d(np.cov(before)), 50_000).T
+    means = []
+    for sample in (normal, before):
+        pairs = zip(quantities, map(pt.as_tensor, sample), strict=True)
+        with np.errstate(all="ignore"):
+            logs = evaluate(sum(_log_density(*pair) for pair in pairs))
+        weights = softmax(np.nan_to_num(logs, nan=-1e300, neginf=-1e300) / _WIDER**2)
+        if logs[np.isfinite(logs)].size < _FEWEST or weights @ weights > 1 / _FEWEST:
+            return np.zeros(len(before)), np.zeros(len(before))
+        means.append(sample @ weights)
+    spread = np.atleast_2d(np.cov(before, aweights=weights))
+    return means[1], np.linalg.lstsq(spread, means[1] - means[0])[0]
+
+
 def add_quantities(
     name: str, quantities: Sequence[Quantity], problem: Problem, coefficients: Any, draws: NDArray
 ) -> None:
@@ -150,4 +179,7 @@ def add_quantities(
         )
     offset = pt.stack(linked) - np.mean(before, axis=1)
     stated = sum(_log_density(q, value) for q, value in zip(quantities, linked, strict=True))
-    pm.Potential(name, stated + 0.5 * (offset[:, None] * np.linalg.inv(covariance) * offset).sum())
+    distance = (offset[:, None] * np.linalg.inv(covariance) * offset).sum()
+    centre, slope = _tilt(quantities, np.array(before))
+    tilt = pt.clip(((pt.stack(linked) - centre) * slope).sum(), -_FARTHEST, _FARTHEST)
+    pm.Potential(name, stated + 0.5 * pt.minimum(distance, _FARTHEST**2) - tilt)

@@ -67,7 +67,7 @@ class Variables:
             self.blocks.append((group.block, effects))
         self.coefficients = self.joined([v for _, v in self.blocks], len(design.names))
         if priors.quantities:
-            draws = draw(self.searched, 400, 0)
+            draws = draw(self.searched, 2000, 0)
             add_quantities(f"{prefix}quantities", priors.quantities, problem, self.searched, draws)
 
     def joined(self, values: list[Any], size: int) -> Any:

@@ -90,6 +90,15 @@ def test_priors_on_a_median_sojourn_and_on_survival():
     np.testing.assert_allclose(limits, stats.beta(30, 20).ppf([0.025, 0.5, 0.975]), atol=0.025)
 
 
+def test_a_prior_on_a_probability_has_no_spike_where_that_rounds_to_one():
+    model = ms.Model(MARKOV, PANEL, priors={"survival[5]": pm.Beta.dist(30, 20)}).pymc_model
+    potential = model.compile_fn(
+        model.potentiallogp, inputs=model.value_vars, on_unused_input="ignore"
+    )
+    start = model.initial_point()
+    assert potential({name: value - 1000 for name, value in start.items()}) < potential(start)
+
+
 def test_shift_and_sensitivity_show_a_prior_that_fights_the_data():
     fit = ms.Model(MARKOV, PANEL, priors={RATE: ms.between(0.04, 0.06)}).sample(
         seed=1, progressbar=False

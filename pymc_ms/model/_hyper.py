@@ -36,17 +36,20 @@ class Standardise(Transform):
 
     They standardise the product of that prior and a normal approximation to the likelihood, whose
     log is ``evidence``·x − ``information``·x²/2. With no information that is the non-centred form.
+    With no ``evidence`` the coordinates are only scaled: a mean of 0 times the shrinkage would send
+    PyTensor 2's rewrites of the gradient round in a loop.
     """
 
     name = "standardised"
 
-    def __init__(self, information: Any = 0.0, evidence: float = 0.0) -> None:
+    def __init__(self, information: Any = 0.0, evidence: float | None = None) -> None:
         self._information, self._evidence = information, evidence
 
     def _moments(self, inputs: Sequence[Any]) -> tuple[Any, Any]:
         mean, sd = inputs[-2:]
         shrinkage = 1 / (1 + self._information * sd**2)
-        return (mean + self._evidence * sd**2) * shrinkage, sd * pt.sqrt(shrinkage)
+        centre = mean if self._evidence is None else (mean + self._evidence * sd**2) * shrinkage
+        return centre, sd * pt.sqrt(shrinkage)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         mean, sd = self._moments(inputs)

@@ -109,6 +109,14 @@ def test_pymc_works_on_two_cohorts(two_cohorts):
     assert "MultiState" in pm.model_to_graphviz(two_cohorts).source
 
 
+def test_a_random_effect_samples_on_both_generations():
+    panel = ms.Panel(PANEL.frame.assign(centre=PANEL.frame["subject"] % 6), exact=[2])
+    transitions = dict.fromkeys(EDGES, ms.Exponential()) | {(0, 1): ms.Exponential("(1 | centre)")}
+    with ms.Model(transitions, panel).pymc_model:
+        idata = pm.sample(50, tune=50, chains=1, nuts_sampler="nutpie", **QUIET)
+    assert all(float(draws.std()) > 0 for draws in idata.posterior.data_vars.values())
+
+
 def test_tensors_belong_in_a_pymc_model():
     with pytest.raises(ms.ModelError, match="ms.observe"):
         ms.Model(dict.fromkeys(EDGES, ms.Exponential(pt.dscalar())), PANEL)

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 import pymc_ms as ms
+from pymc_ms.inference._draws import count_divergences
 
 from measuring import heading, line, median, once
 from support import REVERSIBLE_EDGES, cav_panel, frame_of
@@ -58,7 +59,7 @@ def posterior():
     """At the default tol a step of the sampler costs about eight times as much."""
     options = {"tune": 250, "chains": 2, "target_accept": 0.9, "random_seed": 1}
     seconds, fit = once(partial(reversible(tol=0.05).sample, 400, **options))
-    table, divergences = fit.summary(), int(fit.idata.sample_stats["diverging"].sum())
+    table, divergences = fit.summary(), count_divergences(fit.idata)
     mixing = f"least bulk ESS {table['ess_bulk'].min():.0f}, {divergences} divergences"
     line("2 × 400 NUTS draws after 250 of tuning, tol 0.05", f"{seconds:.0f} s; {mixing}", "")
 

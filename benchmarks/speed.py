@@ -15,6 +15,7 @@ import nutpie
 from numba.core import event
 
 import pymc_ms as ms
+from pymc_ms.inference._draws import count_divergences
 
 import oracle
 from measuring import heading, in_new_process, line, median, once, peak_gigabytes
@@ -77,7 +78,7 @@ def fits():
 
 def posterior():
     seconds, fit = once(lambda: cav_model().sample(random_seed=1, progressbar=False))
-    table, divergences = fit.summary(), int(fit.idata.sample_stats["diverging"].sum())
+    table, divergences = fit.summary(), count_divergences(fit.idata)
     quality = f"bulk ESS {table['ess_bulk'].min():.0f}, r_hat {table['r_hat'].max():.3f}"
     beside = f"{quality}, {divergences} divergences, {peak_gigabytes():.1f} GB"
     line("… 4 × 1,000 NUTS draws, building included", f"{seconds:.0f} s", "75 s", beside)

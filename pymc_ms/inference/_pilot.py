@@ -49,11 +49,13 @@ def _made_plausible(
     Off a curved ridge it can lie a hundred log units down, where no chain goes, and where the
     integrals may need fifty times the work.
     """
+    if problem.is_exact:
+        return draw
     floor = best.value - _WIDTH**2 * chdtri(len(draw), 1e-3) / 2
     point = coordinates.point(draw)
     for _ in range(_MOST_PULLS):
         log_prior = coordinates.add_prior(point, np.zeros(len(point)))[0]
-        if problem.is_exact or problem.pointwise(draw, best.rule).sum() + log_prior > floor:
+        if problem.pointwise(draw, best.rule).sum() + log_prior > floor:
             break
         point = best.point + 0.8 * (point - best.point)
         draw = coordinates.coefficients(point)

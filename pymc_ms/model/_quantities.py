@@ -138,13 +138,15 @@ def _log_density(quantity: Quantity, linked: Any) -> Any:
     return pm.logp(quantity.prior, probability) + linked - pt.exp(linked)
 
 
-def _tilt(quantities: Sequence[Quantity], before: NDArray) -> tuple[NDArray, NDArray]:
+def _tilt(
+    quantities: Sequence[Quantity], before: NDArray, covariance: NDArray
+) -> tuple[NDArray, NDArray]:
     """Where the stated priors lie, and the slope there of log(true density / normal density).
 
     Draws of each are weighted by a widened copy of the stated density, and their means compared.
     """
     rng = np.random.default_rng(0)
-    normal = rng.multivariate_normal(before.mean(1), np.atleast_2d(np.cov(before)), 50_000).T
+    normal = rng.multivariate_normal(before.mean(1), covariance, 50_000).T
     means = []
     for sample in (normal, before):
         pairs = zip(quantities, map(pt.as_tensor, sample), strict=True)
@@ -180,6 +182,6 @@ def add_quantities(
     offset = pt.stack(linked) - np.mean(before, axis=1)
     stated = sum(_log_density(q, value) for q, value in zip(quantities, linked, strict=True))
     distance = (offset[:, None] * np.linalg.inv(covariance) * offset).sum()
-    centre, slope = _tilt(quantities, np.array(before))
+    centre, slope = _tilt(quantities, np.array(before), covariance)
     tilt = pt.clip(((pt.stack(linked) - centre) * slope).sum(), -_FARTHEST, _FARTHEST)
     pm.Potential(name, stated + 0.5 * pt.minimum(distance, _FARTHEST**2) - tilt)

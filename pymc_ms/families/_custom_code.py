@@ -22,7 +22,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pymc_ms._numerics import elementary, lanes
 from pymc_ms._numerics.elementary import exp, log
 from pymc_ms._numerics.jit import inlined
-from pymc_ms._numerics.lanes import Lanes, largest, maximum, minimum, where_less
+from pymc_ms._numerics.lanes import WIDTH, Lanes, largest, maximum, minimum, where_less
 from pymc_ms.errors import ModelError
 
 #: By the name of the scalar Op. A truth value is 0 or 1.
@@ -139,19 +139,28 @@ class _Translator:
             return inputs[0]
         if kind in _TEMPLATES and (kind not in ("AND", "OR") or len(inputs) == 2):
             return _TEMPLATES[kind].format(*inputs)
-        self.scalar_nodes.append(op.make_node(*(get_scalar_type(v.dtype)() for v in node.inputs)))
+        results = self._call(node, inputs, varies)
         pick = f"[{variable.index}]" if len(node.outputs) > 1 else ""
+        picked = ", ".join(f"{results}[{index}]{pick}" for index in range(WIDTH if varies else 1))
+        return f"gather({picked})" if varies else f"splat({picked})"
+
+    def _call(self, node: Any, inputs: list[str], varies: bool) -> str:
+        """Write the calls of a scalar Op, a lane at a time. All of its outputs share them."""
+        if node in self._names:
+            return self._names[node]
+        op, function = node.op.scalar_op, f"f{len(self.scalar_nodes)}"
+        self.scalar_nodes.append(op.make_node(*(get_scalar_type(v.dtype)() for v in node.inputs)))
+        casts = [f"numba.{v.dtype.replace('bool', 'boolean')}" for v in node.inputs]
 
         def call(index: int) -> str:
-            pairs = zip(inputs, node.inputs, strict=True)
-            arguments = (
-                f"numba.{v.dtype.replace('bool', 'boolean')}(lane({n}, {index}))" for n, v in pairs
-            )
-            return f"f{len(self.scalar_nodes) - 1}({', '.join(arguments)}){pick}"
+            pairs = zip(casts, inputs, strict=True)
+            return f"{function}({', '.join(f'{cast}(lane({n}, {index}))' for cast, n in pairs)}), "
 
+        lines, count = (self.inside, WIDTH) if varies else (self.before, 1)
+        name = self._names[node] = f"v{len(self._names)}"
         # The comment keeps the source, and so the family's code, different for another Op.
-        calls = f"gather({', '.join(map(call, range(4)))})" if varies else f"splat({call(0)})"
-        return f"{calls}  # {ascii(str(op))}"
+        lines.append(f"{name} = {''.join(map(call, range(count)))}  # {ascii(str(op))}")
+        return name
 
 
 def translate(time: Any, parameters: Sequence[Any], rows: Sequence[Any]) -> tuple[str, list[Any]]:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import networkx as nx
 from numpy.typing import NDArray
@@ -14,7 +14,7 @@ from pymc_ms.likelihood._packing import NONE
 from pymc_ms.likelihood._process import Process
 from pymc_ms.likelihood.semi_markov import _layout as layout
 from pymc_ms.likelihood.semi_markov._layout import ATOM, CONDITION, GRID, OUTCOME, PAST
-from pymc_ms.likelihood.semi_markov._rules import SMOOTH, STRONG, WEAK, Ends
+from pymc_ms.likelihood.semi_markov._rules import STRONG, WEAK, Ends
 
 #: A state's blocks from before the last gap are merged when there are this many.
 _MERGE_AT = 4
@@ -202,9 +202,10 @@ class Program:
             if entry.kind == GRID:
                 self._grade(entry.first, right=STRONG if exits.kind == ATOM and moves else WEAK)
 
-    def _grade(self, gap: int, **at_least: int) -> None:
-        ends = self.ends[gap]._asdict()
-        self.ends[gap] = Ends(*(max(ends[end], at_least.get(end, SMOOTH)) for end in ends))
+    def _grade(self, gap: int, **at_least: Any) -> None:
+        ends = self.ends[gap]
+        raised = {end: max(getattr(ends, end), least) for end, least in at_least.items()}
+        self.ends[gap] = ends._replace(**raised)
 
     def _new_block(self, kind: int, time: int) -> int:
         self.blocks.append(_Block(kind, time, time + (kind == GRID)))

@@ -128,6 +128,18 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_one(_: Any, array: Any, index: Any) -> Any:
+    """Four copies of ``array[index]``, with none of Numba's work to allow a negative index."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        number = builder.load(builder.bitcast(address, ir.DoubleType().as_pointer()))
+        return _widen(context, builder, number, types.float64)
+
+    return _LANES(array, index), generate
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Set ``array[index : index + 4]`` of a contiguous vector. Bounds are not checked."""
 

@@ -18,6 +18,7 @@ from pymc_ms._numerics.lanes import (
     Lanes,
     largest,
     load,
+    load_one,
     maximum,
     minimum,
     splat,
@@ -131,14 +132,18 @@ def ceiling_of(tape: NDArray, source: Nodes, quadrature: Quadrature) -> float:
 def _interpolate(tape: NDArray, out: int, size: int, source: Nodes, quadrature: Quadrature) -> None:
     rule, numbers = quadrature.rules[source.rule], quadrature.numbers
     ceiling = ceiling_of(tape, source, quadrature)
-    for i in range(0, size, WIDTH):
-        first = source.start + quadrature.windows[rule.first_window + i // WIDTH]
-        weights = rule.matrix + i * rule.window
-        even, odd = load(numbers, rule.pairs + size + i), splat(0.0)
-        for j in range(0, rule.window, 2):
-            even += load(numbers, weights + j * WIDTH) * tape[first + j]
-            odd += load(numbers, weights + (j + 1) * WIDTH) * tape[first + j + 1]
-        store(tape, out + i, minimum(even + odd, ceiling) + source.log_length)
+    weights, window, log_weights = rule.matrix, rule.window, rule.pairs + size
+    windows = quadrature.windows[rule.first_window :]
+    for group in range(size // WIDTH):
+        first = source.start + windows[group]
+        even, odd = load(numbers, log_weights + group * WIDTH), splat(0.0)
+        for node in range(first, first + window, WIDTH):
+            even += load(numbers, weights) * load_one(tape, node)
+            odd += load(numbers, weights + WIDTH) * load_one(tape, node + 1)
+            even += load(numbers, weights + 2 * WIDTH) * load_one(tape, node + 2)
+            odd += load(numbers, weights + 3 * WIDTH) * load_one(tape, node + 3)
+            weights += WIDTH * WIDTH
+        store(tape, out + group * WIDTH, minimum(even + odd, ceiling) + source.log_length)
 
 
 @inlined
@@ -176,11 +181,23 @@ def _pull_back_interpolation(
     rule, numbers = quadrature.rules[source.rule], quadrature.numbers
     for node in range(source.size):
         store(tape, scratch + node * WIDTH, 0.0)
-    for i in range(0, size, WIDTH):
-        first = scratch + quadrature.windows[rule.first_window + i // WIDTH] * WIDTH
-        weights, pair_bar = rule.matrix + i * rule.window, load(tape, bar + i)
-        for j in range(0, rule.window * WIDTH, WIDTH):
-            add_to(tape, first + j, load(numbers, weights + j) * pair_bar)
+    matrix, window = rule.matrix, rule.window
+    # Pairs that share a window are summed in registers. Under a Gauss rule that is all of them.
+    run = size if window == source.size else WIDTH
+    for start in range(0, size, run):
+        first = scratch + quadrature.windows[rule.first_window + start // WIDTH] * WIDTH
+        for j in range(0, window * WIDTH, WIDTH * WIDTH):
+            a = b = c = d = splat(0.0)
+            for i in range(start, start + run, WIDTH):
+                weights, pair_bar = matrix + i * window + j, load(tape, bar + i)
+                a += load(numbers, weights) * pair_bar
+                b += load(numbers, weights + WIDTH) * pair_bar
+                c += load(numbers, weights + 2 * WIDTH) * pair_bar
+                d += load(numbers, weights + 3 * WIDTH) * pair_bar
+            add_to(tape, first + j, a)
+            add_to(tape, first + j + WIDTH, b)
+            add_to(tape, first + j + 2 * WIDTH, c)
+            add_to(tape, first + j + 3 * WIDTH, d)
     for node in range(source.size):
         tape[source.start + source.size + node] += total(load(tape, scratch + node * WIDTH))
 

@@ -135,10 +135,10 @@ def _local_basis(outer: _Points, log_x: NDArray, log_rest: NDArray) -> tuple[NDA
 
 
 def _share_windows(first: NDArray, basis: NDArray, size: int) -> tuple[NDArray, NDArray]:
-    """Give each four neighbouring pairs one even-sized window of nodes, padded with zeros."""
+    """Give each four neighbouring pairs one window of nodes, padded with zeros to whole lanes."""
     groups = first.reshape(-1, WIDTH)
     width = basis.shape[1] + int(np.ptp(groups, axis=1).max())
-    width += width % 2
+    width += -width % WIDTH
     windows = np.minimum(groups.min(axis=1), size - width)
     columns = (first - np.repeat(windows, WIDTH))[:, None] + np.arange(basis.shape[1])
     matrix = np.zeros((len(first), width))

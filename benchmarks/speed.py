@@ -146,6 +146,7 @@ def scale():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ms.FitWarning)
     heading("work", "pymc_ms", "target", "beside it")
+    in_new_process(FIRST_DRAWS)  # fills the caches on disk
     cav_model().loglik(TABLE_1)  # loads the kernel
     for part in (posterior, fits, gradient, reversible, start_up, scale):
         part()

@@ -89,12 +89,12 @@ def transfer(work: Work, step: Any, parameters: NDArray, table_start: int, top: 
         target = plan.targets[step.first_target + way]
         if target == NONE:
             continue
-        is_move = way < state.n_edges
-        edge_row = plan.edges[state.first_edge + way].row if is_move else 0
-        survival, hazard = row(table, LOG_SURVIVAL), row(table, edge_row + LOG_HAZARD)
         for i in range(0, size, WIDTH):
-            term = load(tape, mass + i) + load(tape, survival + i)
-            store(tape, top + i, term + load(tape, hazard + i) if is_move else term)
+            term = load(tape, mass + i) + load(tape, row(table, LOG_SURVIVAL) + i)
+            if way < state.n_edges:
+                edge = plan.edges[state.first_edge + way]
+                term += load(tape, row(table, edge.row + LOG_HAZARD) + i)
+            store(tape, top + i, term)
         terms, block = top, block_like(exits, work.starts[target])
         top += sum_room(size, exits)
         if source.is_past:

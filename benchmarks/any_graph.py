@@ -11,12 +11,12 @@ import numpy as np
 import pymc_ms as ms
 from pymc_ms.inference._draws import count_divergences
 
-from measuring import heading, line, median, once
+from measuring import heading, in_turns, line, median, once
 from support import REVERSIBLE_EDGES, cav_panel, frame_of
 
 
-def gradient_ms(model, values, calls=30):
-    return 1e3 * median(partial(model.loglik_and_grad, values), calls)
+def gradient_ms(model, values):
+    return 1e3 * median(partial(model.loglik_and_grad, values), 100)
 
 
 def by_depth(depth, one_rule=False):
@@ -26,12 +26,12 @@ def by_depth(depth, one_rule=False):
     model = ms.Model({(state, state + 1): ms.Weibull() for state in range(depth)}, panel)
     values = np.tile([np.log(1.2), 0.0], depth)
     if not one_rule:
-        return gradient_ms(model, values)
+        return partial(model.loglik_and_grad, values)
     problem = model._problem
     rule = problem.likelihood.quadrature(
         np.full(400, problem.likelihood.ladder.references[0]), np.empty(0, int)
     )
-    return 1e3 * median(partial(problem.value_and_gradient, values, rule), 30)
+    return partial(problem.value_and_gradient, values, rule)
 
 
 def by_visits(visits):
@@ -39,11 +39,11 @@ def by_visits(visits):
     rng = np.random.default_rng(0)
     histories = [[(t, 0) for t in np.cumsum([0, *rng.uniform(0.5, 1, visits)])] for _ in range(20)]
     model = ms.Model(dict.fromkeys([(0, 1), (1, 0)], ms.Weibull()), ms.Panel(frame_of(*histories)))
-    return gradient_ms(model, np.log([0.9, 5.0, 1.2, 1.0]), 9)
+    return partial(model.loglik_and_grad, np.log([0.9, 5.0, 1.2, 1.0]))
 
 
-def growth(name, sizes, measure):
-    times = [measure(size) for size in sizes]
+def growth(name, sizes, gradient_of):
+    times = 1e3 * np.array(in_turns([gradient_of(size) for size in sizes], 30))
     heading(name, *map(str, sizes))
     line("ms a gradient", *(f"{time:.2f}" for time in times))
     ratios = np.divide(times, sizes) / (times[0] / sizes[0])

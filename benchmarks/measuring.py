@@ -24,6 +24,12 @@ def median(work, calls):
     return sorted(once(work)[0] for _ in range(calls))[calls // 2]
 
 
+def in_turns(works, rounds):
+    """The mean seconds of each call. They take turns, so a slow spell of the machine hits all."""
+    times = [[median(work, 3) for work in works] for _ in range(rounds)]
+    return [sum(column) / rounds for column in zip(*times, strict=True)]
+
+
 def in_new_process(code, **environment):
     """What some code prints. It can import these modules and the tests' helpers."""
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)} | environment

@@ -18,7 +18,7 @@ import pymc_ms as ms
 from pymc_ms.inference._draws import count_divergences
 
 import oracle
-from measuring import heading, in_new_process, line, median, once, peak_gigabytes
+from measuring import heading, in_new_process, in_turns, line, median, once, peak_gigabytes
 from studies import REGISTRY, REGISTRY_TRUTH, registry
 from support import REVERSIBLE_EDGES, TABLE_1, cav_model, cav_panel
 
@@ -26,7 +26,7 @@ MSM = """
 library(msm)
 q <- rbind(c(0, .25, 0, .25), c(.166, 0, .166, .166), c(0, .25, 0, .25), 0)
 fit <- function() msm(state ~ years, subject = PTNUM, data = cav, qmatrix = q, deathexact = 4)
-cat(median(replicate(5, system.time(fit())[["elapsed"]])))
+cat(median(replicate(3, system.time(fit())[["elapsed"]])))
 """
 FIRST_FIT = "import support; support.cav_model().fit_ml(starts=1)"
 FIRST_DRAWS = "import support; support.cav_model().sample(5, tune=5, chains=1, progressbar=False)"
@@ -39,30 +39,30 @@ print(seconds, measuring.peak_gigabytes())
 """
 
 
+def step_seconds(compiled):
+    options = {"draws": 100, "tune": 100, "chains": 1, "seed": 1, "progress_bar": False}
+    seconds, trace = once(partial(nutpie.sample, compiled, **options))
+    groups = ("sample_stats", "warmup_sample_stats")
+    return seconds / sum(int(trace[group]["n_steps"].sum()) for group in groups)
+
+
 def gradient():
     model, truth = cav_model(), cav_model(tol=1e-7).loglik(TABLE_1)
     plain = partial(oracle.cav_loglik, ms.datasets.cav(progressive=True), TABLE_1, reach=4.0)
     step = next(s for s in (0.5, 0.4, 0.3, 0.2, 0.1) if abs(plain(s) - truth) < 1e-3)
-    ours = median(lambda: model.loglik_and_grad(TABLE_1), 2000)
+    ours = median(lambda: model.loglik_and_grad(TABLE_1), 20_000)
     baseline = median(partial(plain, step), 3)
     beside = f"NumPy, value only: {baseline * 1e3:.0f} ms"
     line("19-parameter model: value and gradient", f"{ours * 1e3:.2f} ms", "1.0 ms", beside)
     errors = [f"{abs(value - truth):.0e}" for value in (model.loglik(TABLE_1), plain(step))]
     line("… the error of that value", errors[0], "1e-03", f"NumPy: {errors[1]}")
     compiled = nutpie.compile_pymc_model(model.pymc_model)
-    seconds, trace = once(
-        lambda: nutpie.sample(compiled, draws=300, tune=200, chains=1, seed=1, progress_bar=False)
-    )
-    steps = sum(
-        int(trace[group]["n_steps"].sum()) for group in ("sample_stats", "warmup_sample_stats")
-    )
     rule = model._sampler.observed.likelihood.rule
     mode = model.fit_map(starts=1).estimates.to_numpy()
-    direct = median(partial(model._problem.value_and_gradient, mode, rule), 2000)
+    call = partial(model._problem.value_and_gradient, mode, rule)
+    step, direct = np.mean([(step_seconds(compiled), median(call, 2000)) for _ in range(5)], axis=0)
     beside = f"directly, at the sampler's rule: {direct * 1e3:.2f} ms"
-    line(
-        "… through PyMC, as a step of nutpie", f"{seconds / steps * 1e3:.2f} ms", "20% more", beside
-    )
+    line("… through PyMC, as a step of nutpie", f"{step * 1e3:.2f} ms", "20% more", beside)
 
 
 def fits():
@@ -84,22 +84,29 @@ def posterior():
     line("… 4 × 1,000 NUTS draws, building included", f"{seconds:.0f} s", "75 s", beside)
 
 
+def msm_seconds():
+    """The time of msm's reversible Markov fit, or NaN without it."""
+    if not shutil.which("Rscript"):
+        return np.nan
+    result = subprocess.run(["Rscript", "-e", MSM], capture_output=True, text=True)
+    return np.nan if result.returncode else float(result.stdout)
+
+
 def reversible():
     panel = cav_panel(ms.datasets.cav())
 
     def model_of(family):
         return ms.Model(dict.fromkeys(REVERSIBLE_EDGES, family), panel)
 
-    ours = median(lambda: model_of(ms.Exponential()).fit_ml(starts=1), 30)
-    beside = "R or its package msm is absent"
-    if shutil.which("Rscript"):
-        result = subprocess.run(["Rscript", "-e", MSM], capture_output=True, text=True)
-        if not result.returncode:
-            beside = f"msm: {float(result.stdout):.2f} s, {float(result.stdout) / ours:.0f} ×"
+    def markov():
+        return model_of(ms.Exponential()).fit_ml(starts=1)
+
+    ours, peer = np.mean([(median(markov, 30), msm_seconds()) for _ in range(8)], axis=0)
+    beside = f"msm: {peer:.2f} s, {peer / ours:.0f} ×" if peer > 0 else "R or msm is absent"
     line("reversible Markov fit, from one start", f"{ours * 1e3:.0f} ms", "30 × msm", beside)
     model = model_of(ms.Weibull())
     seconds, fit = once(partial(model.fit_ml, starts=1, progressbar=False))
-    ours = median(partial(model.loglik_and_grad, fit.estimates.to_numpy()), 30)
+    ours = median(partial(model.loglik_and_grad, fit.estimates.to_numpy()), 100)
     beside = f"one ML search: {seconds:.0f} s"
     line("reversible Weibull model: a gradient", f"{ours * 1e3:.0f} ms", "10 ms", beside)
 
@@ -137,7 +144,7 @@ def scale():
         partial(ms.Model(REGISTRY, panel, threads=n).loglik_and_grad, REGISTRY_TRUTH)
         for n in (1, 2)
     ]
-    one, two = (median(call, 21) for call in calls)
+    one, two = in_turns(calls, 30)
     same = np.array_equal(*(np.hstack(call()) for call in calls))
     beside = f"one thread: {one * 1e3:.0f} ms; {'the same' if same else 'OTHER'} bits"
     line("two threads, 100,000 subjects: a gradient", f"{one / two:.2f} × as fast", "1.7 ×", beside)

@@ -14,7 +14,7 @@ import pytest
 import pymc_ms as ms
 
 import studies
-from measuring import heading, in_new_process, line, median, once
+from measuring import heading, in_new_process, in_turns, line, median, once
 from support import TOOTH_EDGES, cav_model, cav_panel, shared
 
 PROFILES = {"dage": [-1, 1, -1, 1], "ihd": [0, 0, 1, 1]}
@@ -51,7 +51,7 @@ def custom():
             ms.Model(dict.fromkeys(studies.REGISTRY, f), panel)
             for f in (family, getattr(ms, name)("1", "x"))
         )
-        ours, built_in = (median(partial(model.loglik_and_grad, values), 50) for model in models)
+        ours, built_in = in_turns([partial(model.loglik_and_grad, values) for model in models], 50)
         beside = f"built in: {built_in * 1e3:.1f} ms"
         line(f"`Custom` {name}: a gradient", f"{ours / built_in:.1f} ×", "5 ×", beside)
 

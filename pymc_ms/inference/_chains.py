@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import xarray as xr
 
 from pymc_ms._parallel import run_all
@@ -26,7 +27,9 @@ def _chain(build: Callable[[], Any], options: dict[str, Any], seed: int) -> dict
 def sample_here(model: pm.Model, options: dict[str, Any]) -> Any:
     """`pm.sample`, which would otherwise write into the dictionaries that it is given."""
     fresh = {key: dict(v) if isinstance(v, dict) else v for key, v in options.items()}
-    idata = pm.sample(model=model, **fresh)
+    # With fast math, new code rounds otherwise than cached code, and a seed would not repeat.
+    with pytensor.config.change_flags(numba__fastmath=False):
+        idata = pm.sample(model=model, **fresh)
     posterior = get_group(idata, "posterior")
     # PyMC 5 leaves nutpie's own coordinates among the coefficients.
     if inner := [v.name for v in model.value_vars if v.name in posterior and v.name not in model]:

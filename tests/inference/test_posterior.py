@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -88,6 +92,25 @@ def test_a_rule_that_fails_across_the_draws_is_refined():
     assert list(fit.summary().columns[4:]) == ["ess_bulk", "ess_tail", "r_hat"]
     assert sorted(az.summary(fit.idata).index) == sorted(model.coefficients)
     assert az.loo(fit.idata, pointwise=True).pareto_k.shape == (150,)
+
+
+@pytest.mark.slow
+def test_a_seed_gives_the_same_draws_from_new_and_from_cached_code(tmp_path):
+    code = (
+        "import pymc_ms as ms, studies; panel = studies.elsa(seed=1, size=300); "
+        "model = ms.Model(studies.elsa_transitions(), panel, tie=studies.ELSA_TIES); "
+        "fit = model.sample(10, tune=20, chains=1, seed=1, target_accept=0.9, progressbar=False); "
+        "print(fit.estimates.tolist())"
+    )
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join(sys.path),
+        "PYTENSOR_FLAGS": f"base_compiledir={tmp_path}",
+    }
+    new, cached = (
+        subprocess.check_output([sys.executable, "-c", code], env=environment) for _ in range(2)
+    )
+    assert new.startswith(b"[")
+    assert new == cached
 
 
 @pytest.mark.slow

@@ -1,11 +1,8 @@
 """Timing, and the table that a benchmark prints."""
 
-import os
 import platform
 import re
 import resource
-import subprocess
-import sys
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -28,12 +25,6 @@ def in_turns(works, rounds):
     """The mean seconds of each call. They take turns, so a slow spell of the machine hits all."""
     times = [[median(work, 3) for work in works] for _ in range(rounds)]
     return [sum(column) / rounds for column in zip(*times, strict=True)]
-
-
-def in_new_process(code, **environment):
-    """What some code prints. It can import these modules and the tests' helpers."""
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)} | environment
-    return subprocess.check_output([sys.executable, "-W", "ignore", "-c", code], env=environment)
 
 
 def peak_gigabytes():

@@ -18,9 +18,9 @@ import pymc_ms as ms
 from pymc_ms.inference._draws import count_divergences
 
 import oracle
-from measuring import heading, in_new_process, in_turns, line, median, once, peak_gigabytes
+from measuring import heading, in_turns, line, median, once, peak_gigabytes
 from studies import REGISTRY, REGISTRY_TRUTH, registry
-from support import REVERSIBLE_EDGES, TABLE_1, cav_model, cav_panel
+from support import REVERSIBLE_EDGES, TABLE_1, cav_model, cav_panel, in_new_process
 
 MSM = """
 library(msm)

@@ -14,8 +14,8 @@ import pytest
 import pymc_ms as ms
 
 import studies
-from measuring import heading, in_new_process, in_turns, line, median, once
-from support import TOOTH_EDGES, cav_model, cav_panel, shared
+from measuring import heading, in_turns, line, median, once
+from support import TOOTH_EDGES, cav_model, cav_panel, in_new_process, shared
 
 PROFILES = {"dage": [-1, 1, -1, 1], "ihd": [0, 0, 1, 1]}
 MEASURED = """

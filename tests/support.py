@@ -1,6 +1,9 @@
 """Data, models and checks that several test files use."""
 
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -70,3 +73,9 @@ def assert_gradient(model, values, step=1e-5):
         for change in step * np.eye(len(values))
     ]
     np.testing.assert_allclose(gradient, differences, rtol=1e-6, atol=1e-6)
+
+
+def in_new_process(code, **environment):
+    """What some code prints. It can import whatever this process can."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)} | environment
+    return subprocess.check_output([sys.executable, "-W", "ignore", "-c", code], env=environment)

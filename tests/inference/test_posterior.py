@@ -1,7 +1,3 @@
-import os
-import subprocess
-import sys
-
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -13,7 +9,7 @@ from pymc_ms.inference._modes import find_optima
 from pymc_ms.inference._pilot import _made_plausible
 
 from simulation import illness_death
-from support import cav_model, frame_of
+from support import cav_model, frame_of, in_new_process
 
 TIMES = [0.2, 0.5, 0.9, 1.4, 3.0]
 NAME = "a->b.log_rate[Intercept]"
@@ -102,13 +98,8 @@ def test_a_seed_gives_the_same_draws_from_new_and_from_cached_code(tmp_path):
         "fit = model.sample(10, tune=20, chains=1, seed=1, target_accept=0.9, progressbar=False); "
         "print(fit.estimates.tolist())"
     )
-    environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join(sys.path),
-        "PYTENSOR_FLAGS": f"base_compiledir={tmp_path}",
-    }
-    new, cached = (
-        subprocess.check_output([sys.executable, "-c", code], env=environment) for _ in range(2)
-    )
+    flags = f"base_compiledir={tmp_path}"
+    new, cached = (in_new_process(code, PYTENSOR_FLAGS=flags) for _ in range(2))
     assert new.startswith(b"[")
     assert new == cached
 

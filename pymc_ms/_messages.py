@@ -3,17 +3,36 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from types import FrameType
 
 import numpy as np
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_SILENCED: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
+
+
+@contextmanager
+def silenced(*categories: type[Warning]) -> Iterator[None]:
+    """Keep `warn` from giving these categories, on this thread alone.
+
+    `warnings.catch_warnings` swaps the filters of the whole process. Two threads that use it can
+    restore each other's filters, and so silence every later warning.
+    """
+    token = _SILENCED.set((*_SILENCED.get(), *categories))
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the user's own line, however deep in the package the cause was found."""
+    if issubclass(category, _SILENCED.get()):
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -4,7 +4,7 @@ import hashlib
 import re
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -62,21 +62,27 @@ class _Announcement(event.Listener):
 
 @contextmanager
 def _loops_as_written() -> Iterator[None]:
-    """Keep LLVM from unrolling and vectorising. Numba has no such option for one function."""
-    usual = binding.create_pipeline_tuning_options
+    """Keep LLVM from unrolling and vectorising. Numba has no such option for one function.
+
+    This patches Numba and llvmlite. In a version that lacks what is patched, the code is compiled
+    in the usual way, which gives the same results a little more slowly.
+    """
+    usual: Any = getattr(binding, "create_pipeline_tuning_options", None)
 
     def plain(*arguments: Any, **options: Any) -> Any:
         tuning = usual(*arguments, **options)
-        tuning.loop_unrolling = tuning.loop_interleaving = False
+        for name in ("loop_unrolling", "loop_interleaving"):
+            with suppress(AttributeError):
+                setattr(tuning, name, False)
         return tuning
 
-    with global_compiler_lock:  # so no other code is compiled meanwhile
-        binding.create_pipeline_tuning_options = plain
-        vectorises, config.LOOP_VECTORIZE = config.LOOP_VECTORIZE, 0
-        try:
-            yield
-        finally:
-            binding.create_pipeline_tuning_options, config.LOOP_VECTORIZE = usual, vectorises
+    patches = [(binding, "create_pipeline_tuning_options", plain), (config, "LOOP_VECTORIZE", 0)]
+    with global_compiler_lock, ExitStack() as undo:  # so no other code is compiled meanwhile
+        for module, name, value in patches:
+            if hasattr(module, name):
+                undo.callback(setattr, module, name, getattr(module, name))
+                setattr(module, name, value)
+        yield
 
 
 def compile_entry(

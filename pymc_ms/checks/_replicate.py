@@ -1,6 +1,5 @@
 """Running many seeded replicates, here or on an executor, and counting those that fail."""
 
-import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
@@ -8,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ms._messages import count, warn
+from pymc_ms._messages import count, silenced, warn
 from pymc_ms._parallel import run_all
 from pymc_ms._progress import progress
 from pymc_ms.errors import DataError, FitWarning, ModelError
@@ -21,8 +20,7 @@ def _attempt(task: Callable[[np.random.Generator], Any], seeds: list[Any]) -> li
     results = []
     for seed in seeds:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", FitWarning)
+            with silenced(FitWarning):
                 results.append(task(np.random.default_rng(seed)))
         except (DataError, ModelError, np.linalg.LinAlgError) as error:
             results.append(error)

@@ -1,6 +1,7 @@
 """The families, and the compiled switch between them."""
 
 import math
+import threading
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -48,6 +49,7 @@ tabulate = by_symbol(_NAME, _SIGNATURE)
 _MOST_CUSTOM = 4096
 _CUSTOM = np.zeros(2 * _MOST_CUSTOM + 1, np.int64)  # pairs of a code and an address, and then 0
 _custom_functions: dict[int, Any] = {}
+_REGISTERING = threading.Lock()
 _read_custom, _call_custom = shared_integers("custom families", _CUSTOM), by_address((REQUEST,))
 
 
@@ -56,15 +58,17 @@ def family_code(family: Any) -> int:
     for code, kind in enumerate(FAMILIES):
         if isinstance(family, kind):
             return code
-    code, at = family._code, 2 * len(_custom_functions)
-    if code not in _custom_functions:
-        if at == 2 * _MOST_CUSTOM:
-            raise ModelError(
-                f"This process has compiled {_MOST_CUSTOM} different Custom families, which is the "
-                "limit. Pass the numbers that vary as parameters."
-            )
-        _custom_functions[code] = family._compile(REQUEST)
-        _CUSTOM[at + 1], _CUSTOM[at] = address_of(_custom_functions[code]), code
+    code = family._code
+    with _REGISTERING:  # two threads would otherwise take the same place in the table
+        if code not in _custom_functions:
+            at = 2 * len(_custom_functions)
+            if at == 2 * _MOST_CUSTOM:
+                raise ModelError(
+                    f"This process has compiled {_MOST_CUSTOM} different Custom families, which is "
+                    "the limit. Pass the numbers that vary as parameters."
+                )
+            _custom_functions[code] = family._compile(REQUEST)
+            _CUSTOM[at + 1], _CUSTOM[at] = address_of(_custom_functions[code]), code
     return code
 
 

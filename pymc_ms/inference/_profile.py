@@ -1,12 +1,11 @@
 """Profile-likelihood intervals."""
 
 import math
-import warnings
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ms._messages import show, warn
+from pymc_ms._messages import show, silenced, warn
 from pymc_ms.errors import DataWarning, FitWarning, ModelError
 from pymc_ms.inference._optimise import complete_start
 from pymc_ms.inference._search import Search
@@ -67,8 +66,7 @@ class Profile:
                 design.names[design.n_searched :], self._estimates[design.n_searched :], strict=True
             )
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # the fit has given them
+        with silenced(DataWarning):  # the fit has given them
             options = whole.options._replace(fix=held | {design.names[self._index]: value})
             problem = Problem(
                 dict(zip(whole.graph.pairs, whole.families, strict=True)), whole.panel, options

@@ -1,6 +1,5 @@
 """From a fit to groups of arrays and a record, and back."""
 
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from os import PathLike
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_ms._messages import listing, warn
+from pymc_ms._messages import listing, silenced, warn
 from pymc_ms.data._panel import PanelData
 from pymc_ms.errors import DataError, DataWarning, ModelError
 from pymc_ms.inference._result import Mode, Result
@@ -103,8 +102,7 @@ def _problem_of(
     if isinstance(custom, Problem):
         custom = dict(zip(custom.graph.pairs, custom.families, strict=True))
     transitions, options = read_specification(record["specification"], custom)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # they were given when the model was made
+    with silenced(DataWarning):  # they were given when the model was made
         panel, summary = read_panel(kind, rows, record["panel"]), record["without_data"]
         problem = Problem(
             transitions,

@@ -80,7 +80,10 @@ class Model:
         A `dask.distributed.Client`. The subjects are then kept in shards on its workers, where
         `loglik`, `fit_ml` and `fit_map` evaluate them.
     missing
-        ``"drop"`` acts on covariates as it would in the `Panel`.
+        ``"drop"`` and ``"carry"`` act on covariates as they would in the `Panel`.
+    advance
+        Let covariates that advance with time, such as current age, grow between rows in the
+        likelihood. By default they hold from row to row there, and grow only in predictions.
 
     Raises
     ------
@@ -106,10 +109,11 @@ class Model:
         threads: int | None = None,
         missing: str | None = None,
         client: Any = None,
+        advance: bool = False,
     ) -> None:
         options = Options(
             fix, tie, branching, misclassification, initial, piecewise, tol, threads, missing
-        )
+        )._replace(advance=advance)
         self._problem = Problem(transitions, panel, options)
         if given := [part.name for part in self._problem.design.parts if part.tensor]:
             raise ModelError(

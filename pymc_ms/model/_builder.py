@@ -2,19 +2,18 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 
-from pymc_ms.errors import ModelError
 from pymc_ms.likelihood._packing import Packed
 from pymc_ms.model._blocks import Frame, variable_name
 from pymc_ms.model._op import SymbolicLikelihood, as_data
 from pymc_ms.model._priors import Priors
 from pymc_ms.model._problem import Problem
 from pymc_ms.model._schedule import LastStates
+from pymc_ms.model._symbolic import symbolic_parameters
 from pymc_ms.model._variables import Variables
 
 OBSERVED = "panel"
@@ -52,7 +51,7 @@ class Observed:
         variables = Variables(
             problem, priors, setup.frame, prefix=prefix, stand_ins=setup.estimates
         )
-        self.parameters = _parameters(name, problem, variables)
+        self.parameters = symbolic_parameters(name, problem, variables)
         self.likelihood = SymbolicLikelihood(
             name, problem.likelihood, design.covariates.subject, setup.rule
         )
@@ -77,37 +76,3 @@ class Observed:
             dims=dim,
         )
         self.variable.tag.multi_state = self
-
-
-def _parameters(name: str, problem: Problem, variables: Variables) -> Any:
-    design, subject = problem.design, problem.design.covariates.subject
-    parameters = _linear_predictors(name, problem, variables.searched)
-    for index, (group, codes) in enumerate(zip(design.groups, design.group_codes, strict=True)):
-        effects = next(variable for block, variable in variables.blocks if block is group.block)
-        by_period = effects[as_data(f"{name}_group_{index}", np.maximum(codes, 0))]
-        parameters += by_period[:, None] * np.isin(np.arange(len(design.predictors)), group.slots)
-    for part in design.parts:
-        if part.tensor is not None:
-            value, is_positive = pt.as_tensor(part.tensor[0]).astype("float64"), part.tensor[1]
-            size = len(problem.weights)
-            if value.ndim > 1 or (value.ndim and value.type.shape[0] not in (None, 1, size)):
-                raise ModelError(
-                    f"{part.name}: a tensor must be a scalar, or have one value for each of the "
-                    f"{size} subjects, in the order of panel.subjects. Its shape is "
-                    f"{value.type.shape}."
-                )
-            if value.ndim:
-                value = (
-                    value[0] if value.type.shape == (1,) else pt.specify_shape(value, size)[subject]
-                )
-            parameters = pt.set_subtensor(
-                parameters[:, part.slot], pt.log(value) if is_positive else value
-            )
-    return parameters
-
-
-def _linear_predictors(name: str, problem: Problem, coefficients: Any) -> Any:
-    linear = problem.design.linear
-    selection = linear.selection()
-    weights = pt.as_tensor(selection[:, :-1].copy()) @ coefficients + selection[:, -1]
-    return as_data(f"{name}_design", linear.columns) @ weights.reshape(linear.shape)

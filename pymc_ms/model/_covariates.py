@@ -113,6 +113,12 @@ class Covariates:
         #: By formula, what its transforms learnt of data that are no longer here.
         self.given_states: Mapping[tuple[str, str], Any] = {}
         self._first_rows = np.flatnonzero(begins)
+        #: The time of each row of a panel; None for profiles.
+        self.times: NDArray | None = None
+        #: The slope of each column that advances with time in the fitted data.
+        self.advancing: dict[Hashable, float] = {}
+        #: Whether the likelihood lets those columns grow between rows.
+        self.grows = False
 
     @classmethod
     def of_panel(
@@ -144,6 +150,7 @@ class Covariates:
             begins |= matters & changes(rows[name], np.arange(len(rows)))
         covariates = cls(rows, (histories.subject_of, panel.subjects), begins, uses, panel._weights)
         covariates.available = list(panel._rows.columns)
+        covariates.times = panel._times[histories.rows]
         covariates.time_names = {"t"} if panel._time_column == "t" else set()
         return covariates
 

@@ -98,6 +98,7 @@ class Design:
     def on(self, covariates: Covariates) -> "Design":
         """The same coefficients for other data, in which a group may be new."""
         design, covariates.codings = copy.copy(self), self.covariates.codings
+        covariates.advancing, covariates.grows = self.covariates.advancing, self.covariates.grows
         design._attach(covariates, check=False)
         return design
 

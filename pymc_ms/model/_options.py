@@ -31,6 +31,7 @@ class Options(NamedTuple):
     tol: float | None = None
     threads: int | None = None
     missing: str | None = None
+    advance: bool = False
     #: Of a saved model: its log odds, and what its formulas learnt of data that were left out.
     logits: Any = None
     states: Any = None

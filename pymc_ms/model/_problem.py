@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -11,7 +10,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ms._messages import listing, show, warn
+from pymc_ms._messages import listing, show, silenced, warn
 from pymc_ms.data._histories import read_histories
 from pymc_ms.data._observations import Histories
 from pymc_ms.data._panel import PanelData
@@ -23,6 +22,7 @@ from pymc_ms.likelihood._base import Likelihood
 from pymc_ms.likelihood._choice import make_likelihood
 from pymc_ms.likelihood._packing import Packed
 from pymc_ms.likelihood.semi_markov._branches import MOST_PINS, TooManyPinsError
+from pymc_ms.model._advancing import find_advancing
 from pymc_ms.model._assumptions import check_assumptions
 from pymc_ms.model._covariates import Covariates
 from pymc_ms.model._design import Design
@@ -72,6 +72,11 @@ class Problem:
             )
         covariates = Covariates.of_panel(panel, self.histories, formulas_of(families, self.logits))
         covariates.given_states = options.states or {}
+        covariates.advancing = find_advancing(panel, covariates.rows.columns)
+        covariates.grows = options.advance
+        starts = self.histories.times[self.histories.bounds[:-1]][self.weights > 0]
+        #: The earliest and the latest time at which a fitted subject's path begins.
+        self.origin_range = float(starts.min()), float(starts.max())
         layout = Parts(graph, families, self.logits, covariates, clock_ranges(self.histories))
         layout.process = layout.process._replace(piecewise=read_piecewise(options.piecewise))
         self.design = Design(layout, covariates, options, panel._subject_column, not is_template)
@@ -122,7 +127,7 @@ class Problem:
 
     def part(self, subjects: NDArray) -> "Problem":
         """For some of the subjects, in increasing order, with their share of ``tol``."""
-        with warnings.catch_warnings(action="ignore", category=DataWarning):  # given for the whole
+        with silenced(DataWarning):  # they were given for the whole
             part = self.on(self.panel._of_subjects(subjects))
         part.size = len(subjects), float(part.weights.sum())
         part.tol = self.tol * max(part.size[1] / self.size[1], 1e-9)

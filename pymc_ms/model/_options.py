@@ -35,6 +35,9 @@ class Options(NamedTuple):
     #: Of a saved model: its log odds, and what its formulas learnt of data that were left out.
     logits: Any = None
     states: Any = None
+    #: Of a saved model: the slopes of the covariates that advance, and the range of the origins.
+    advancing: Mapping[Hashable, float] | None = None
+    origin_range: tuple[float, float] | None = None
 
 
 class Logit(NamedTuple):

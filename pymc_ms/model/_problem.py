@@ -72,11 +72,15 @@ class Problem:
             )
         covariates = Covariates.of_panel(panel, self.histories, formulas_of(families, self.logits))
         covariates.given_states = options.states or {}
-        covariates.advancing = find_advancing(panel, covariates.rows.columns)
-        covariates.grows = options.advance
+        covariates.advancing = (
+            find_advancing(panel, covariates.rows.columns)
+            if options.advancing is None
+            else dict(options.advancing)
+        )
+        covariates.grows = bool(options.advance)
         starts = self.histories.times[self.histories.bounds[:-1]][self.weights > 0]
         #: The earliest and the latest time at which a fitted subject's path begins.
-        self.origin_range = float(starts.min()), float(starts.max())
+        self.origin_range = options.origin_range or (float(starts.min()), float(starts.max()))
         layout = Parts(graph, families, self.logits, covariates, clock_ranges(self.histories))
         layout.process = layout.process._replace(piecewise=read_piecewise(options.piecewise))
         self.design = Design(layout, covariates, options, panel._subject_column, not is_template)
@@ -267,5 +271,10 @@ def _check_arguments(panel: object, options: Options) -> None:
     if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < math.inf):
         raise ModelError(f"tol= must be a positive number, such as 1e-3; got {tol!r}.")
     check_count(options.threads, "threads")
+    if not isinstance(options.advance, bool | np.bool_):
+        raise ModelError(
+            f"advance= is True or False in a Model, not {options.advance!r}. Slopes, as in "
+            "advance={'age': 1}, are an option of predictions."
+        )
     if options.missing not in (None, "raise", "drop"):
         raise ModelError(f"missing= is 'raise' or 'drop', not {options.missing!r}.")

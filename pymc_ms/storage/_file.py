@@ -15,7 +15,7 @@ from pymc_ms.errors import DataError
 from pymc_ms.storage._values import from_json, to_json
 
 #: Raise this when an older reader would misread a new file, and go on reading the old ones.
-FORMAT = 1
+FORMAT = 2
 _GROUP = "pymc_ms"
 
 

@@ -15,6 +15,7 @@ from pymc_ms.errors import DataError, DataWarning, ModelError
 from pymc_ms.inference._result import Mode, Result
 from pymc_ms.model._compat import make_idata
 from pymc_ms.model._exposure import Exposure
+from pymc_ms.model._formulas import columns_named
 from pymc_ms.model._problem import Problem
 from pymc_ms.storage._file import read_file, write_file
 from pymc_ms.storage._rows import invent_panel, read_panel, write_panel
@@ -104,6 +105,11 @@ def _problem_of(
     transitions, options = read_specification(record["specification"], custom)
     with silenced(DataWarning):  # they were given when the model was made
         panel, summary = read_panel(kind, rows, record["panel"]), record["without_data"]
+        if summary and options.advancing is None:  # format 1: only time is known to advance
+            time = panel._time_column
+            formulas = formulas_in(record["specification"])
+            is_used = any(time in columns_named(f, panel._rows.columns).values() for f in formulas)
+            options = options._replace(advancing={time: 1.0} if is_used else {})
         problem = Problem(
             transitions,
             panel,

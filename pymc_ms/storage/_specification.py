@@ -15,6 +15,7 @@ from pymc_ms.model._options import Logit, Options
 from pymc_ms.model._problem import Problem
 
 _BY_NAME: dict[str, Any] = {family.__name__: family for family in FAMILIES}
+_SINCE_FORMAT_2 = ("advance", "advancing", "origin_range")
 
 
 def _fingerprint(family: Family, values: list[float], span: float) -> list[float]:
@@ -71,6 +72,9 @@ def write_specification(problem: Problem, estimates: np.ndarray) -> dict[str, An
         "piecewise": design.process.piecewise,
         "tol": problem.tol,
         "coefficients": design.names,
+        "advance": design.covariates.grows,
+        "advancing": design.covariates.advancing,
+        "origin_range": problem.origin_range,
     }
 
 
@@ -112,6 +116,7 @@ def read_specification(
         transitions[own["edge"]] = family
     logits = [Logit(*logit) for logit in specification["logits"]]
     options = {key: specification[key] for key in ("fix", "tie", "piecewise", "tol")}
+    options |= {key: specification[key] for key in _SINCE_FORMAT_2 if key in specification}
     return transitions, Options(**options, logits=logits)
 
 

@@ -104,6 +104,17 @@ def test_without_the_rows(tmp_path, name):
             assert not np.isin(column, FRAME["x"]).any()
 
 
+@pytest.mark.parametrize("data", [True, False])
+def test_what_advances_and_where_paths_begin_are_kept(tmp_path, data):
+    start = 60 + 5 * FRAME["x"]
+    frame = FRAME.assign(time=FRAME["time"] + start, age=(FRAME["time"] + start) / 10)
+    model = ms.Model(PLAIN | {(0, 1): ms.Exponential("age")}, ms.Panel(frame, exact=[2]))
+    model.at(np.full(4, -0.2)).save(tmp_path / "fit.nc", data=data)
+    problem = ms.load(tmp_path / "fit.nc")._problem
+    assert problem.design.covariates.advancing == pytest.approx({"age": 0.1})
+    assert problem.origin_range == (start.min(), start.max())
+
+
 def test_arviz_and_a_new_process_open_it(path, fit):
     assert len(az.summary(az.from_netcdf(str(path)), kind="stats")) == 5
     code = "import sys, pymc_ms as ms; print(ms.load(sys.argv[1]).survival([3]).estimate.item())"
@@ -176,8 +187,8 @@ def test_damaged_later_and_foreign_files(path):
     with pytest.raises(ms.DataError, match="damaged"):
         ms.load(path)
     with h5py.File(path, "r+") as file:
-        file.attrs["pymc_ms_format_version"] = 2
-    with pytest.raises(ms.DataError, match="has format 2.*Upgrade"):
+        file.attrs["pymc_ms_format_version"] = 3
+    with pytest.raises(ms.DataError, match="has format 3.*Upgrade"):
         ms.load(path)
     xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(ms.DataError, match="not written by fit.save"):

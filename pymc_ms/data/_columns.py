@@ -12,6 +12,13 @@ from pymc_ms.errors import DataError
 VISIT, CONTINUOUS, ENTRY = 1, 2, 3  # msm's codes
 _OBSTYPES = {"visit": VISIT, "continuous": CONTINUOUS, "entry": ENTRY}
 _OBSTYPE_HELP = "Use 'visit', 'entry' or 'continuous', or msm's codes 1, 3 and 2."
+_REMEDIES = {
+    **dict.fromkeys(
+        ["subject", "time"], "Fill the values in. Or drop those rows with missing='drop'."
+    ),
+    "state": "Fill the values in, or pass missing='keep', under which such a row still shows "
+    "survival and changes covariates. missing='drop' would lose that.",
+}
 
 
 def column(frame: pd.DataFrame, name: Hashable, option: str, complete: bool = True) -> pd.Series:
@@ -26,9 +33,7 @@ def column(frame: pd.DataFrame, name: Hashable, option: str, complete: bool = Tr
         rows = frame.index[values.isna()]
         raise DataError(
             f"Column {show(name)} is missing in {count(len(rows), 'row')}: {listing(rows)}. "
-            "Fill the values in."
-            + " Or drop those rows with missing='drop'."
-            * (option in ("subject", "time", "state"))
+            + _REMEDIES.get(option, "Fill the values in.")
         )
     return values
 
@@ -51,11 +56,22 @@ def numbers(frame: pd.DataFrame, name: Hashable, option: str, complete: bool = T
     return floats
 
 
-def flags(frame: pd.DataFrame, name: Hashable, option: str) -> NDArray:
-    """A column of truth values; all false if there is none."""
+def _needed(frame: pd.DataFrame, name: Hashable, option: str, optional: NDArray | None) -> NDArray:
+    """Mask the rows that have a value. Only the ``optional`` ones may lack it."""
+    if optional is None or not optional.any():
+        return column(frame, name, option).notna().to_numpy()
+    column(frame[~optional], name, option)
+    return frame[name].notna().to_numpy()
+
+
+def flags(
+    frame: pd.DataFrame, name: Hashable, option: str, optional: NDArray | None = None
+) -> NDArray:
+    """A column of truth values; false if there is none, and in ``optional`` rows that lack it."""
     if name is None:
         return np.zeros(len(frame), bool)
-    values = column(frame, name, option)
+    given = _needed(frame, name, option, optional)
+    values = frame[name] if given.all() else frame[name].astype(object).where(given, False)
     if (bad := ~values.isin([0, 1, False, True])).any():
         raise DataError(
             f"Column {show(name)} for {option}= must hold true and false, or 1 and 0, but has "
@@ -64,13 +80,21 @@ def flags(frame: pd.DataFrame, name: Hashable, option: str) -> NDArray:
     return values.to_numpy(dtype=bool)
 
 
+def obstype_names(codes: NDArray) -> NDArray:
+    """The inverse of `obstypes`."""
+    return np.array([None, *_OBSTYPES], object)[codes]
+
+
 def _obstype_code(value: object) -> int | None:
     text = str(value).strip().casefold().removesuffix(".0")
     return int(text) if text in ("1", "2", "3") else _OBSTYPES.get(text)
 
 
-def obstypes(frame: pd.DataFrame, obstype: Hashable) -> NDArray:
-    """Each row's kind of observation, from a column or from one value."""
+def obstypes(frame: pd.DataFrame, obstype: Hashable, optional: NDArray | None = None) -> NDArray:
+    """Each row's kind of observation, from a column or from one value.
+
+    An ``optional`` row that lacks it is a visit.
+    """
     if obstype is None:
         return np.full(len(frame), VISIT)
     if not isinstance(obstype, Hashable) or obstype not in frame.columns:
@@ -81,14 +105,34 @@ def obstypes(frame: pd.DataFrame, obstype: Hashable) -> NDArray:
                 + _OBSTYPE_HELP
             )
         return np.full(len(frame), code)
-    which, values = pd.factorize(column(frame, obstype, "obstype"))
-    codes = np.array([_obstype_code(value) or 0 for value in values])[which]
+    _needed(frame, obstype, "obstype", optional)
+    which, values = pd.factorize(frame[obstype])
+    codes = np.array([*(_obstype_code(value) or 0 for value in values), VISIT])[which]
     if not codes.all():
         raise DataError(
             f"Column {show(obstype)} has {listing(frame[obstype][codes == 0].unique())} "
             f"(row {listing(frame.index[codes == 0])}). {_OBSTYPE_HELP}"
         )
     return codes
+
+
+def latest(chosen: NDArray) -> NDArray:
+    """For each position, the last chosen one up to it; or 0."""
+    return np.maximum.accumulate(np.where(chosen, np.arange(len(chosen)), 0))
+
+
+def earliest(chosen: NDArray) -> NDArray:
+    """For each position, the first chosen one from it on; or the last position."""
+    return len(chosen) - 1 - latest(chosen[::-1])[::-1]
+
+
+def changes(values: pd.Series, positions: NDArray) -> NDArray:
+    """Whether the value at each position differs from the one before. Missing equals missing."""
+    try:
+        codes, _ = pd.factorize(values)
+    except TypeError:  # cells that hold lists
+        codes, _ = pd.factorize(values.map(repr))
+    return codes[positions] != codes[positions - 1]
 
 
 def per_subject(values: NDArray, bounds: NDArray, subjects: pd.Index, name: Hashable) -> NDArray:

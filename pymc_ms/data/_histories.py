@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_ms._messages import count, listing, show, warn
-from pymc_ms.data._columns import CONTINUOUS, ENTRY, VISIT
+from pymc_ms.data._columns import CONTINUOUS, ENTRY, VISIT, latest
 from pymc_ms.data._event_histories import read_event_histories
 from pymc_ms.data._labels import find, state_number
 from pymc_ms.data._observations import Histories, Observation
@@ -46,21 +46,35 @@ def read_histories(panel: PanelData, graph: StateGraph, doubt: Doubt) -> Histori
             "Remove it from misclassification=, or from exact=."
         )
     subject = np.repeat(np.arange(len(panel.subjects)), np.diff(panel._bounds))
-    final = graph.absorbing - confused
+    final, blank = graph.absorbing - confused, panel._blank
     rows = np.flatnonzero(~_after_absorption(panel, final, sets, which, subject))
-    subject, which, times = subject[rows], which[rows], panel._times[rows]
+    subject, which, times, blank = subject[rows], which[rows], panel._times[rows], blank[rows]
     first = np.flatnonzero(np.diff(subject, prepend=-1))
+    initial = doubt.initial or graph.initial
+    if blank[first].any():
+        starts = _unknown_starts(panel, graph, doubt, exact)
+        distinct = list(dict.fromkeys(starts))
+        numbers = len(sets) + np.array([distinct.index(states) for states in starts])
+        which[first] = np.where(blank[first], numbers, which[first])
+        sets += distinct
     kinds = panel._obstypes[rows]
-    kinds[(kinds == VISIT) & _enters_exact_state(sets, which, exact, first)] = ENTRY
+    kinds[blank & (kinds == ENTRY)] = VISIT
+    enters = _enters_exact_state(sets, which, exact, first, blank)
     watched_on = np.roll(kinds == CONTINUOUS, -1)
     watched_on[first - 1] = False
-    unsure = (kinds == VISIT) & ~watched_on & ~panel._verified[rows] & bool(confused)
+    unwatched = _ends_unknown_stay(panel, rows, sets, which, kinds, first)
+    kinds[unwatched] = VISIT
+    kinds[(kinds == VISIT) & enters] = ENTRY
+    unsure = (kinds == VISIT) & ~(watched_on | unwatched | blank | panel._verified[rows])
+    unsure &= bool(confused)
+    # Nothing happens at a watched row with no state, so the next row follows the one before it.
+    is_anchor = ~(blank & (kinds == CONTINUOUS))
 
-    initial = doubt.initial or graph.initial
     earlier = _begins_earlier(panel, initial, [sets[i] for i in which[first]], kinds[first])
     if panel._delayed_entry:
         kinds[first] = _RECRUITED
     kinds[first[~earlier]] = _START
+    is_anchor[first] |= kinds[first] != CONTINUOUS
     unsure[first[~earlier]] &= bool(doubt.initial)
     if panel._origins is not None:
         sets.append(initial)
@@ -68,9 +82,10 @@ def read_histories(panel: PanelData, graph: StateGraph, doubt: Doubt) -> Histori
         rows, subject = np.insert(rows, at, rows[at]), np.insert(subject, at, subject[at])
         which, kinds = np.insert(which, at, len(sets) - 1), np.insert(kinds, at, _START)
         times, unsure = np.insert(times, at, panel._origins[earlier]), np.insert(unsure, at, False)
+        is_anchor = np.insert(is_anchor, at, True)
 
     shape = (_RECRUITED + 1, len(sets), len(sets), 2)
-    before = np.where(kinds == CONTINUOUS, np.roll(which, 1), 0)
+    before = np.where(kinds == CONTINUOUS, np.roll(which[latest(is_anchor)], 1), 0)
     codes, keys = pd.factorize(np.ravel_multi_index((kinds, which, before, unsure), shape))
     observations = []
     for kind, now, previous, is_unsure in zip(*np.unravel_index(keys, shape), strict=True):
@@ -99,7 +114,10 @@ def _observation(
 
 
 def _state_sets(panel: PanelData, graph: StateGraph) -> tuple[list[States], NDArray]:
-    """The distinct sets of states that rows stand for, and which one each row has."""
+    """The distinct sets of states that rows stand for, and which one each row has.
+
+    A row with no state stands for all of them.
+    """
     for code in panel._state_sets:
         if code in graph.labels:
             raise DataError(
@@ -121,6 +139,8 @@ def _state_sets(panel: PanelData, graph: StateGraph) -> tuple[list[States], NDAr
             where = f"in row {listing(panel._rows.index[which == index], 3)}"
         remedy = ", or list it in state_sets= if it stands for several states"
         sets.append(frozenset({state_number(label, graph, where, remedy)}))
+    if (which < 0).any():
+        sets.append(graph.states)
     distinct = list(dict.fromkeys(sets))
     return distinct, np.array([distinct.index(states) for states in sets])[which]
 
@@ -128,29 +148,77 @@ def _state_sets(panel: PanelData, graph: StateGraph) -> tuple[list[States], NDAr
 def _after_absorption(
     panel: PanelData, final: States, sets: list[States], which: NDArray, subject: NDArray
 ) -> NDArray:
-    """Mask, and report, the rows that only repeat an absorbing state."""
-    absorbed = np.array([states <= final for states in sets])[which]
-    repeats = absorbed & (np.diff(which, prepend=-1) == 0) & (np.diff(subject, prepend=-1) == 0)
+    """Mask the rows that add nothing to an absorbing state, and report those that repeat it."""
+    blank, follows = panel._blank, np.diff(subject, prepend=-1) == 0
+    before = np.roll(which[latest(~blank | ~follows)], 1)
+    absorbed = np.array([states <= final for states in sets])[before] & follows
+    repeats = absorbed & (which == before) & ~blank
     if repeats.any():
         warn(
             f"Ignored {count(repeats.sum(), 'row')} that only repeat an absorbing state: "
             f"row {listing(panel._rows.index[repeats])}.",
             DataWarning,
         )
-    return repeats
+    return repeats | (absorbed & blank)
+
+
+def _unknown_starts(
+    panel: PanelData, graph: StateGraph, doubt: Doubt, exact: States
+) -> list[States]:
+    """For each subject, the states that its first row allows if it has no state."""
+    unrecorded = graph.states - exact or graph.states - graph.absorbing
+    if panel._origins is None:
+        return [doubt.initial or unrecorded] * len(panel.subjects)
+    later = unrecorded if panel._delayed_entry else graph.states
+    at_origin = panel._origins == panel._times[panel._bounds[:-1]]
+    return [(doubt.initial or graph.initial) if own else later for own in at_origin]
+
+
+def _ends_unknown_stay(
+    panel: PanelData,
+    rows: NDArray,
+    sets: list[States],
+    which: NDArray,
+    kinds: NDArray,
+    first: NDArray,
+) -> NDArray:
+    """Mask, and report, the continuous rows whose watched gap began at a row with no state.
+
+    Such a row does not show whether its state was entered at its time, or held throughout.
+    """
+    blank, watched = panel._blank[rows], kinds == CONTINUOUS
+    if not blank.any():
+        return blank
+    is_anchor = ~(blank & watched)
+    is_anchor[first], watched[first] = True, False
+    anchor = np.roll(latest(is_anchor), 1)
+    is_open = np.array([[len(a) > 1 and bool(a & b) for b in sets] for a in sets])
+    unknown = watched & ~blank & blank[anchor] & is_open[which[anchor], which]
+    if panel._origins is not None and not panel._delayed_entry:  # watched since the origin
+        unknown &= kinds[anchor] != CONTINUOUS
+    if unknown.any():
+        warn(
+            f"Row {listing(panel._rows.index[rows[unknown]])} ends a watched gap that begins at a "
+            "row with no state, so it is read as a visit. If the subject was watched before that "
+            "row too, mark that row as 'continuous'; otherwise fill its state in.",
+            DataWarning,
+        )
+    return unknown
 
 
 def _enters_exact_state(
-    sets: list[States], which: NDArray, exact: States, first: NDArray
+    sets: list[States], which: NDArray, exact: States, first: NDArray, blank: NDArray
 ) -> NDArray:
     """Mask the rows that show an exact state which the subject was not already in."""
-    is_exact = np.array([states <= exact for states in sets])[which]
+    is_exact = np.array([states <= exact for states in sets])[which] & ~blank
     overlap = np.array([[bool(a & b) for b in sets] for a in sets])
     # A row such as "alive" can hide a continued stay, so look back past those.
     telling = is_exact | np.array([not states & exact for states in sets])[which]
-    telling[first] = True
-    latest = np.maximum.accumulate(np.where(telling, np.arange(len(which)), 0))
-    stayed = overlap[which, np.roll(which, 1)] & overlap[which, np.roll(which[latest], 1)]
+    stated = ~blank
+    telling[first] = stated[first] = True
+    stayed = np.logical_and(
+        *(overlap[which, np.roll(which[latest(own)], 1)] for own in (stated, telling & stated))
+    )
     stayed[first] = False
     return is_exact & ~stayed
 

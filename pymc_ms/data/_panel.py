@@ -12,9 +12,18 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data import _columns as columns
+from pymc_ms.data._columns import changes
 from pymc_ms.data._dates import count_time
 from pymc_ms.data._event_rows import EventReader, EventRows
 from pymc_ms.data._frames import check_frame
+from pymc_ms.data._incomplete import (
+    KEEPING,
+    Dropping,
+    Keys,
+    carry_forward,
+    check_missing,
+    fill_per_subject,
+)
 from pymc_ms.data._labels import as_labels
 from pymc_ms.errors import DataError, DataWarning
 
@@ -40,18 +49,25 @@ class PanelData:
         dayfirst: bool | None = None,
         missing: str = "raise",
     ) -> None:
-        frame = _complete_rows(check_frame(frame), [subject, time, state], missing)
-        columns.column(frame, subject, "subject")
-        origin = count_time(frame, [time], origin, subject, time_unit, dayfirst)
-        self._missing = missing
-        who, subjects = pd.factorize(columns.column(frame, subject, "subject"))
-        times = columns.numbers(frame, time, "time")
-        columns.column(frame, state, "state")
-        if len({subject, time, state}) < 3:
+        check_missing(missing)
+        frame, keys = check_frame(frame), Keys(subject, time, state)
+        for option, name in keys._asdict().items():
+            may_lack = missing == "drop" or (missing in KEEPING and option == "state")
+            columns.column(frame, name, option, complete=not may_lack)
+        if len(set(keys)) < 3:
             raise DataError("subject=, time= and state= must name three different columns.")
+        self._missing, self._exact = missing, as_labels(exact)
+        roles = [*keys, obstype, origin, verified, weights]
+        covariates = [name for name in frame.columns if name not in roles]
+        if missing in KEEPING:
+            fill_per_subject(frame, subject, state, [origin, weights])
+        if missing == "drop" and frame[list(keys)].isna().any(axis=None):
+            frame, obstype = self._complete_rows(frame, keys, obstype, covariates, dayfirst)
+        origin = count_time(frame, [time], origin, subject, time_unit, dayfirst)
+        who, subjects = pd.factorize(frame[subject])
+        times = columns.numbers(frame, time, "time")
         self._subjects = pd.Index(np.asarray(subjects), name=subject).infer_objects()
         self._subject_column, self._time_column, self._state_column = subject, time, state
-        self._exact = as_labels(exact)
         self._state_sets = _checked_sets(state_sets)
         self._delayed_entry = bool(delayed_entry)
 
@@ -61,8 +77,8 @@ class PanelData:
         self._rows = frame.take(order).copy()
         self._times = times[order]
         self._bounds = np.concatenate([[0], np.cumsum(np.bincount(who[order]))])
-        self._obstypes = columns.obstypes(self._rows, obstype)
-        self._verified = columns.flags(self._rows, verified, "verified")
+        self._obstypes = self._read_obstypes(obstype)
+        self._verified = columns.flags(self._rows, verified, "verified", self._blank)
         self._origins = self._read_origins(origin)
         self._weights = self._read_weights(weights)
         self._columns = {
@@ -74,6 +90,8 @@ class PanelData:
         self._paths: pd.DataFrame | None = None
         #: What each row says of each event, in a panel that `from_events` made.
         self._events: EventRows | None = None
+        if missing == "carry":
+            self._rows = carry_forward(self._rows, self._bounds, covariates)
 
     @classmethod
     def from_events(
@@ -163,10 +181,29 @@ class PanelData:
         other._obstypes, other._verified = self._obstypes[kept], self._verified[kept]
         other._bounds = np.r_[0, np.cumsum(kept)][self._bounds]
         # A watched gap that has lost a row may hide that row's move.
-        other._obstypes[(other._obstypes == columns.CONTINUOUS) & np.roll(dropped, 1)[kept]] = (
-            columns.VISIT
-        )
+        unwatched = (other._obstypes == columns.CONTINUOUS) & np.roll(dropped, 1)[kept]
+        if unwatched.any():
+            other._obstypes[unwatched] = columns.VISIT
+            other._rows, name = _with_obstypes(
+                other._rows, self._columns["obstype"], other._obstypes
+            )
+            other._columns = self._columns | {"obstype": name}
         return other
+
+    def _carried(self, columns: Iterable[Hashable]) -> Self:
+        """A copy in which these columns' missing values are the subject's previous ones.
+
+        One warning counts them. Values before a subject's first known one stay missing.
+        """
+        other = copy.copy(self)
+        names = [name for name in columns if name != self._state_column]
+        other._rows = carry_forward(self._rows, self._bounds, names)
+        return other
+
+    @property
+    def _blank(self) -> NDArray:
+        """Whether each row has no state."""
+        return self._rows[self._state_column].isna().to_numpy()
 
     def _of_subjects(self, chosen: NDArray) -> Self:
         """A copy with only these subjects, which are given by increasing position."""
@@ -200,21 +237,65 @@ class PanelData:
         return None if self._paths is None else self._paths.copy()
 
     def state_table(self) -> pd.DataFrame:
-        """Count the pairs of consecutive rows, by the state at the first and at the second."""
-        states = self._rows[self._state_column]
+        """Count the pairs of consecutive rows, by the state at the first and at the second.
+
+        Rows with no state are left out, so the rows on either side of one make a pair.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The counts, with the first state in the index and the second in the columns.
+        """
+        states = self._states()
+        who = np.repeat(np.arange(len(self._subjects)), np.diff(self._bounds))[~self._blank]
         ordered = states.dtype.kind in "iuf" or isinstance(states.dtype, pd.CategoricalDtype)
         codes, labels = pd.factorize(states, sort=ordered)
-        starts = np.setdiff1d(np.arange(len(codes)), self._bounds[1:] - 1)
+        starts = np.flatnonzero(np.diff(who) == 0)
         table = np.zeros((len(labels), len(labels)), int)
         np.add.at(table, (codes[starts], codes[starts + 1]), 1)
         names = list(labels)
         return pd.DataFrame(table, pd.Index(names, name="from"), pd.Index(names, name="to"))
 
     def __repr__(self) -> str:
-        states = listing(self._rows[self._state_column].unique(), 10)
+        states = listing(self._states().unique(), 10)
         exact = f"; exact: {listing(self._exact)}" if self._exact else ""
         size = f"{count(len(self._subjects), 'subject')}, {count(len(self._rows), 'row')}"
         return f"<Panel: {size}; states: {states}{exact}>"
+
+    def _states(self) -> pd.Series:
+        """The recorded states. Whole numbers that a missing value made floats are whole again."""
+        states = self._rows[self._state_column].dropna()
+        is_widened = states.dtype.kind == "f" and self._blank.any() and (states % 1 == 0).all()
+        return states.astype(np.int64) if is_widened else states
+
+    def _complete_rows(
+        self,
+        frame: pd.DataFrame,
+        keys: Keys,
+        obstype: Hashable,
+        covariates: list[Hashable],
+        dayfirst: bool | None,
+    ) -> tuple[pd.DataFrame, Hashable]:
+        """The rows that have a subject, a time and a state; and the option for their obstypes."""
+        dropping = Dropping(frame, keys, obstype, dayfirst)
+        dropping.report(self._exact, covariates)
+        frame = check_frame(frame[~dropping.dropped])
+        if not (unwatched := dropping.unwatched[~dropping.dropped]).any():
+            return frame, obstype
+        kinds = np.where(unwatched, columns.VISIT, columns.obstypes(frame, obstype))
+        return _with_obstypes(frame, obstype, kinds)
+
+    def _read_obstypes(self, obstype: Hashable) -> NDArray:
+        """A row with neither a state nor an obstype is watched if it lies in a watched gap."""
+        kinds = columns.obstypes(self._rows, obstype, self._blank)
+        if obstype in self._rows.columns and self._rows[obstype].hasnans:
+            lacks = self._rows[obstype].isna().to_numpy()
+            ends_gap = ~lacks
+            ends_gap[self._bounds[1:] - 1] = True
+            kinds[lacks & (kinds[columns.earliest(ends_gap)] == columns.CONTINUOUS)] = (
+                columns.CONTINUOUS
+            )
+        return kinds
 
     def _distinct_rows(
         self, frame: pd.DataFrame, order: NDArray, who: NDArray, times: NDArray
@@ -276,28 +357,15 @@ class PanelData:
         return weights
 
 
-def changes(values: pd.Series, positions: NDArray) -> NDArray:
-    """Whether the value at each position differs from the one before. Missing equals missing."""
-    try:
-        codes, _ = pd.factorize(values)
-    except TypeError:  # cells that hold lists
-        codes, _ = pd.factorize(values.map(repr))
-    return codes[positions] != codes[positions - 1]
-
-
-def _complete_rows(frame: pd.DataFrame, names: list[Hashable], missing: str) -> pd.DataFrame:
-    if missing not in ("raise", "drop"):
-        raise DataError(f"missing= is 'raise' or 'drop', not {missing!r}.")
-    lacks = frame[[name for name in names if isinstance(name, Hashable) and name in frame]].isna()
-    dropped = lacks.any(axis=1).to_numpy()
-    if missing == "raise" or not dropped.any():
-        return frame
-    warn(
-        f"Dropped {count(dropped.sum(), 'row')} in which {listing(lacks.columns[lacks.any()])} is "
-        f"missing: row {listing(frame.index[dropped])}.",
-        DataWarning,
-    )
-    return check_frame(frame[~dropped])
+def _with_obstypes(
+    frame: pd.DataFrame, obstype: Hashable, kinds: NDArray
+) -> tuple[pd.DataFrame, Hashable]:
+    """Put changed obstypes in a column, where `frame` shows them and a saved fit keeps them."""
+    frame = frame.copy(deep=False)
+    name = obstype if obstype in frame.columns else unused_name("obstype", frame.columns)
+    is_coded = name in frame.columns and frame[name].dtype.kind in "iuf"
+    frame[name] = kinds if is_coded else columns.obstype_names(kinds)
+    return frame, name
 
 
 def unused_name(name: str, taken: pd.Index) -> str:

@@ -56,8 +56,12 @@ class Panel(PanelData):
     dayfirst
         For dates that are text such as 03/04/2020, where the column itself does not show it.
     missing
-        ``"raise"``, or ``"drop"``: leave out, with a warning, rows that lack their subject, time
-        or state; and when a model is made, rows that lack a covariate which it reads.
+        ``"raise"`` (the default) refuses a row that lacks its subject, time or state. With
+        ``"keep"`` a row with no state stays: it says only that no ``exact`` state has been entered
+        unrecorded, and it may change covariates. ``"carry"`` does the same, and gives a missing
+        covariate the subject's previous value, with a warning. ``"drop"`` leaves such rows out,
+        and a model then leaves out what lacks a covariate that it reads; a warning says what is
+        lost.
 
     Raises
     ------

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_ms.data._columns import earliest, latest
 from pymc_ms.data._observations import Histories
 from pymc_ms.graph import StateGraph
 
@@ -30,12 +31,24 @@ class Exposure(NamedTuple):
 
 def _shortest_ways(
     graph: StateGraph, histories: Histories
-) -> tuple[NDArray, list[list[int]], NDArray]:
-    """The gaps that the likelihood is not conditional on; some ways; and the way of each gap."""
+) -> tuple[NDArray, list[list[int]], NDArray, NDArray]:
+    """The gaps that the likelihood is not conditional on; some ways; and each gap's way and share.
+
+    A way leads from one row with a state to the next. The gaps between them share its moves by
+    their lengths, unless it ends in a dated move, which belongs to the last.
+    """
     starts = np.flatnonzero(histories.starts_gap & ~histories.before_entry)
-    codes = histories.codes
-    seen = histories.observations
-    which, keys = pd.factorize(codes[starts] * len(seen) + codes[starts + 1])
+    codes, times, seen = histories.codes, histories.times, histories.observations
+    stated = np.array([s.states != graph.states or bool(s.reading) for s in seen])[codes]
+    stated[np.r_[histories.bounds[:-1], histories.bounds[1:] - 1]] = True
+    stated[1:] |= histories.before_entry[:-1]
+    begin, end = latest(stated)[starts], earliest(stated)[starts + 1]
+    shares = np.where(
+        np.array([bool(s.jump_from) for s in seen])[codes[end]],
+        end == starts + 1,
+        (times[starts + 1] - times[starts]) / (times[end] - times[begin]),
+    )
+    which, keys = pd.factorize(codes[begin] * len(seen) + codes[end])
     shortest, ways = dict(nx.all_pairs_shortest_path(graph.digraph)), []
     for before, after in ((seen[key // len(seen)], seen[key % len(seen)]) for key in keys):
         for ends in [
@@ -47,13 +60,14 @@ def _shortest_ways(
             ]:
                 break
         ways.append(min(found, key=len))
-    return starts, ways, which
+    return starts, ways, which, shares
 
 
 def events_by_gap(graph: StateGraph, histories: Histories, weights: NDArray, edge: int) -> NDArray:
     """By position: the moves along an edge, if the gap from there took a shortest way."""
-    (starts, ways, which), events = _shortest_ways(graph, histories), np.zeros(len(histories.times))
-    events[starts] = np.array([graph.edges[edge] in pairwise(way) for way in ways])[which]
+    starts, ways, which, shares = _shortest_ways(graph, histories)
+    events = np.zeros(len(histories.times))
+    events[starts] = np.array([graph.edges[edge] in pairwise(way) for way in ways])[which] * shares
     return events * weights[histories.subject_of]
 
 
@@ -77,8 +91,8 @@ def measure_exposure(graph: StateGraph, histories: Histories, weights: NDArray) 
     weight = weights[subject]
     followed = weights * (np.bincount(subject, minlength=len(weights)) > 0)
 
-    _, ways, which = _shortest_ways(graph, histories)
-    n_gaps, time_in_gaps = np.bincount(which, weight), np.bincount(which, weight * lengths)
+    _, ways, which, shares = _shortest_ways(graph, histories)
+    n_gaps, time_in_gaps = np.bincount(which, weight * shares), np.bincount(which, weight * lengths)
     moves, at_risk = np.zeros(len(graph.edges)), np.zeros(len(graph.labels))
     for way, size, time in zip(ways, n_gaps, time_in_gaps, strict=True):
         live = [state for state in way if state not in graph.absorbing] or way
@@ -94,5 +108,5 @@ def measure_exposure(graph: StateGraph, histories: Histories, weights: NDArray) 
         delay=float(np.average(delays, weights=followed)),
         time_spread=float(np.sqrt(np.average(deviations, weights=mass))),
         rates=(moves + 0.5) / (at_risk[[source for source, _ in graph.edges]] + span),
-        events=moves,
+        events=moves.round(9),  # shares of a move add up to 1 only within rounding
     )

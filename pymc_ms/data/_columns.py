@@ -80,11 +80,6 @@ def flags(
     return values.to_numpy(dtype=bool)
 
 
-def obstype_names(codes: NDArray) -> NDArray:
-    """The inverse of `obstypes`."""
-    return np.array([None, *_OBSTYPES], object)[codes]
-
-
 def _obstype_code(value: object) -> int | None:
     text = str(value).strip().casefold().removesuffix(".0")
     return int(text) if text in ("1", "2", "3") else _OBSTYPES.get(text)
@@ -114,6 +109,22 @@ def obstypes(frame: pd.DataFrame, obstype: Hashable, optional: NDArray | None = 
             f"(row {listing(frame.index[codes == 0])}). {_OBSTYPE_HELP}"
         )
     return codes
+
+
+def with_obstypes(
+    frame: pd.DataFrame, obstype: Hashable, kinds: NDArray
+) -> tuple[pd.DataFrame, Hashable]:
+    """Put changed obstypes in a column, where `frame` shows them and a saved fit keeps them."""
+    frame = frame.copy(deep=False)
+    name = obstype if obstype in frame.columns else unused_name("obstype", frame.columns)
+    is_coded = name in frame.columns and frame[name].dtype.kind in "iuf"
+    frame[name] = kinds if is_coded else np.array([None, *_OBSTYPES], object)[kinds]
+    return frame, name
+
+
+def unused_name(name: str, taken: pd.Index) -> str:
+    """A name for a new column."""
+    return unused_name(name + "_", taken) if name in taken else name
 
 
 def latest(chosen: NDArray) -> NDArray:

@@ -3,11 +3,13 @@
 import datetime
 import re
 from collections.abc import Hashable, Sequence
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from pymc_ms._messages import listing, show
+from pymc_ms.data._serial_dates import doubt_numbers, from_serial
 from pymc_ms.errors import DataError
 
 _DAYS = {"years": 365.25, "months": 365.25 / 12, "weeks": 7.0, "days": 1.0}
@@ -109,6 +111,24 @@ def _parse(values: list[object], name: Hashable, dayfirst: bool) -> pd.Index:
     return pd.to_datetime(standard, format="ISO8601", errors="coerce", utc=True)
 
 
+def _with_serial_dates(
+    frame: pd.DataFrame, names: Sequence[Hashable], origin: object
+) -> tuple[pd.DataFrame, object]:
+    """A copy in which these columns are dates; and the origin, as a date if it was a number."""
+    frame = frame.copy(deep=False)
+    if isinstance(origin, Real):
+        if origin == 0:
+            raise DataError(
+                "With dates='serial', origin= is a day number or a column of them, such as the "
+                "date of birth or of enrolment."
+            )
+        origin = from_serial(pd.Series([origin]), "origin=").iloc[0]
+    for name in [*names, origin]:
+        if isinstance(name, Hashable) and name in frame:
+            frame[name] = from_serial(frame[name], name)
+    return frame, origin
+
+
 def count_time(
     frame: pd.DataFrame,
     names: Sequence[Hashable],
@@ -116,12 +136,20 @@ def count_time(
     subject: Hashable,
     time_unit: str,
     dayfirst: bool | None,
+    dates: str | bool | None,
 ) -> object:
     """Replace the dates or durations in some columns by times. Returns the origin on that scale.
 
     Dates count from the origin, or with none from each subject's earliest.
     """
-    unit, found = unit_of(time_unit), read_dates(frame, [*names, origin], dayfirst)  # type: ignore[list-item]
+    unit, source = unit_of(time_unit), frame
+    if dates == "serial":
+        source, origin = _with_serial_dates(frame, names, origin)
+    elif dates is None:
+        doubt_numbers(frame, names)
+    elif dates is not False:
+        raise DataError(f"dates= is 'serial', False or None, not {dates!r}.")
+    found = read_dates(source, [*names, origin], dayfirst)  # type: ignore[list-item]
     start = found.get(origin) if isinstance(origin, Hashable) else None
     if is_moment(origin):
         start = read_dates(pd.DataFrame({0: [origin] * len(frame)}, frame.index), [0], dayfirst)[0]

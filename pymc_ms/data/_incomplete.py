@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data import _columns as columns
 from pymc_ms.data._dates import read_dates
+from pymc_ms.data._frames import check_frame
 from pymc_ms.data._labels import find
+from pymc_ms.data._serial_dates import from_serial
 from pymc_ms.errors import DataError, DataWarning
 
 #: The values of `missing=` under which a row with no state stays.
@@ -66,21 +68,36 @@ class Dropping:
     """The rows that lack a subject, a time or a state, and what is lost with them."""
 
     def __init__(
-        self, frame: pd.DataFrame, keys: Keys, obstype: Hashable, dayfirst: bool | None
+        self,
+        frame: pd.DataFrame,
+        keys: Keys,
+        obstype: Hashable,
+        dayfirst: bool | None,
+        dates: object,
     ) -> None:
-        self._frame, self._keys = frame, keys
+        self._frame, self._keys, self._obstype = frame, keys, obstype
         self._lacks = frame[list(keys)].isna()
         self.dropped: NDArray = self._lacks.any(axis=1).to_numpy()
         self._who, self._subjects = pd.factorize(frame[keys.subject])
         #: Numbers in the order of the times.
         self._times: NDArray
-        if dated := read_dates(frame, [keys.time], dayfirst):
+        times = frame[keys.time]
+        times = from_serial(times, keys.time) if dates == "serial" else times
+        if dated := read_dates(times.to_frame(keys.time), [keys.time], dayfirst):
             self._times = dated[keys.time].rank(method="dense").to_numpy()
         else:
             self._times = columns.numbers(frame, keys.time, "time", complete=False)
         self._kinds = columns.obstypes(frame, obstype, self.dropped)
         #: The continuous rows whose gap may hold a dropped row, and so that row's move.
         self.unwatched: NDArray = self._unwatched()
+
+    def rest(self) -> tuple[pd.DataFrame, Hashable]:
+        """The other rows, and the ``obstype=`` that reads them."""
+        frame = check_frame(self._frame[~self.dropped])
+        if not self.unwatched.any():
+            return frame, self._obstype
+        kinds = np.where(self.unwatched, columns.VISIT, self._kinds)[~self.dropped]
+        return columns.with_obstypes(frame, self._obstype, kinds)
 
     def report(self, exact: Sequence[Hashable], covariates: Iterable[Hashable]) -> None:
         """Warn once of the dropped rows, and of the events and changes that they recorded."""

@@ -1,14 +1,19 @@
 """From rows of stays (start, stop, from, to, status) to rows of continuous observation."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_ms._messages import count, listing, warn
+from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data import _columns as columns
+from pymc_ms.data._frames import check_frame
+from pymc_ms.data._incomplete import KEEPING
+from pymc_ms.data._labels import plain
+from pymc_ms.data._statuses import read_status, says_censored
+from pymc_ms.data._ties import short_length
 from pymc_ms.errors import DataError, DataWarning
 
 
@@ -33,13 +38,107 @@ class Rows(NamedTuple):
     watched: NDArray
 
 
-def read_intervals(frame: pd.DataFrame, names: Names) -> Rows:
+def complete_stays(
+    frame: pd.DataFrame, names: Names, exact: Collection[Hashable], missing: str
+) -> pd.DataFrame:
+    """With ``missing="drop"``, leave out the stays that lack a subject, a time or their state.
+
+    The time that a dropped stay covered is unwatched. One that ended in a move is refused, since
+    the move would go with it.
+    """
+    needed = [names.subject, names.source]
+    needed += [names.start, names.stop] if names.duration is None else []
+    if missing != "drop" or not all(name in frame for name in needed):
+        return frame
+    lacks = frame[needed].isna()
+    if not (dropped := lacks.any(axis=1).to_numpy()).any():
+        return frame
+    what, stays = listing(lacks.columns[lacks.any()]), frame[dropped]
+    moved = _ends_in_move(stays, names, exact)
+    moved = moved & (stays[names.source].to_numpy(object) != stays[names.target].to_numpy(object))
+    if moved.any() or names.duration is not None:
+        lost = "the move that ended it" if moved.any() else "the times of later stays"
+        raise DataError(
+            f"Row {listing(stays.index[moved] if moved.any() else stays.index)} lacks {what}, and "
+            f"dropping that stay would lose {lost}. Fill the value in."
+        )
+    warn(
+        f"Dropped {count(dropped.sum(), 'row')} in which {what} is missing: row "
+        f"{listing(stays.index)}. None of them records a move.",
+        DataWarning,
+    )
+    return check_frame(frame[~dropped])
+
+
+def _with_sources(frame: pd.DataFrame, names: Names, exact: Collection[Hashable]) -> pd.DataFrame:
+    """A stay with no state is in the one that its subject was left in at that time, if any."""
+    source = columns.column(frame, names.source, "from_state", complete=False)
+    if not source.hasnans:
+        return frame
+    states, moved = source.to_numpy(object).copy(), _ends_in_move(frame, names, exact)
+    who, targets = frame[names.subject].to_numpy(), frame[names.target].to_numpy(object)
+    start, stop = _times(frame, names)
+    left_in: dict[tuple[Hashable, float], Hashable] = {}
+    for row in np.lexsort((stop, start)):
+        if pd.isna(states[row]):
+            states[row] = left_in.get((who[row], start[row]))
+        if moved[row]:
+            left_in[who[row], stop[row]] = targets[row]
+        else:
+            left_in.setdefault((who[row], stop[row]), states[row])
+    frame = frame.copy(deep=False)
+    frame[names.source] = states
+    return frame
+
+
+def _times(frame: pd.DataFrame, names: Names) -> tuple[NDArray, NDArray]:
+    """When each stay starts and stops."""
+    if names.duration is None:
+        start = columns.numbers(frame, names.start, "start")
+        return start, columns.numbers(frame, names.stop, "stop")
+    who = pd.factorize(frame[names.subject])[0]
+    stop = pd.Series(columns.numbers(frame, names.duration, "duration")).groupby(who).cumsum()
+    return stop.groupby(who).shift(fill_value=0.0).to_numpy(), stop.to_numpy()
+
+
+def _ends_in_move(frame: pd.DataFrame, names: Names, exact: Collection[Hashable]) -> NDArray:
+    """Mask the rows whose move ended their stay."""
+    target = columns.column(frame, names.target, "to_state", complete=False)
+    if names.status is None or names.status == names.target:
+        states = {*exact, *frame[names.source].dropna()}
+        words = [
+            own for own in target.dropna().unique() if says_censored(own) and own not in states
+        ]
+        return (target.notna() & ~target.isin(words)).to_numpy()
+    status = columns.column(frame, names.status, "status")
+    moved, unclear = read_status(status, (), (), is_shared=False)
+    if status.dtype.kind == "O":  # a vital status does not say whether another move happened
+        is_vital = status.map(plain).isin(["alive", "living"]).to_numpy()
+        differs = target.to_numpy(object) != frame[names.source].to_numpy(object)
+        unclear |= is_vital & differs & target.notna().to_numpy()
+    if unclear.any():  # a status may repeat the state that was entered
+        names_target = status.map(plain).to_numpy(object) == target.map(plain).to_numpy(object)
+        moved, unclear = moved | (unclear & names_target), unclear & ~names_target
+    if unclear.any():
+        raise DataError(
+            f"Column {show(names.status)} for status= must hold 1 for a move and 0 or 'censor' for "
+            f"none, but has {listing(status[unclear].unique())} (row "
+            f"{listing(frame.index[unclear])}). Recode it; or pass status=None if to_state shows "
+            "which stays are censored."
+        )
+    return moved
+
+
+def read_intervals(
+    frame: pd.DataFrame, names: Names, exact: Collection[Hashable], missing: str
+) -> Rows:
     """A stay may have a row for each transition that it was at risk of."""
+    if missing in KEEPING:
+        frame = _with_sources(frame, names, exact)
     who, subjects = pd.factorize(columns.column(frame, names.subject, "subject"))
     source = columns.column(frame, names.source, "from_state").to_numpy(object)
-    moved = columns.flags(frame, names.status, "status") if names.status is not None else None
     target = columns.column(frame, names.target, "to_state", complete=False)
-    moved = target.notna().to_numpy() if moved is None else moved
+    moved = _ends_in_move(frame, names, exact)
 
     def refuse(faulty: NDArray, rows: NDArray, complaint: str) -> None:
         if faulty.any():
@@ -52,14 +151,7 @@ def read_intervals(frame: pd.DataFrame, names: Names) -> Rows:
     rows = np.arange(len(frame))
     refuse(moved & target.isna().to_numpy(), rows, "moves, but to no state. Fill it in.")
     after = np.where(moved, target.to_numpy(object), source)
-    if names.duration is None:
-        start, stop = (
-            columns.numbers(frame, name, option)
-            for name, option in zip(names[1:3], ("start", "stop"), strict=True)
-        )
-    else:
-        stop = pd.Series(columns.numbers(frame, names.duration, "duration")).groupby(who).cumsum()
-        start, stop = stop.groupby(who).shift(fill_value=0.0).to_numpy(), stop.to_numpy()
+    start, stop = _times(frame, names)
     refuse(stop < start, rows, "has a stay that stops before it starts. Correct the times.")
 
     keys = pd.DataFrame({"who": who, "start": start, "stop": stop, "from": pd.factorize(source)[0]})
@@ -114,8 +206,7 @@ def _lengthen(
     if not instant.any():
         return stop
     runs = pd.Series(instant).groupby(np.cumsum(~(instant & joined))).cumsum().to_numpy() * instant
-    length = np.diff(np.unique([*start, *stop])).min(initial=np.inf) / (1 + runs.max())
-    length = length if np.isfinite(length) else 1.0
+    length = short_length(np.r_[start, stop], runs.max())
     warn(
         f"{count(instant.sum(), 'stay')} ended by a move as soon as they began, which hazards "
         f"cannot explain: row {listing(frame.index[rows[instant]])}. Each is given a length of "

@@ -1,5 +1,6 @@
 """Matching the labels in the data to the states of a graph."""
 
+import unicodedata
 from collections.abc import Hashable, Iterable
 
 from pymc_ms._messages import listing, show, suggestion
@@ -14,9 +15,9 @@ def as_labels(given: object) -> tuple[Hashable, ...]:
     return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
 
 
-def _plain(label: Hashable) -> Hashable:
+def plain(label: Hashable) -> Hashable:
     """A form in which 1, 1.0 and "1" are equal, and so are "Dead " and "dead"."""
-    text = str(label).strip().casefold()
+    text = unicodedata.normalize("NFKC", str(label)).strip().casefold()
     try:
         return float(text)
     except ValueError:
@@ -28,7 +29,7 @@ def find(label: Hashable, choices: Iterable[Hashable]) -> int | None:
     choices = list(choices)
     if label in choices:
         return choices.index(label)
-    alike = [i for i, choice in enumerate(choices) if _plain(choice) == _plain(label)]
+    alike = [i for i, choice in enumerate(choices) if plain(choice) == plain(label)]
     return alike[0] if len(alike) == 1 else None
 
 

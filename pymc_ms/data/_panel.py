@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data import _columns as columns
-from pymc_ms.data._columns import changes
+from pymc_ms.data._columns import changes, unused_name
 from pymc_ms.data._dates import count_time
-from pymc_ms.data._event_rows import EventReader, EventRows
+from pymc_ms.data._event_rows import EventReader, EventRows, count_event_times
 from pymc_ms.data._frames import check_frame
 from pymc_ms.data._incomplete import (
     KEEPING,
@@ -47,6 +47,7 @@ class PanelData:
         weights: Hashable = None,
         time_unit: str = "years",
         dayfirst: bool | None = None,
+        dates: str | bool | None = None,
         missing: str = "raise",
     ) -> None:
         check_missing(missing)
@@ -62,8 +63,10 @@ class PanelData:
         if missing in KEEPING:
             fill_per_subject(frame, subject, state, [origin, weights])
         if missing == "drop" and frame[list(keys)].isna().any(axis=None):
-            frame, obstype = self._complete_rows(frame, keys, obstype, covariates, dayfirst)
-        origin = count_time(frame, [time], origin, subject, time_unit, dayfirst)
+            dropping = Dropping(frame, keys, obstype, dayfirst, dates)
+            dropping.report(self._exact, covariates)
+            frame, obstype = dropping.rest()
+        origin = count_time(frame, [time], origin, subject, time_unit, dayfirst, dates)
         who, subjects = pd.factorize(frame[subject])
         times = columns.numbers(frame, time, "time")
         self._subjects = pd.Index(np.asarray(subjects), name=subject).infer_objects()
@@ -106,6 +109,8 @@ class PanelData:
         weights: Hashable = None,
         time_unit: str = "years",
         dayfirst: bool | None = None,
+        dates: str | bool | None = None,
+        missing: str = "raise",
     ) -> Self:
         """Make a panel from one row per subject, with the times of events or bounds on them.
 
@@ -120,7 +125,9 @@ class PanelData:
             Maps each event to the columns that say how it was observed:
 
             - ``{"time": ..., "status": ...}``: at that time if the status is 1, and not by then
-              if it is 0. Without a status, it happened to everyone.
+              if it is 0. Without a status, it happened to everyone. A status may also be a word
+              such as "censor", or the name of this event or of a competing one. For other codes,
+              add ``"code"``: the value, or the list of values, that means this event.
             - ``{"time": ..., "until": ...}``: at that time, or where that is missing, not by
               ``until`` (a column or a number). Nothing is known after that.
             - ``{"left": ..., "right": ...}``: in (left, right], or exactly then if they are
@@ -137,32 +144,42 @@ class PanelData:
             event by then, and on whatever else the row says up to then.
         weights
             A column of frequency weights.
-        time_unit, dayfirst
+        time_unit, dayfirst, dates, missing
             As in `Panel`. With dates, ``origin`` is a date or a column of them.
+
+        Returns
+        -------
+        Panel
+            With a row for each time at which something was learnt of a subject.
+
+        Warns
+        -----
+        DataWarning
+            If events share an exact time. They are then set a short time apart, in the order of
+            ``events``, with a terminal one last.
         """
         frame = check_frame(frame)
-        schemes = (
-            [own for own in events.values() if isinstance(own, Mapping)]
-            if isinstance(events, Mapping)
-            else []
+        original = frame.columns
+        events, origin, entry = count_event_times(
+            frame, events, origin, entry, subject, (time_unit, dayfirst, dates)
         )
-        dated = [name for own in schemes for key, name in own.items() if key != "status"] + [entry]
-        dated = [name for name in dated if isinstance(name, Hashable) and name in frame]
-        origin = count_time(frame, list(dict.fromkeys(dated)), origin, subject, time_unit, dayfirst)
+        added = [name for name in frame.columns if name not in original]
         given = frame.index if subject is None else columns.column(frame, subject, "subject")
         subjects = pd.Index(given, tupleize_cols=False).to_flat_index()
         rows = EventReader(frame, subjects).rows(events, terminal, origin, entry)
         # In a formula, "<event>" and "<event>_time" mean the event and not what was recorded of it.
-        read = {name for scheme in events.values() for name in scheme.values()}
+        read = {own[key] for own in events.values() for key in own if key != "code"}
         shadowed = read & {event + ending for event in events for ending in ("", "_time")}
-        long = frame.drop(columns=list(shadowed)).iloc[rows.subject]
+        long = frame.drop(columns=[*shadowed, *added]).iloc[rows.subject]
         who, time, state = (
             unused_name(name, long.columns) for name in ("subject", "time", "state")
         )
         long = long.assign(**{time: rows.times, state: rows.labels()})
         if subject is None:
             long.insert(0, subject := who, subjects[rows.subject])
-        panel = cls(long, subject, time=time, state=state, weights=weights)
+        panel = cls(
+            long, subject, time=time, state=state, weights=weights, dates=False, missing=missing
+        )
         panel._set_events(rows)
         return panel
 
@@ -184,7 +201,7 @@ class PanelData:
         unwatched = (other._obstypes == columns.CONTINUOUS) & np.roll(dropped, 1)[kept]
         if unwatched.any():
             other._obstypes[unwatched] = columns.VISIT
-            other._rows, name = _with_obstypes(
+            other._rows, name = columns.with_obstypes(
                 other._rows, self._columns["obstype"], other._obstypes
             )
             other._columns = self._columns | {"obstype": name}
@@ -268,23 +285,6 @@ class PanelData:
         is_widened = states.dtype.kind == "f" and self._blank.any() and (states % 1 == 0).all()
         return states.astype(np.int64) if is_widened else states
 
-    def _complete_rows(
-        self,
-        frame: pd.DataFrame,
-        keys: Keys,
-        obstype: Hashable,
-        covariates: list[Hashable],
-        dayfirst: bool | None,
-    ) -> tuple[pd.DataFrame, Hashable]:
-        """The rows that have a subject, a time and a state; and the option for their obstypes."""
-        dropping = Dropping(frame, keys, obstype, dayfirst)
-        dropping.report(self._exact, covariates)
-        frame = check_frame(frame[~dropping.dropped])
-        if not (unwatched := dropping.unwatched[~dropping.dropped]).any():
-            return frame, obstype
-        kinds = np.where(unwatched, columns.VISIT, columns.obstypes(frame, obstype))
-        return _with_obstypes(frame, obstype, kinds)
-
     def _read_obstypes(self, obstype: Hashable) -> NDArray:
         """A row with neither a state nor an obstype is watched if it lies in a watched gap."""
         kinds = columns.obstypes(self._rows, obstype, self._blank)
@@ -354,23 +354,16 @@ class PanelData:
                 f"Column {show(name)} must hold frequencies, none negative and not all zero. "
                 f"Check subject {listing(self._subjects[weights <= 0])}."
             )
+        if (fractional := ~np.isclose(weights, weights.round(), rtol=1e-9, atol=0)).any():
+            warn(
+                f"Column {show(name)} has weights that are not whole numbers, such as "
+                f"{weights[fractional][0]:g}. Weights are taken as counts of identical subjects, "
+                "and standard errors, intervals and tests hold for counts only. With sampling or "
+                "inverse-probability weights, use the estimates alone, or refit on bootstrap "
+                "samples of the subjects.",
+                DataWarning,
+            )
         return weights
-
-
-def _with_obstypes(
-    frame: pd.DataFrame, obstype: Hashable, kinds: NDArray
-) -> tuple[pd.DataFrame, Hashable]:
-    """Put changed obstypes in a column, where `frame` shows them and a saved fit keeps them."""
-    frame = frame.copy(deep=False)
-    name = obstype if obstype in frame.columns else unused_name("obstype", frame.columns)
-    is_coded = name in frame.columns and frame[name].dtype.kind in "iuf"
-    frame[name] = kinds if is_coded else columns.obstype_names(kinds)
-    return frame, name
-
-
-def unused_name(name: str, taken: pd.Index) -> str:
-    """A name for a new column."""
-    return unused_name(name + "_", taken) if name in taken else name
 
 
 def _checked_sets(given: object) -> dict[Hashable, tuple[Hashable, ...]]:

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_ms._messages import listing
-from pymc_ms.data._columns import column
+from pymc_ms.data._columns import column, unused_name
 from pymc_ms.data._dates import count_time
 from pymc_ms.data._frames import check_frame
-from pymc_ms.data._intervals import Names, read_intervals
+from pymc_ms.data._intervals import Names, complete_stays, read_intervals
 from pymc_ms.data._labels import as_labels
-from pymc_ms.data._panel import PanelData, unused_name
+from pymc_ms.data._panel import PanelData
 from pymc_ms.data.files._cells import Roles
 from pymc_ms.data.files._read import read_file
 from pymc_ms.errors import DataError
@@ -49,12 +49,17 @@ class Panel(PanelData):
     verified
         A column that is true or 1 in the rows whose state is free of misclassification.
     weights
-        A column of frequency weights, one per subject.
+        A column of frequency weights, one per subject. Intervals hold for counts only, so weights
+        that are not whole numbers give a warning.
     time_unit
         For dates and durations: ``"years"`` (of 365.25 days), ``"months"``, ``"weeks"`` or
         ``"days"``. Dates count from ``origin``, a date too, or else from each subject's first row.
     dayfirst
         For dates that are text such as 03/04/2020, where the column itself does not show it.
+    dates
+        ``"serial"``: the time and origin columns hold a spreadsheet's day numbers, such as 43831
+        for 1 January 2020. By default, times that look like those give a warning; ``False`` says
+        that they are plain times.
     missing
         ``"raise"`` (the default) refuses a row that lacks its subject, time or state. With
         ``"keep"`` a row with no state stays: it says only that no ``exact`` state has been entered
@@ -90,12 +95,19 @@ class Panel(PanelData):
 
         Parameters
         ----------
-        sep, decimal, encoding
+        sep, decimal
             Of a text file. They are found from the file; where it is ambiguous, an error says so.
+        encoding
+            Of the text in a delimited, Stata, SPSS, SAS, R or old Excel file, such as "cp1251".
         na_values
-            Further spellings of a missing value, such as ``[-99]``.
+            Further spellings of a missing value, such as ``[-99]``. In Stata and SPSS files these
+            may be codes or value labels.
         table
             The sheet of a workbook, or the object of an R file, if several have the columns.
+
+        Returns
+        -------
+        Panel
         """
         named = {"subject": subject, "time": "time", "state": "state"}
         named |= {
@@ -123,6 +135,7 @@ class Panel(PanelData):
         duration: Hashable = None,
         time_unit: str = "years",
         dayfirst: bool | None = None,
+        dates: str | bool | None = None,
         origin: Any = None,
         **options: Any,
     ) -> Self:
@@ -138,10 +151,16 @@ class Panel(PanelData):
         start, stop, from_state, to_state
             Column names.
         status
-            A column that is 1 where that move ended the stay. If there is none, a stay is censored
-            where ``to_state`` is missing or equals ``from_state``.
+            A column that is 1 where that move ended the stay. Words such as "censor" and "event"
+            work too. If there is none, a stay is censored where ``to_state`` is missing, is
+            "censor", or equals ``from_state``.
         duration
             In place of ``start`` and ``stop``: a column of the stays' lengths, in their order.
+
+        Returns
+        -------
+        Panel
+            With a continuous row at the end of each stay.
         """
         frame = check_frame(frame)
         names = Names(
@@ -153,23 +172,32 @@ class Panel(PanelData):
             None if status == "status" and status not in frame else status,
             duration,
         )
+        exact, missing = as_labels(options.get("exact")), options.get("missing", "raise")
+        frame = complete_stays(frame, names, exact, missing)
         column(frame, subject, "subject")
-        origin = count_time(
-            frame,
-            [start, stop] if duration is None else [duration],
-            origin,
-            subject,
-            time_unit,
-            dayfirst,
-        )
-        rows = read_intervals(frame, names)
-        long = frame.drop(columns=[name for name in names[1:] if name in frame]).iloc[rows.source]
+        if dates == "serial" and duration is not None:
+            raise DataError("dates='serial' is for start= and stop=. Durations are not dates.")
+        timed = [start, stop] if duration is None else [duration]
+        origin = count_time(frame, timed, origin, subject, time_unit, dayfirst, dates)
+        rows = read_intervals(frame, names, exact, missing)
+        long = frame.drop(
+            columns=[name for name in dict.fromkeys(names[1:]) if name in frame]
+        ).iloc[rows.source]
         time, state, kind = (
             unused_name(name, long.columns) for name in ("time", "state", "obstype")
         )
         kinds = np.where(rows.watched, "continuous", "visit")
         long = long.assign(**{time: rows.times, state: rows.states, kind: kinds}).infer_objects()
-        return cls(long, subject, time=time, state=state, obstype=kind, origin=origin, **options)
+        return cls(
+            long,
+            subject,
+            time=time,
+            state=state,
+            obstype=kind,
+            origin=origin,
+            dates=False,
+            **options,
+        )
 
     def plot(self, subjects: int | Iterable[Hashable] = 30, *, ax: Any = None) -> Any:
         """Draw a timeline for each of these subjects, or of this many from the first on."""

@@ -83,3 +83,52 @@ def test_a_frame_with_dates_is_not_changed():
     frame = DAYS.assign(time=DATES)
     ms.Panel(frame)
     pd.testing.assert_frame_equal(frame, DAYS.assign(time=DATES))
+
+
+SERIAL = DAYS.assign(time=43843 + DAYS["time"], born=43843 - 365.25)
+
+
+@pytest.mark.parametrize("origin", [None, "born", 43843 - 365.25])
+def test_serial_dates_are_read_as_the_dates_that_they_stand_for(origin):
+    dated = DAYS.assign(time=DATES, born=START - pd.Timedelta(days=365.25))
+    right = ms.Panel(dated, origin=origin and "born").frame["time"]
+    mixed = SERIAL.assign(time=["2020-01-13", *SERIAL["time"][1:]])
+    for frame in (SERIAL, mixed):
+        panel = ms.Panel(frame, origin=origin, dates="serial")
+        np.testing.assert_allclose(panel.frame["time"], right)
+
+
+def test_serial_dates_in_stays_and_events():
+    rows = pd.DataFrame({"subject": [1], "start": 43831, "stop": 43845, "from": "a", "to": "b"})
+    events, options = {"b": {"time": "stop"}}, {"dates": "serial", "time_unit": "weeks"}
+    assert list(ms.Panel.from_intervals(rows, **options).frame["time"]) == [0, 2]
+    panel = ms.Panel.from_events(rows, events, origin="start", entry=43838, **options)
+    assert list(panel.frame["time"]) == [0, 1, 2]
+    with pytest.raises(ms.DataError, match="origin= is a day number"):
+        ms.Panel.from_events(rows, events, **options)
+    for make in (ms.Panel.from_intervals, lambda rows: ms.Panel.from_events(rows, events)):
+        with pytest.warns(ms.DataWarning, match="serial") as record:
+            make(rows)
+        assert len(record) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "first", "message"),
+    [
+        ("time", 43831, "43831 is 2020-01-01.*dates='serial'"),
+        ("VisitDate", 31000, "dates='serial'"),
+        ("time", 20200101, "pd.to_datetime"),
+    ],
+)
+def test_numbers_that_look_like_dates_warn(name, first, message):
+    frame = DAYS.assign(**{name: first + np.array([0, 20, 3, 9])})
+    with pytest.warns(ms.DataWarning, match=message):
+        ms.Panel(frame, time=name)
+    assert ms.Panel(frame, time=name, dates=False).frame[name][0] == first
+
+
+@pytest.mark.parametrize(
+    "times", [[0, 45000, 0, 41000], [1999, 2004, 2010, 2020], [26000, 31000, 29000, 37000]]
+)
+def test_days_in_a_study_calendar_years_and_ages_in_days_do_not(times):
+    assert list(ms.Panel(DAYS.assign(time=times)).frame["time"]) == times

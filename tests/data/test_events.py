@@ -34,7 +34,7 @@ def test_the_rows_show_what_is_known_at_each_time():
         ({"t": [np.nan, 4]}, "'p'.* had 'death', but no time"),
         ({"l": [1, np.nan]}, "'q'.* has no time for 'ill'"),
         ({"l": [-1, 2]}, "'p'.* before its origin"),
-        ({"l": [3, 2], "r": [3, np.nan]}, "'p'.* at the same instant"),
+        ({"l": [3, 2], "r": [4, np.nan]}, "'p'.* had 'ill' after 'death'"),
     ],
 )
 def test_a_bad_row_is_named(changes, message):

@@ -4,12 +4,14 @@ import gzip
 import re
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import pymc_ms as ms
+from pymc_ms.data._stray_cells import check_numbers
 
 CLEAN = """subject,time,state,weight,clinic
 007,0,well,71.5,Zürich
@@ -40,6 +42,9 @@ TEXTS = {
     "thousands": CONTINENTAL.replace("1080", "1.080").encode(),
     "quoted thousands": CLEAN.replace("1080.5", '"1,080.5"').encode(),
     "full-width digits": CLEAN.replace("71.5", "７１．５").encode(),
+    "full-width letters": CLEAN.replace("time", "ｔｉｍｅ").replace("ill", "ｉｌｌ").encode(),
+    "one full-width label": CLEAN.replace("Bern", "Ｂｅｒｎ", 1).encode(),
+    "decomposed accents": CLEAN.replace("ü", "u\N{COMBINING DIAERESIS}").encode(),
     "title rows": f"Study A, export\n\n,,,,\n{CLEAN}".encode(),
     "separator line": f"sep=;\n{CONTINENTAL}".encode(),
     "empty rows": CLEAN.replace("\n12", "\n\n,,,,\n12").encode(),
@@ -107,6 +112,25 @@ def test_other_programs(tmp_path, suffix):
         ms.Panel.read(path)
 
 
+def test_an_error_in_a_workbook_is_not_a_missing_value(tmp_path):
+    cells = EXPECTED.assign(weight=[71.5, "#DIV/0!", "#N/A", 80.25, 1080.5])
+    cells.to_excel(tmp_path / "rows.xlsx", index=False, startrow=1, startcol=1)
+    with pytest.raises(ms.DataError, match=r"also '#DIV/0!' \(row 4\)"):
+        check_numbers(ms.Panel.read(tmp_path / "rows.xlsx")._rows["weight"], "weight")
+
+
+def test_an_identifier_with_a_decimal_point_is_the_same_subject(tmp_path):
+    assert list(read(tmp_path, "subject,time,state\n12,0,a\n12.0,1,b").subjects) == [12]
+
+
+def test_an_old_workbook():
+    """It has a title, dates, a padded identifier, and "NA" among numbers."""
+    panel = ms.Panel.read(Path(__file__).with_name("visits.xls"), time="date", time_unit="weeks")
+    assert list(panel.subjects) == ["007", "12"]
+    np.testing.assert_array_equal(panel.frame["date"], [0, 2, 0, 5])
+    np.testing.assert_array_equal(panel.frame["Weight"], [71.5, np.nan, 80, 78.25])
+
+
 def test_an_absent_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(ImportError, match=r"pip install openpyxl.*\[excel\]"):
@@ -153,11 +177,65 @@ def test_a_faulty_file(tmp_path, content, message):
         read(tmp_path, content)
 
 
-def test_a_stray_cell_in_a_covariate_is_reported(tmp_path):
+def test_a_stray_cell_is_an_error_once_a_formula_uses_its_column(tmp_path):
     text = CLEAN.replace(",,", ",<5,")
-    with pytest.warns(ms.DataWarning, match=r"'weight' holds numbers, but also '<5' \(row 4\)"):
-        read(tmp_path, text)
+    with pytest.raises(ms.DataError, match=r"'weight' holds numbers, but also '<5' \(row 4\)"):
+        check_numbers(read(tmp_path, text)._rows["weight"], "weight")
     assert_expected(read(tmp_path, text, na_values=["<5"]))
+
+
+@pytest.mark.parametrize("name", ["rows.csv", "rows.xlsx"])
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (CLEAN + "Total,6.75,,1302.25,\n", "row 7, which holds totals"),
+        (CLEAN + "合計,,5,,\n", "row 7, which holds totals"),
+        (CLEAN.replace("12,0", "007 Total,,,141.5,\n12,0"), "row 5, which holds totals"),
+        (f"{HEADER}\n,(years),,kg/m2,\n{BODY}", "row 2, which holds units"),
+        (f"{HEADER}\nid,Years in study,State seen,kg,Site\n{BODY}", "row 2, which holds units"),
+        (CLEAN.replace("12,0", f"{HEADER}\n12,0"), "row 5, which holds the header again"),
+    ],
+)
+def test_rows_that_are_no_observations(tmp_path, name, text, message):
+    if name.endswith("xlsx"):
+        cells = pd.DataFrame([line.split(",") for line in text.splitlines()])
+        cells.to_excel(tmp_path / name, header=False, index=False)
+        text = (tmp_path / name).read_bytes()
+    with pytest.warns(ms.DataWarning, match=message):
+        assert_expected(read(tmp_path, text, name))
+
+
+def test_a_subject_may_be_called_total(tmp_path):
+    assert "Total" in read(tmp_path, CLEAN.replace("\n12,", "\nTotal,")).subjects
+
+
+@pytest.mark.parametrize(
+    ("word", "encoding"),
+    [
+        ("Москва", "cp1251"),
+        ("Łódź", "cp1250"),
+        ("Αθήνα", "cp1253"),
+        ("男", "cp932"),
+        ("東京", "cp932"),
+        ("男", "gb18030"),
+        ("臺北", "cp950"),
+        ("남", "cp949"),
+        ("Zürich", "mac_roman"),
+    ],
+)
+def test_another_code_page_is_never_garbled_silently(tmp_path, word, encoding):
+    content = CLEAN.replace("Zürich", word).encode(encoding)
+    with pytest.raises((ms.DataError, ms.DataWarning), match="encoding"):
+        read(tmp_path, content)
+    assert read(tmp_path, content, encoding=encoding).frame["clinic"][0] == word
+
+
+@pytest.mark.parametrize(
+    "word",
+    ["été", "Ångström", "São João", "Größe", "µg/m²", "37 °C", "St John’s", "l’Hôtel", "«Lyon»"],
+)
+def test_western_text_gets_no_warning(tmp_path, word):
+    assert read(tmp_path, CLEAN.replace("Zürich", word).encode("cp1252")).frame["clinic"][0] == word
 
 
 def dressed(rng):

@@ -51,3 +51,11 @@ def test_identical_rows_are_merged_with_a_warning():
         panel = ms.Panel(pd.concat([ROWS, ROWS[1:2]]).assign(x=np.nan))
     assert len(panel.frame) == len(ROWS)
     assert record[0].filename == __file__
+
+
+def test_weights_that_are_no_counts_warn():
+    assert len(ms.Panel(ROWS.assign(w=0.1 * 30), weights="w").subjects) == 2
+    with pytest.warns(
+        ms.DataWarning, match="such as 2.5.*intervals and tests hold for counts only"
+    ):
+        ms.Panel(ROWS.assign(w=[1, 1, 2.5, 2.5, 2.5]), weights="w")

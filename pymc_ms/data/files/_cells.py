@@ -1,6 +1,7 @@
 """From columns of text to numbers, truth values and labels."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Hashable
 from typing import NamedTuple
 
@@ -9,25 +10,19 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_ms._messages import listing, show, warn
+from pymc_ms.data._stray_cells import NUMBERS, PADDED
 from pymc_ms.errors import DataError, DataWarning
 
 _MISSING = {"", ".", "na", "n/a", "nan", "null", "#n/a", "#null!", "<na>"}
 #: These can be labels, so they are missing only among numbers.
 _MISSING_NUMBER = {"-", "--", "–", "?", "none", "missing", "unknown"}
 _WHOLE = re.compile(r"[+-]?(?:0|[1-9]\d{0,17})")
-_PADDED = re.compile(r"0\d+|\d{19,}")
-_NUMBERS = {
-    mark: re.compile(
-        rf"[+-]?(?:(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][+-]?\d+)?"
-        rf"|[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+(?:[{mark}]\d+)?)",
-        re.ASCII,
-    )
-    for mark, other in (".,", ",.")
-}
+_WHOLE_ID = re.compile(r"(?:0|[1-9]\d*)(?:\.0)?")
 _SPELLINGS = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{NARROW NO-BREAK SPACE}": " "}
     | {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789+-."}  # their full-width forms
 )
+_NARROW = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {0x3000: 0x20}
 
 
 class Roles(NamedTuple):
@@ -43,9 +38,16 @@ class Roles(NamedTuple):
     decimal: str | None
 
 
+def narrow(text: str) -> str:
+    """Compose accents, and narrow full-width Latin text unless another script is mixed in."""
+    text = unicodedata.normalize("NFC", text)
+    plain = text.translate(_NARROW)
+    return plain if all(ord(letter) < 0x250 for letter in plain) else text
+
+
 def fold(text: object) -> str:
-    """A form that ignores letter case and spacing."""
-    return " ".join(str(text).casefold().replace("_", " ").split())
+    """A form that ignores letter case, width and spacing."""
+    return " ".join(unicodedata.normalize("NFKC", str(text)).casefold().replace("_", " ").split())
 
 
 class _Column:
@@ -56,7 +58,11 @@ class _Column:
         self.codes, distinct = pd.factorize(values.to_numpy(object))
         cells = [str(cell).strip() for cell in distinct]
         if not "".join(cells).isascii():
-            cells = [cell.translate(_SPELLINGS).strip() for cell in cells]
+            cells = [narrow(cell.translate(_SPELLINGS)).strip() for cell in cells]
+            first: dict[str, str] = {}  # text that differs only in width follows its first form
+            cells = [first.setdefault(cell.translate(_NARROW), cell) for cell in cells]
+        if name == roles.subject and all(map(_WHOLE_ID.fullmatch, filter(None, cells))):
+            cells = [cell.partition(".")[0] for cell in cells]
         self.cells = np.array(cells, object)
         kept = {str(label).casefold() for label in roles.labels} if name == roles.state else set()
         folded = pd.Index([cell.casefold() for cell in cells], dtype=object)
@@ -70,14 +76,14 @@ class _Column:
         self.is_whole = all(map(_WHOLE.fullmatch, self.present))
         self.marks = [
             mark
-            for mark, pattern in _NUMBERS.items()
+            for mark, pattern in NUMBERS.items()
             if self.is_whole or all(map(pattern.fullmatch, self.present))
         ]
         if name == roles.subject and not (
             self.is_whole and all(cell[0] != "+" for cell in self.present)
         ):
             self.marks = []
-        if name not in roles.numeric and any(map(_PADDED.fullmatch, self.present)):
+        if name not in roles.numeric and any(map(PADDED.fullmatch, self.present)):
             self.marks = []
 
     def spread(self, distinct: NDArray, absent: NDArray) -> NDArray:
@@ -107,7 +113,7 @@ def read_cells(
     columns = [
         _Column(name, frame[name], roles)
         for name in frame
-        if frame[name].dtype.kind == "O" and _is_text(frame[name])
+        if frame[name].dtype.kind == "O" and is_text(frame[name])
     ]
     shown = {column.marks[0] for column in columns if len(column.marks) == 1}
     converted = {}
@@ -121,7 +127,8 @@ def read_cells(
     ).infer_objects()
 
 
-def _is_text(values: pd.Series) -> bool:
+def is_text(values: pd.Series) -> bool:
+    """Whether a column holds nothing but text, and is no category."""
     return not isinstance(values.dtype, pd.CategoricalDtype) and pd.api.types.infer_dtype(
         values
     ) in ("string", "empty")
@@ -166,24 +173,23 @@ def _labels(column: _Column, roles: Roles, typed: bool) -> NDArray:
 
 
 def _doubt_labels(column: _Column, cells: NDArray, roles: Roles) -> None:
-    """Text becomes a categorical covariate, so say where that may not be meant."""
-    is_number = np.array([any(p.fullmatch(cell) for p in _NUMBERS.values()) for cell in cells])
+    """Refuse text among times, and report labels that differ only in letter case."""
+    is_number = np.array([any(p.fullmatch(cell) for p in NUMBERS.values()) for cell in cells])
     distinct = pd.Index(cells).unique()
-    if is_number.mean() > 0.5 and not any(map(_PADDED.fullmatch, cells)):
+    if is_number.mean() > 0.5:
+        if column.name not in roles.numeric:  # `check_numbers` refuses it if a formula uses it
+            return
         marks = [
-            [cell for cell in cells if not pattern.fullmatch(cell)] for pattern in _NUMBERS.values()
+            [cell for cell in cells if not pattern.fullmatch(cell)] for pattern in NUMBERS.values()
         ]
         odd = min(marks, key=len)
         rows = column.index[np.isin(column.codes, np.flatnonzero(pd.Index(column.cells).isin(odd)))]
         found = f"{listing(odd)} (row {listing(rows)})"
-        message = f"Column {show(column.name)} holds numbers, but also {found}."
-        if column.name in roles.numeric:
-            raise DataError(f"{message} Correct those cells, or list them in na_values=.")
-        warn(
-            f"{message} It is read as text. Correct those cells, or list them in na_values=.",
-            DataWarning,
+        raise DataError(
+            f"Column {show(column.name)} holds numbers, but also {found}. Correct those cells, or "
+            "list them in na_values=."
         )
-    elif (twins := distinct.str.casefold().duplicated(keep=False)).any():
+    if (twins := distinct.str.casefold().duplicated(keep=False)).any():
         warn(
             f"Column {show(column.name)} has {listing(distinct[twins])}, which are kept apart. If "
             "they mean the same, correct them.",

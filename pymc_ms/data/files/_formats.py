@@ -1,5 +1,6 @@
 """The formats of spreadsheets and statistics programs."""
 
+import codecs
 import datetime
 import importlib
 import io
@@ -7,9 +8,11 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pymc_ms._messages import listing
+from pymc_ms.data.files._encodings import decode, doubt_western
 from pymc_ms.data.files._text import HEADER_ROWS
 from pymc_ms.errors import DataError
 
@@ -26,12 +29,23 @@ FORMATS = {
     ".rds": ("rds", "rdata", "r"),
     **dict.fromkeys([".rda", ".rdata"], ("rda", "rdata", "r")),
 }
+_ALWAYS_UNICODE = ("excel", "parquet", "feather")
+_UNICODE_STATA = tuple(b"<stata_dta><header><release>%d" % release for release in range(118, 122))
+#: By column: the label of each code.
+ValueLabels = dict[Any, dict[Any, str]]
 
 
 def read_format(
-    data: bytes, suffix: str, table: Any, matches: Callable[[Sequence[object]], int]
-) -> pd.DataFrame:
-    """The file's table. Of several, the one that ``table`` names or that has the wanted columns."""
+    data: bytes,
+    suffix: str,
+    table: Any,
+    matches: Callable[[Sequence[object]], int],
+    encoding: str | None,
+) -> tuple[pd.DataFrame, ValueLabels]:
+    """The file's table, and its value labels.
+
+    Of several tables, it is the one that ``table`` names or that has the wanted columns.
+    """
     kind, name, extra = FORMATS[suffix]
     try:
         module = importlib.import_module(name)
@@ -43,11 +57,14 @@ def read_format(
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and classes that do not touch the cells
-            tables = _tables(io.BytesIO(data), kind, module)
+            tables, labels = _tables(io.BytesIO(data), kind, module, encoding)
     except Exception as error:  # each reader has errors of its own for a damaged file
         raise DataError(
             f"The file cannot be read as {suffix} ({error!r}). It may be damaged: export it again."
+            + " If its text is not UTF-8, pass encoding=." * (kind not in _ALWAYS_UNICODE)
         ) from None
+    if kind == "stata" and not data.startswith(_UNICODE_STATA):
+        tables[""], labels = _recode_stata(tables[""], labels, encoding)
     if kind == "excel":
         tables = {key: _under_header(cells, matches) for key, cells in tables.items() if cells.size}
     if table is not None and table not in tables:
@@ -65,29 +82,88 @@ def read_format(
             else "The file holds no table."
         )
     frame = tables[best[0]]
-    return frame if kind == "excel" else frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+    return frame if kind == "excel" else frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), labels
 
 
-def _tables(file: io.BytesIO, kind: str, module: Any) -> dict[str, pd.DataFrame]:
+def _tables(
+    file: io.BytesIO, kind: str, module: Any, encoding: str | None
+) -> tuple[dict[str, pd.DataFrame], ValueLabels]:
     if kind == "excel":
-        return pd.read_excel(
-            file, sheet_name=None, header=None, dtype=object, keep_default_na=False
-        )
-    if kind in ("parquet", "feather", "stata"):
+        return _sheets(file, encoding), {}
+    if kind == "stata":
+        with module.read_stata(file, iterator=True, convert_categoricals=False) as reader:
+            frame, sets = reader.read(), reader.value_labels()
+            named = zip(frame.columns, reader._lbllist, strict=True)  # pandas has no public list
+            return {"": frame}, {name: sets[own] for name, own in named if own in sets}
+    if kind in ("parquet", "feather"):
         frame = getattr(pd, f"read_{kind}")(file)
-        return {"": frame.reset_index() if any(frame.index.names) else frame}
+        return {"": frame.reset_index() if any(frame.index.names) else frame}, {}
     if kind in ("rds", "rda"):
         classes = {"Date": _r_times("D"), "POSIXct": _r_times("s"), "difftime": _r_durations}
         constructors = {**module.conversion.DEFAULT_CLASS_MAP, **classes}
-        found = getattr(module, f"read_{kind}")(file, constructor_dict=constructors)
+        found = getattr(module, f"read_{kind}")(
+            file, constructor_dict=constructors, default_encoding=encoding or "utf-8"
+        )
         tables = found if kind == "rda" else {"": found}
         return {
             str(key): frame.rename(columns=str)
             for key, frame in tables.items()
             if isinstance(frame, pd.DataFrame)
-        }
-    options = {"apply_value_formats": True} if kind == "sav" else {}
-    return {"": getattr(module, f"read_{kind}")(file, **options)[0]}
+        }, {}
+    if encoding is not None:  # as iconv spells it
+        encoding = codecs.lookup(encoding).name.replace("euc_", "euc-").replace("mac-roman", "mac")
+    frame, notes = getattr(module, f"read_{kind}")(file, encoding=encoding)
+    return {"": frame}, notes.variable_value_labels if kind == "sav" else {}
+
+
+def _sheets(file: io.BytesIO, encoding: str | None) -> dict[str, pd.DataFrame]:
+    """Each sheet's cells. An error such as #DIV/0! is text, where pandas would make it missing."""
+    is_old = file.getvalue()[:2] != b"PK"
+    # xlrd prints its notes on a file's oddities.
+    options = {"encoding_override": encoding, "logfile": io.StringIO()} if is_old else {}
+    with pd.ExcelFile(file, engine_kwargs=options) as book:
+        sheets = book.parse(sheet_name=None, header=None, dtype=object, keep_default_na=False)
+        for name, cells in sheets.items():
+            if not len(errors := np.argwhere(cells.isna().to_numpy())):
+                continue
+            if is_old:
+                texts = importlib.import_module("xlrd").error_text_from_code
+                sheet = book.book.sheet_by_name(name)
+                found = [texts.get(sheet.cell_value(row, place)) for row, place in errors.tolist()]
+            else:
+                rows = list(book.book[name].values)
+                found = [rows[row][place] for row, place in errors]
+            grid = cells.to_numpy(object, copy=True)
+            grid[tuple(errors.T)] = found
+            sheets[name] = pd.DataFrame(grid, dtype=object)
+    return sheets
+
+
+def _recode_stata(
+    frame: pd.DataFrame, labels: ValueLabels, encoding: str | None
+) -> tuple[pd.DataFrame, ValueLabels]:
+    """Files from before Stata 14 do not state their encoding, and pandas takes it as Latin-1."""
+    texts = [name for name in frame if frame[name].dtype.kind == "O"]
+    found = {*frame.columns, *(label for own in labels.values() for label in own.values())}
+    found.update(cell for name in texts for cell in frame[name].unique())
+    raw = {
+        text: text.encode("latin-1")
+        for text in sorted(own for own in found if isinstance(own, str) and not own.isascii())
+        if max(text) <= "\xff"
+    }
+    joined = b"\n".join(raw.values())
+    if encoding is None:
+        encoding = "utf-8"
+        if "\N{REPLACEMENT CHARACTER}" in joined.decode(errors="replace"):
+            doubt_western(joined)
+            return frame, labels
+    right = {text: decode(own, encoding) for text, own in raw.items()}
+    for name in texts:
+        frame[name] = frame[name].map(lambda cell: right.get(cell, cell))
+    return frame.rename(columns=right), {
+        right.get(name, name): {code: right.get(label, label) for code, label in own.items()}
+        for name, own in labels.items()
+    }
 
 
 def _r_times(unit: Any) -> Callable[[Any, Any], Any]:

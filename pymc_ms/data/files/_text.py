@@ -1,9 +1,7 @@
-"""Delimited text: its encoding, its separator, its header and its rows."""
+"""Delimited text: its separator, its header and its rows."""
 
-import codecs
 import csv
 import io
-import re
 from collections.abc import Callable, Sequence
 from itertools import islice
 
@@ -17,45 +15,6 @@ from pymc_ms.errors import DataError
 HEADER_ROWS = 200
 #: Rows at a time. More would outlive a pass of the garbage collector, which triples the time.
 _CHUNK = 200
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
-
-def decode(data: bytes, encoding: str | None) -> str:
-    """By a byte-order mark; else as UTF-8; else as the Western Windows code page."""
-    start = data[:2000]
-    known = encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if known is None and start.count(0) > len(start) / 5:
-        known = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    for name in [known] if known else ["utf-8", "cp1252"]:
-        if not known and name == "cp1252" and not _is_western(data):
-            break
-        try:
-            return data.decode(name).lstrip("\N{ZERO WIDTH NO-BREAK SPACE}").rstrip("\x1a")
-        except (UnicodeError, LookupError):
-            continue
-    raise DataError(
-        f"The file is not text in {known or 'UTF-8 or a Western code page'}. Pass its encoding, "
-        "such as encoding='cp1251', or save it as UTF-8."
-    )
-
-
-def _is_western(data: bytes) -> bool:
-    """Western text has few letters outside ASCII in a row. Any other script has many."""
-    text = data.decode(errors="replace")
-    stray = text.count("\N{REPLACEMENT CHARACTER}")
-    if len(text) - len(text.encode("ascii", "ignore")) >= 2 * stray:
-        line = text.count("\n", 0, text.index("\N{REPLACEMENT CHARACTER}")) + 1
-        raise DataError(
-            f"The file is mostly UTF-8, but line {line} is not. Retype what is garbled there; or "
-            "if it has another encoding, pass that as encoding=."
-        )
-    return re.search(rb"[\x80-\xff]{4}", data) is None
 
 
 def read_text(

@@ -24,6 +24,9 @@ class Observation(NamedTuple):
     barred: frozenset[tuple[int, int]] = frozenset()
     #: What was recorded, if that may be wrong. `states` are then those that can be read so.
     reading: States = frozenset()
+    #: Whether the gap that ends here is left out of the likelihood. `states` are then all that the
+    #: rows so far allow. Where the likelihood goes on there is one, and its clock is known.
+    left_out: bool = False
 
 
 class Histories(NamedTuple):
@@ -66,9 +69,14 @@ class Histories(NamedTuple):
         return passed < passed[self.bounds[1:] - 1][self.subject_of]
 
     @property
+    def left_out(self) -> NDArray:
+        """Whether the gap that ends at each position is left out."""
+        return np.array([seen.left_out for seen in self.observations])[self.codes]
+
+    @property
     def starts_gap(self) -> NDArray:
-        """Whether the same subject has a later position."""
-        starts = np.ones(len(self.times), bool)
+        """Whether a gap starts at each position, to the subject's next, and is not left out."""
+        starts = np.roll(~self.left_out, -1)
         starts[self.bounds[1:] - 1] = False
         return starts
 
@@ -78,11 +86,11 @@ class Histories(NamedTuple):
         In a Markov process they are independent, so those wholly before entry are left out.
         """
         known = np.array([len(seen.states) == 1 for seen in self.observations])[self.codes]
-        is_last, is_first = ~self.starts_gap, np.zeros(len(known), bool)
-        is_first[self.bounds[:-1]] = True
+        is_last = ~self.starts_gap
+        is_first = np.roll(is_last, 1)
         first = np.flatnonzero(is_first | (known & ~is_last))
         last = np.flatnonzero(is_last | (known & ~is_first))
-        counts = (last == first) | ~self.before_entry[last - 1]
+        counts = np.where(last == first, ~self.left_out[first], ~self.before_entry[last - 1])
         return first[counts], (last - first + 1)[counts]
 
 
@@ -103,7 +111,7 @@ def possible_states(graph: StateGraph, history: Sequence[Observation]) -> Iterat
         if observation.jump_from:
             left = states & observation.jump_from
             states = frozenset(target for state in left for target in graph.successors[state])
-        states &= observation.states
+        states = observation.states if observation.left_out else states & observation.states
         yield states
 
 
@@ -120,6 +128,8 @@ def usable_states(
     entered: list[list[int]] = [[] for _ in needed]
     for gap in reversed(range(len(needed) - 1)):
         seen, goal = history[gap + 1], needed[gap + 1]
+        if seen.left_out:
+            continue
         if seen.jump_from:
             goal = frozenset(s for s in seen.jump_from if goal & set(graph.successors[s]))
         reachable = graph.entered_from(needed[gap], seen.unseen)

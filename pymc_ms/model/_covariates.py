@@ -1,35 +1,29 @@
 """From formulas and covariates to design matrices."""
 
 import copy
-import math
-import re
-import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import FormulaicError
 from numpy.typing import NDArray
 
-from pymc_ms._messages import count, listing, show
+from pymc_ms._messages import count, listing, show, warn
+from pymc_ms.data._columns import changes
 from pymc_ms.data._observations import Histories
-from pymc_ms.data._panel import PanelData, changes
-from pymc_ms.errors import DataError, ModelError
-from pymc_ms.model._formulas import (
-    INTERCEPT,
-    MOST_COLUMNS,
-    columns_named,
-    explain,
-    no_column,
-    parse,
-)
+from pymc_ms.data._panel import PanelData
+from pymc_ms.data._stray_cells import check_numbers
+from pymc_ms.errors import DataError, DataWarning, ModelError
+from pymc_ms.model._coding import Coding, Learnt, Saved, uncoded_names
+from pymc_ms.model._formulas import INTERCEPT, columns_named, explain, names_read, no_column, parse
+from pymc_ms.model._frozen import Rows
 from pymc_ms.model._options import READING, START
 
 #: The use of a covariate for the hazards of the gap that follows its row.
 GAP = "gap"
-_MOST_CELLS = 500_000_000
+#: By column and use, the positions at which a value is needed and missing.
+Lacking = dict[tuple[Hashable, str], NDArray]
 
 
 class Matrix(NamedTuple):
@@ -39,37 +33,35 @@ class Matrix(NamedTuple):
     values: NDArray
 
 
-def _plain_name(factor: object) -> str:
-    """The column behind ``x``, ``C(x)`` or ``C(x, ...)``."""
-    return re.sub(r"^C\(`?([^`,()]*)`?[,)].*", r"\1", str(factor))
+def uses_of(histories: Histories) -> dict[str, NDArray]:
+    """For each use, the positions whose covariates are there for it."""
+    is_first = np.zeros(len(histories.times), bool)
+    is_first[histories.bounds[:-1]] = True
+    reads = np.array([bool(seen.reading) for seen in histories.observations])[histories.codes]
+    return {GAP: histories.starts_gap, READING: reads, START: is_first & ~histories.left_out}
 
 
-def _levels(coding: ModelSpec, names: Iterable[Hashable]) -> list[tuple[Hashable, list[Any]]]:
-    """The levels of those columns that are coded as they stand."""
-    states = [(_plain_name(factor), state) for factor, (_, state) in coding.encoder_state.items()]
-    return [
-        (name, state["categories"])
-        for name in names
-        for own, state in states
-        if own == name and "categories" in state
-    ]
-
-
-def _check_width(formula: Any, frame: pd.DataFrame, where: str) -> None:
-    sizes = {}
-    for factor in {factor for term in formula for factor in term.factors}:
-        name = _plain_name(factor.expr)
-        is_coded = name in frame and (name != factor.expr or frame[name].dtype.kind == "O")
-        sizes[factor] = frame[name].nunique() if is_coded else 1
-    width = sum(math.prod(sizes[factor] for factor in term.factors) for term in formula)
-    if width > MOST_COLUMNS or width * len(frame) > _MOST_CELLS:
-        widest = max(sizes, key=sizes.__getitem__)
-        raise ModelError(
-            f"{where}: the formula gives about {width:,} columns of {len(frame):,} rows; the "
-            f"limits are {MOST_COLUMNS:,} columns and {_MOST_CELLS:,} cells. {show(widest.expr)} "
-            f"has {count(sizes[widest], 'level')}: convert it if it is a number, or make it a "
-            "random effect, as in (1 | centre)."
-        )
+def _extend_onwards(
+    rows: pd.DataFrame,
+    histories: Histories,
+    uses: dict[str, NDArray],
+    lacking: Lacking,
+    read_later: Mapping[Hashable, NDArray],
+) -> Lacking:
+    """Put the last rows that can serve in use. Gives what is lacking, also after the last rows."""
+    last, lacking = histories.bounds[1:] - 1, dict(lacking)
+    missing = {name: rows[name].isna().to_numpy() for name in read_later}
+    serves = np.ones(len(last), bool)
+    for name, is_read in read_later.items():
+        serves &= ~(is_read & missing[name][last])
+    serves |= uses[START][last]
+    uses[GAP][last] = serves
+    for name, is_read in read_later.items():
+        own = lacking.get((name, GAP), np.zeros(len(rows), bool)).copy()
+        own[last] = False
+        own[last - ~serves] |= is_read & missing[name][last - ~serves]
+        lacking[name, GAP] = own
+    return lacking
 
 
 class Covariates:
@@ -109,9 +101,16 @@ class Covariates:
         shares = self.in_use[GAP] * (weights / np.bincount(self.subject))[self.subject]
         self.weights = shares / (shares.sum() or 1.0)
         #: How each formula was coded in the fitted data, to code other data the same way.
-        self.codings: dict[tuple[str, str], Any] = {}
-        #: By formula, what its transforms learnt of data that are no longer here.
-        self.given_states: Mapping[tuple[str, str], Any] = {}
+        self.codings: dict[tuple[str, str], Coding] = {}
+        #: For a loaded fit, what its formulas learnt.
+        self.saved: Saved | None = None
+        #: The names that stand for events, and what to advise for a missing value if not the usual.
+        self.events: set[str] = set()
+        self.remedy = ""
+        #: None if every value in use is needed.
+        self._lacking: Lacking | None = None
+        self._known_to: dict[str, NDArray] = {}
+        self._reported: set[str] = set()
         self._first_rows = np.flatnonzero(begins)
         #: The time of each row of a panel; None for profiles.
         self.times: NDArray | None = None
@@ -126,29 +125,32 @@ class Covariates:
         panel: PanelData,
         histories: Histories,
         formulas: Iterable[tuple[str, str]],
-        onwards: bool = False,
+        lacking: Lacking | None = None,
+        onwards: Mapping[Hashable, NDArray] | None = None,
     ) -> "Covariates":
         """A row for each position of the histories. Each formula comes with its use.
 
-        With ``onwards``, a last row's covariates hold afterwards, unless one is missing.
+        Only the missing values in ``lacking`` are errors, if it is given. With ``onwards``, a last
+        row's covariates hold afterwards, unless it lacks one that is read then. That option says,
+        for each column with missing values, which subjects can read it after their last rows.
         """
-        is_first = np.zeros(len(histories.times), bool)
-        is_first[histories.bounds[:-1]] = True
-        reads = np.array([bool(seen.reading) for seen in histories.observations])[histories.codes]
-        uses = {GAP: histories.starts_gap, READING: reads, START: is_first}
+        uses = uses_of(histories)
         named = {
             (name, use)
             for formula, use in formulas
             for name in columns_named(formula, panel._rows.columns).values()
         }
         rows = panel._rows[[c for c in panel._rows.columns if any((c, u) in named for u in uses)]]
-        rows, begins = rows.iloc[histories.rows], is_first.copy()
-        if onwards:
-            uses[GAP] = uses[GAP] | is_first | rows.notna().all(axis=1).to_numpy()
+        rows = rows.iloc[histories.rows]
+        begins = histories.left_out & uses[GAP]
+        begins[histories.bounds[:-1]] = True
+        if onwards is not None:
+            lacking = _extend_onwards(rows, histories, uses, lacking or {}, onwards)
         for name in rows.columns:
             matters = (uses[GAP] & ((name, GAP) in named)) | ((name, READING) in named)
             begins |= matters & changes(rows[name], np.arange(len(rows)))
         covariates = cls(rows, (histories.subject_of, panel.subjects), begins, uses, panel._weights)
+        covariates._lacking = lacking
         covariates.available = list(panel._rows.columns)
         covariates.times = panel._times[histories.rows]
         covariates.time_names = {"t"} if panel._time_column == "t" else set()
@@ -161,19 +163,49 @@ class Covariates:
         masks = {use: each & (use in used) for use in (GAP, READING, START)}
         return cls(profiles, (np.arange(len(each)), profiles.index), each, masks, 1.0 * each)
 
-    def states(self) -> dict[tuple[str, str], Any]:
-        """What each formula's transforms learnt of the data, such as a mean or knots."""
-        return {key: coding.transform_state for key, coding in self.codings.items()}
+    @property
+    def known(self) -> pd.DataFrame:
+        """By period and column, whether the value is there.
+
+        Where it is not, the likelihood does not read it, and the design holds a mere stand-in.
+        """
+        return self.rows.take(self._first_rows).notna().reset_index(drop=True)
+
+    def known_to(self, where: str) -> NDArray:
+        """By period, whether a parameter has its own covariates, and no stand-in."""
+        return self._known_to.get(where, np.ones(len(self.subject), bool))
+
+    def learnt(self) -> dict[tuple[str, str], Learnt]:
+        """By use and factor, what the formulas learnt of the data, such as a mean or knots."""
+        return {
+            (use, factor): learnt
+            for (_, use), coding in self.codings.items()
+            for factor, learnt in coding.learnt().items()
+        }
 
     def recoded(self) -> "Covariates":
         """A copy that another design can code."""
-        return copy.copy(self)
+        other = copy.copy(self)
+        other._known_to = {}
+        return other
 
     def is_categorical(self, name: Hashable) -> bool:
-        """Whether some formula codes a column by its levels."""
+        """Whether some formula takes only those values of a column that the fitted data have."""
         return any(
-            own == name for coding in self.codings.values() for own, _ in _levels(coding, [name])
+            coding.takes_known_values(own)
+            for (formula, _), coding in self.codings.items()
+            for own, column in columns_named(formula, self.rows.columns).items()
+            if column == name
         )
+
+    def values_read(self, name: Hashable) -> pd.Series:
+        """A column's known values, in the rows that some formula's coding has met."""
+        uses = [
+            self._uses[use]
+            for formula, use in self.codings
+            if name in columns_named(formula, self.rows.columns).values()
+        ]
+        return (self.rows[name][np.any(uses, axis=0)] if uses else self.rows[name]).dropna()
 
     def column(self, name: str, where: str, complete: bool = True) -> pd.Series:
         """One column by period."""
@@ -184,76 +216,105 @@ class Covariates:
         return self.rows[found[name]].iloc[self._first_rows]
 
     def matrix(
-        self, formula: str, where: str, use: str = GAP, extra: Mapping[str, float] | None = None
+        self, formula: str, where: str, use: str = GAP, extra: Mapping[str, Any] | None = None
     ) -> Matrix:
-        """A formula's design, with ``extra`` constant columns. ``where`` is named in errors."""
-        used = self.in_use[use]
+        """A formula's design, with ``extra`` constant columns. ``where`` is named in errors.
+
+        A period in which no state reads the formula may lack its covariates. It gets the mean of
+        the others, which changes no centre and no rank.
+        """
+        used, extra = self.in_use[use], extra or {}
         if formula.strip() == "1":
             return Matrix([INTERCEPT], np.ones((len(used), 1)))
         coding = self.codings.get((formula, use))
         if coding is not None and not used.any():
-            return Matrix(
-                list(coding.column_names), np.zeros((len(used), len(coding.column_names)))
-            )
+            return Matrix(coding.terms, np.zeros((len(used), len(coding.terms))))
         names = {
-            k: v
-            for k, v in columns_named(formula, self.rows.columns).items()
-            if k not in (extra or ())
+            k: v for k, v in columns_named(formula, self.rows.columns).items() if k not in extra
         }
         self._check_columns(names.values(), where, use)
-        frame = self.rows[list(names.values())].iloc[self._first_rows[used]]
-        frame = frame.set_axis(list(names), axis=1).reset_index(drop=True).infer_objects()
-        for name in frame.select_dtypes("category"):
-            frame[name] = frame[name].cat.remove_unused_categories()
+        rows = self._rows_of(names, self._first_rows[used])
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("ignore" if coding else "default")
-                warnings.simplefilter("error", DataMismatchWarning)
+            with np.errstate(all="ignore"):
                 if coding is None:
-                    state = copy.deepcopy(self.given_states.get((formula, use), {}))
-                    coding = ModelSpec(parse(formula, where), transform_state=state)
-                    _check_width(coding.formula, frame, where)
-                self._check_levels(coding, frame, where)
-                table = coding.get_model_matrix(
-                    frame.assign(**extra or {}), na_action="ignore", context={}
-                )
-            values = table.to_numpy(dtype=float)
-        except (ModelError, DataError):
-            raise
-        except (FormulaicError, DataMismatchWarning, SyntaxError, TypeError, ValueError) as error:
+                    coding = self.codings[formula, use] = self._learn(formula, use, rows, extra)
+                values, unseen = coding.matrix(rows, extra)
+        except (ModelError, DataError) as error:
+            raise type(error)(f"{where}: {str(error).removeprefix(': ')}") from None
+        except (FormulaicError, SyntaxError, TypeError, ValueError) as error:
             raise ModelError(explain(formula, where, error, self.available)) from None
-        self.codings[formula, use] = table.model_spec
-        if (bad := ~np.isfinite(values)).any():
+        self._report(unseen)
+        read = names_read(formula, frozenset(e for e in self.events if not np.any(extra.get(e, 1))))
+        known = used.copy()
+        known[used] = rows.frame[[name for name in names if name in read]].notna().all(axis=1)
+        self._known_to[where] = known | ~used
+        if (bad := ~np.isfinite(values) & known[used, None]).any():
             subjects = self._subjects[1][np.unique(self.subject[used][bad.any(axis=1)])]
             raise DataError(
-                f"{where}: {listing(table.columns[bad.any(axis=0)])} is not finite for subject "
-                f"{listing(subjects)}. Correct the values, or change the formula."
+                f"{where}: {listing(np.array(coding.terms)[bad.any(axis=0)])} is not finite for "
+                f"{'profile' if self.times is None else 'subject'} {listing(subjects)}. Correct "
+                "the values, or change the formula."
             )
         full = np.zeros((len(used), values.shape[1]))
-        full[used] = values
-        return Matrix([str(term) for term in table.columns], full)
+        full[known] = values if known[used].all() else values[known[used]]
+        if known.any() and (used & ~known).any():
+            weights = self.weights[known] if use == GAP and self.weights[known].any() else None
+            mean = np.average(full[known], axis=0, weights=weights)
+            full[used & ~known] = mean.clip(full[known].min(axis=0), full[known].max(axis=0))
+        return Matrix(coding.terms, full)
 
-    def _check_levels(self, coding: Any, frame: pd.DataFrame, where: str) -> None:
-        for name, levels in _levels(coding, frame.columns):
-            if not frame[name].isin(levels).all():
-                unseen = frame[name][~frame[name].isin(levels)].unique()
-                raise DataError(
-                    f"{where}: {show(name)} has the level {listing(unseen)}, which the fitted data "
-                    f"lack. Their levels are {listing(levels, 20)}."
-                )
+    def _rows_of(self, names: Mapping[str, Hashable], positions: NDArray) -> Rows:
+        frame = self.rows[list(names.values())].take(positions)
+        frame = frame.set_axis(list(names), axis=1).reset_index(drop=True)
+        if self.times is None:
+            return Rows(frame)
+        return Rows(frame, self._subjects[1][self._subjects[0][positions]], self.times[positions])
+
+    def _learn(self, formula: str, use: str, rows: Rows, extra: Mapping[str, Any]) -> Coding:
+        parsed, columns = parse(formula, ""), columns_named(formula, self.rows.columns)
+        for name in uncoded_names(parsed, rows.frame.columns) if self.saved is None else ():
+            values = self.rows[columns[name]]
+            # An infinity is harmless in a row that is not read, but text makes all the column text.
+            is_text = values.dtype.kind == "O"
+            check_numbers(values if is_text else values[self._uses[use]], columns[name])
+        return Coding(parsed, rows, extra, self.saved and (self.saved, use))
+
+    def _report(self, unseen: Mapping[str, list[Any]]) -> None:
+        for name in unseen.keys() - self._reported:
+            self._reported.add(name)
+            warn(
+                f"{show(name)} is {listing(unseen[name])} here, which it never is in the fitted "
+                "data. The formula is applied to that as it stands, so check the spelling.",
+                DataWarning,
+            )
 
     def _check_columns(self, names: Iterable[Hashable], where: str, use: str) -> None:
         for name in names:
-            if (missing := self.rows[name].isna().to_numpy() & self._uses[use]).any():
-                rows = self.rows.index[missing].unique()
-                subjects = self._subjects[1][np.unique(self._subjects[0][missing])]
-                raise DataError(
-                    f"{where}: covariate {show(name)} is missing in {count(len(rows), 'row')}: "
-                    f"{listing(rows)} (subject {listing(subjects)}). Fill the values in, or drop "
-                    "those rows with missing='drop' in the Panel."
-                )
+            if self._lacking is None:
+                missing = self.rows[name].isna().to_numpy() & self._uses[use]
+            else:
+                missing = self._lacking.get((name, use), np.zeros(0, bool))
+            if missing.any():
+                raise DataError(f"{where}: {self._explain_missing(name, missing)}")
             if self.rows[name].dtype.kind in "mM":
                 raise DataError(
                     f"{where}: covariate {show(name)} holds dates or durations. Turn it into a "
                     "number, such as years."
                 )
+
+    def _explain_missing(self, name: Hashable, missing: NDArray) -> str:
+        rows, (who, labels) = self.rows.index[missing].unique(), self._subjects
+        text = f"covariate {show(name)} is missing in "
+        if self.times is None:
+            return f"{text}profile {listing(rows)}. Give each profile a value."
+        text += f"{count(len(rows), 'row')}: {listing(rows)} "
+        text += f"(subject {listing(labels[np.unique(who[missing])])}). "
+        if self.remedy:
+            return text + self.remedy
+        has_earlier = self.rows[name].notna().groupby(who).cummax().to_numpy()[missing]
+        carry = "missing='carry' lets the subject's previous value hold, and loses no row."
+        drop = "missing='drop' leaves out the follow-up that needs them, and counts it."
+        if has_earlier.all():
+            return f"{text}Fill the values in; or, in the Panel, {carry} Failing that, {drop}"
+        others = f" Where there is an earlier value, {carry}" if has_earlier.any() else ""
+        return f"{text}Fill the values in; or, in the Panel, {drop}{others}"

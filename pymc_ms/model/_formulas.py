@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
 from numpy.typing import NDArray
 
 from pymc_ms._messages import listing, suggestion
@@ -27,6 +28,20 @@ def mentioned(formula: str) -> frozenset[str]:
     words = set(re.findall(r"(?<![\w.])[^\W\d][\w.]*+(?!\s*[(]|\s*=[^=])", bare))
     methods = set(re.findall(r"(?<![\w.])([^\W\d]\w*)\.", bare))
     return frozenset(quoted | words | methods)
+
+
+@lru_cache(maxsize=1024)
+def names_read(formula: str, absent: frozenset[str]) -> frozenset[str]:
+    """The names in a formula, but for those that only multiply events which have not happened."""
+    if absent.isdisjoint(mentioned(formula)):
+        return mentioned(formula)
+    rest, groups = split_groups(formula, "effects=")
+    try:
+        terms = [term.factors for term in parse(rest, "effects=")]
+    except (FormulaicError, SyntaxError):  # coding the formula will say what is wrong
+        return mentioned(formula)
+    live = [f.expr for own in terms if absent.isdisjoint(f.expr for f in own) for f in own]
+    return mentioned(formula) & {*groups, *live, *mentioned(" + ".join(live))}
 
 
 def columns_named(formula: str, columns: Iterable[Hashable]) -> dict[str, Hashable]:

@@ -32,12 +32,14 @@ class Options(NamedTuple):
     threads: int | None = None
     missing: str | None = None
     advance: bool = False
-    #: Of a saved model: its log odds, and what its formulas learnt of data that were left out.
+    #: Of a saved model: its log odds, and what its formulas learnt.
     logits: Any = None
     states: Any = None
     #: Of a saved model: the slopes of the covariates that advance, and the range of the origins.
     advancing: Mapping[Hashable, float] | None = None
     origin_range: tuple[float, float] | None = None
+    #: What missing="drop" has already left out of one panel.
+    left_out: Any = None
 
 
 class Logit(NamedTuple):

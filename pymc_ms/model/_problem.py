@@ -2,9 +2,9 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 
 import numpy as np
@@ -27,7 +27,8 @@ from pymc_ms.model._assumptions import check_assumptions
 from pymc_ms.model._covariates import Covariates
 from pymc_ms.model._design import Design
 from pymc_ms.model._exposure import Exposure, clock_ranges, measure_exposure
-from pymc_ms.model._missing import drop_incomplete
+from pymc_ms.model._missing import LeftOut, drop_incomplete
+from pymc_ms.model._needs import BY_ROWS, BY_START, ONWARDS, Needs
 from pymc_ms.model._options import Options, check_count, doubt_of, read_logits, read_piecewise
 from pymc_ms.model._parts import Parts, formulas_of
 from pymc_ms.model._scaling import Scaling
@@ -35,6 +36,11 @@ from pymc_ms.model._transitions import read_transitions
 
 #: A rule chosen at one point serves while no log parameter moves further than this.
 _RADIUS = 0.1
+_REMEDIES = {
+    BY_START: "A simulated path can read it there, so fill the values in.",
+    ONWARDS: "A prediction can read it from there on. Fill the values in; missing='carry' in the "
+    "Panel lets a subject's previous value hold.",
+}
 
 
 class UnreachableError(ModelError):
@@ -53,30 +59,44 @@ class Problem:
         self.graph, self.families = graph, families = read_transitions(transitions)
         _check_arguments(panel, options)
         self.logits = read_logits(options, graph, graph.states - graph.absorbing)
-        if "drop" in (panel._missing, options.missing):
-            panel = drop_incomplete(panel, formulas_of(families, self.logits))
-        self.options, self.panel, self.weights = options, panel, panel._weights
-        #: The number of subjects and their total weight; and whether their rows are here.
-        self.size, self.has_data = (len(self.weights), float(self.weights.sum())), True
         self.histories = self._read(panel, is_template)
         if isinstance(options.initial, str):  # nobody can have started in the other states
             first = np.unique(self.histories.codes[self.histories.bounds[:-1]])
             possible = frozenset().union(*(self.histories.observations[c].states for c in first))
             self.logits = read_logits(options, graph, possible)
-            self.histories = self._read(panel, is_template)
+            with silenced(DataWarning):  # they were given at the first reading
+                self.histories = self._read(panel, is_template)
+        self._needs, advancing = Needs(graph, families, self.logits), options.advancing
+        remedies = {panel._missing, options.missing}
+        left_out = (
+            options.left_out if options.left_out and options.left_out.panel is panel else None
+        )
+        if options.missing == "carry" and left_out is None:
+            panel = panel._carried(self._needs.columns(panel))
+        if advancing is None:
+            advancing = find_advancing(panel, self._needs.columns(panel))
+        if "drop" in remedies and left_out is None:
+            left_out = self._drop(panel, advancing)
+        self._bind(panel, left_out)
+        panel = self.panel
+        #: Building a problem on `panel` with these gives the same likelihood again.
+        self.options: Options = options._replace(left_out=left_out, advancing=advancing)
+        counted = self.weights if left_out is None else self.weights[~left_out.subjects]
+        #: The number of subjects that count and their total weight; and whether rows are here.
+        self.size, self.has_data = (len(counted), float(counted.sum())), True
         followed = self.histories.starts_gap & ~self.histories.before_entry
         if not self.weights[self.histories.subject_of[followed]].any():
+            if left_out is not None:
+                raise DataError(
+                    "missing='drop' leaves no follow-up. Fill the covariates in, or take those "
+                    "that are missing out of the formulas."
+                )
             raise DataError(
                 "No subject has two rows, so no move could be seen. Check subject=; if the first "
                 "row is itself an outcome, pass origin= and delayed_entry=False."
             )
-        covariates = Covariates.of_panel(panel, self.histories, formulas_of(families, self.logits))
-        covariates.given_states = options.states or {}
-        covariates.advancing = (
-            find_advancing(panel, covariates.rows.columns)
-            if options.advancing is None
-            else dict(options.advancing)
-        )
+        covariates = self._covariates(BY_START if is_template else BY_ROWS)
+        covariates.saved, covariates.advancing = options.states, dict(advancing)
         covariates.grows = bool(options.advance)
         starts = self.histories.times[self.histories.bounds[:-1]][self.weights > 0]
         #: The earliest and the latest time at which a fitted subject's path begins.
@@ -103,6 +123,21 @@ class Problem:
                 "visits=, or load a fit that was saved with data=True."
             )
 
+    def require_covariates(self) -> None:
+        """Refuse to simulate the fitted subjects if a new path could read a missing covariate."""
+        lacking = self._needs.lacking(self.panel, self.histories, BY_START)
+        chosen = [self.histories.subject_of[mask] for mask in lacking.values()]
+        if self.left_out is not None:
+            rows = np.flatnonzero(self.left_out.rows)
+            chosen.append(np.searchsorted(self.panel._bounds, rows, "right") - 1)
+        if len(subjects := np.unique(np.concatenate([np.zeros(0, int), *chosen]))):
+            columns = [c for c in self._needs.columns(self.panel) if self.panel._rows[c].hasnans]
+            raise DataError(
+                f"A simulated path of subject {listing(self.panel.subjects[subjects])} could read "
+                f"{listing({name: 0 for name, _ in lacking} or columns)} where it is missing. Give "
+                "those rows the value that would hold, or simulate on visits= that have it."
+            )
+
     def _scale(self, exposure: Exposure) -> None:
         self.exposure, self.scaling = exposure, Scaling(self.design, exposure)
         self.tol = self.options.tol or max(1e-3, 1e-6 * self.size[1])
@@ -116,23 +151,27 @@ class Problem:
 
         With ``onwards``, the covariates of last rows are read too.
         """
-        other, formulas = copy.copy(self), formulas_of(self.families, self.logits)
-        if panel._missing == "drop":
-            panel = drop_incomplete(panel, formulas)
-        other.panel = panel
-        other.weights = panel._weights
+        other, left_out = copy.copy(self), None
+        remedies = {panel._missing, self.options.missing, None if onwards else self.panel._missing}
+        if "carry" in remedies and panel is not self.panel:
+            panel = panel._carried(self._needs.columns(panel))
         other.histories = self._read(panel, is_template)
-        other.design = self.design.on(
-            Covariates.of_panel(panel, other.histories, formulas, onwards)
-        )
-        other._kept, other.has_data = None, True
-        vars(other).pop("likelihood", None)
-        return other
+        if panel is self.panel and not (onwards or is_template):
+            left_out = self.left_out
+        elif "drop" in remedies and not is_template:
+            left_out = other._drop(panel, self.design.covariates.advancing, onwards)
+        other._bind(panel, left_out)
+        return other._coded(BY_START if is_template else ONWARDS if onwards else BY_ROWS, onwards)
 
     def part(self, subjects: NDArray) -> "Problem":
         """For some of the subjects, in increasing order, with their share of ``tol``."""
+        part, left_out = copy.copy(self), self.left_out and self.left_out.of_subjects(subjects)
+        panel = left_out.panel if left_out else self.panel._of_subjects(subjects)
         with silenced(DataWarning):  # they were given for the whole
-            part = self.on(self.panel._of_subjects(subjects))
+            part.histories = self._read(panel, is_template=True)  # and the whole was checked
+            part._bind(panel, left_out)
+            part._coded(BY_ROWS)
+        part.options = self.options._replace(left_out=left_out)
         part.size = len(subjects), float(part.weights.sum())
         part.tol = self.tol * max(part.size[1] / self.size[1], 1e-9)
         return part
@@ -142,6 +181,43 @@ class Problem:
         bare = copy.copy(self)
         del bare.scaling
         return bare
+
+    def _drop(
+        self, panel: PanelData, advancing: Mapping[Hashable, float], whole_rows: bool = False
+    ) -> LeftOut | None:
+        """Apply missing="drop" to the panel behind `histories`, and read what is left."""
+        read = partial(self._read, is_template=True)
+        left_out = drop_incomplete(panel, self.histories, self._needs, read, advancing, whole_rows)
+        if left_out is not None:
+            with silenced(DataWarning):  # they were given at the first reading
+                self.histories = read(left_out.panel)
+        return left_out
+
+    def _bind(self, panel: PanelData, left_out: LeftOut | None) -> None:
+        self.panel, self.left_out = left_out.panel if left_out else panel, left_out
+        self.weights = self.panel._weights
+        if left_out is not None:
+            initial = doubt_of(self.logits).initial
+            self.histories = left_out.apply(self.graph, self.histories, initial)
+
+    def _covariates(self, scope: str, onwards: bool = False) -> Covariates:
+        panel, histories, needs = self.panel, self.histories, self._needs
+        covariates = Covariates.of_panel(
+            panel,
+            histories,
+            formulas_of(self.families, self.logits),
+            needs.lacking(panel, histories, scope),
+            needs.read_later(panel, histories) if onwards else None,
+        )
+        covariates.events, covariates.remedy = needs.events, _REMEDIES.get(scope, "")
+        return covariates
+
+    def _coded(self, scope: str, onwards: bool = False) -> "Problem":
+        """Finish a copy that has other rows."""
+        self.design = self.design.on(self._covariates(scope, onwards))
+        self._kept, self.has_data = None, True
+        vars(self).pop("likelihood", None)
+        return self
 
     def _read(self, panel: PanelData, is_template: bool) -> Histories:
         histories = read_histories(panel, self.graph, doubt_of(self.logits))
@@ -276,5 +352,7 @@ def _check_arguments(panel: object, options: Options) -> None:
             f"advance= is True or False in a Model, not {options.advance!r}. Slopes, as in "
             "advance={'age': 1}, are an option of predictions."
         )
-    if options.missing not in (None, "raise", "drop"):
-        raise ModelError(f"missing= is 'raise' or 'drop', not {options.missing!r}.")
+    if options.missing not in (None, "raise", "drop", "keep", "carry"):
+        raise ModelError(
+            f"missing= is 'raise', 'drop', 'keep' or 'carry', not {options.missing!r}."
+        )

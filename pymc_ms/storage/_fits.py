@@ -16,10 +16,11 @@ from pymc_ms.inference._result import Mode, Result
 from pymc_ms.model._compat import make_idata
 from pymc_ms.model._exposure import Exposure
 from pymc_ms.model._formulas import columns_named
+from pymc_ms.model._missing import LeftOut
 from pymc_ms.model._problem import Problem
 from pymc_ms.storage._file import read_file, write_file
+from pymc_ms.storage._learnt import NEEDS_ROWS, read_learnt, unsafe_formulas, write_learnt
 from pymc_ms.storage._rows import invent_panel, read_panel, write_panel
-from pymc_ms.storage._safety import is_safe
 from pymc_ms.storage._specification import formulas_in, read_specification, write_specification
 from pymc_ms.storage._values import from_json, to_json
 
@@ -44,13 +45,14 @@ def save_fit(
 ) -> None:
     """``groups`` are ArviZ's, and ``notes`` are kept for the caller."""
     specification, groups = write_specification(problem, result.estimates), dict(groups)
-    if unsafe := [formula for formula in formulas_in(specification) if not is_safe(formula)]:
+    is_real = data and problem.has_data
+    learnt = write_learnt(problem.design.covariates.learnt(), is_real)
+    if unsafe := unsafe_formulas(specification, learnt):
         warn(
             f"The formula {listing(dict.fromkeys(unsafe))} calls more than loading allows, so "
             "ms.load will refuse this file. Compute that term as a column, and fit again.",
             DataWarning,
         )
-    is_real = data and problem.has_data
     rows, panel = write_panel(
         problem.panel if is_real or not problem.has_data else invent_panel(problem)
     )
@@ -59,15 +61,16 @@ def save_fit(
         "panel": panel,
         "notes": notes,
         "without_data": None,
+        "learnt": learnt,
     }
+    if is_real and (left_out := problem.left_out):
+        rows = rows.assign(
+            left_out=("row", left_out.rows), uncounted=("subject", left_out.subjects)
+        )
     if not is_real:
         groups = {name: group for name, group in groups.items() if name not in _BY_SUBJECT}
-        record["without_data"] = problem.size, problem.exposure, problem.design.covariates.states()
-        _check_coding(
-            problem,
-            result,
-            _problem_of(type(problem.panel), rows, from_json(to_json(record)), problem),
-        )
+        record["without_data"] = problem.size, problem.exposure, {}
+        _check_coding(problem, result, rows, from_json(to_json(record)))
     tables = {
         name: None if table is None else table.to_dict("list")
         for name, table in [("mixing", result.mixing), ("path", result.smoothing_path)]
@@ -85,20 +88,28 @@ def save_fit(
     write_file(path, {**groups, _ROWS: rows, _ESTIMATES: xr.Dataset(arrays)}, record)
 
 
-def _check_coding(problem: Problem, result: Result, rebuilt: Problem) -> None:
-    covariates = problem.design.covariates.recoded()
-    if not np.allclose(
-        rebuilt.design.on(covariates).parameters(result.estimates),
-        problem.design.parameters(result.estimates),
-    ):
-        raise ModelError(
-            "A formula reads the data as a whole, so this fit needs its rows. Save it with "
-            "data=True."
+def _check_coding(
+    problem: Problem, result: Result, rows: xr.Dataset, record: Mapping[str, Any]
+) -> None:
+    """Invented rows, with what the formulas learnt, must code the real ones as the fit did."""
+    try:
+        rebuilt = _problem_of(type(problem.panel), rows, record, problem, is_own=True)
+        parameters = rebuilt.design.on(problem.design.covariates.recoded()).parameters
+        is_same = np.allclose(
+            parameters(result.estimates), problem.design.parameters(result.estimates)
         )
+    except DataError:
+        is_same = False
+    if not is_same:
+        raise ModelError(NEEDS_ROWS)
 
 
 def _problem_of(
-    kind: type[PanelData], rows: xr.Dataset, record: Mapping[str, Any], custom: Any
+    kind: type[PanelData],
+    rows: xr.Dataset,
+    record: Mapping[str, Any],
+    custom: Any,
+    is_own: bool = False,
 ) -> Problem:
     if isinstance(custom, Problem):
         custom = dict(zip(custom.graph.pairs, custom.families, strict=True))
@@ -110,12 +121,11 @@ def _problem_of(
             formulas = formulas_in(record["specification"])
             is_used = any(time in columns_named(f, panel._rows.columns).values() for f in formulas)
             options = options._replace(advancing={time: 1.0} if is_used else {})
-        problem = Problem(
-            transitions,
-            panel,
-            options._replace(states=summary and summary[2]),
-            is_template=bool(summary),
-        )
+        if "left_out" in rows:
+            codes, uncounted = rows["left_out"].to_numpy(), rows["uncounted"].to_numpy()
+            options = options._replace(left_out=LeftOut(panel, codes, uncounted.astype(bool)))
+        options = options._replace(states=read_learnt(record, is_own))
+        problem = Problem(transitions, panel, options, is_template=bool(summary))
     if summary:
         exposure = Exposure._make(np.array(v) if isinstance(v, list) else v for v in summary[1])
         problem.stand_for(summary[0], exposure)
@@ -130,9 +140,7 @@ def load_fit(
     """The model, the result and the notes."""
     groups, record = read_file(path)
     try:
-        if unsafe := [
-            formula for formula in formulas_in(record["specification"]) if not is_safe(formula)
-        ]:
+        if unsafe := unsafe_formulas(record["specification"], record.get("learnt", {})):
             raise DataError(
                 f"{path} has the formula {listing(unsafe, 1)}, which could run code, so it is not "
                 "loaded. arviz.from_netcdf still opens its draws."

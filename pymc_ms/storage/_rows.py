@@ -29,6 +29,7 @@ def write_panel(panel: PanelData) -> tuple[xr.Dataset, dict[str, Any]]:
         "exact": panel._exact,
         "state_sets": panel._state_sets,
         "delayed_entry": panel._delayed_entry,
+        "missing": panel._missing,
     }
     description: dict[str, Any] = {
         "columns": notes,
@@ -70,8 +71,9 @@ def invent_panel(problem: Problem) -> PanelData:
             "This fit has a coefficient for each subject, so it cannot be saved without them."
         )
     groups, pools = {group.column: group.levels for group in problem.design.groups}, {}
-    for name, values in rows.drop(columns=list(names), errors="ignore").items():
-        pool = values.dropna().drop_duplicates()
+    for name in rows.columns.drop(list(names), errors="ignore"):
+        values = problem.design.covariates.values_read(name).infer_objects()
+        pool = values.drop_duplicates()
         if name in groups:
             pool = pd.Series(groups[name])
         elif (

@@ -1,14 +1,17 @@
 """Which formulas may come from a file. formulaic evaluates a formula's terms as Python."""
 
 import ast
-import re
+from collections.abc import Container
 
 from formulaic import Formula
 
+from pymc_ms.model._expression import FROZEN, prune, read_python
 from pymc_ms.model._formulas import check_size, split_groups
 
 _NUMPY = """abs absolute ceil clip cos exp expm1 floor isin log log10 log1p log2 maximum minimum pi
-power round sign sin sqrt square tanh where"""
+power round sign sin sqrt square tanh where arcsinh arctan cbrt digitize float64 interp
+logical_and logical_not logical_or mod searchsorted select trunc inf
+max mean median min percentile quantile std sum var"""
 _FORMULAIC = """C I Q abs bs cc center cr cs exp exp2 exp10 log log2 log10 poly scale standardize
 Diff Helmert Poly Sum Treatment"""
 _FUNCTIONS = {
@@ -16,7 +19,11 @@ _FUNCTIONS = {
     *(f"np.{name}" for name in _NUMPY.split()),
     *(f"contr.{name}" for name in ["SAS", "diff", "helmert", "poly", "sum", "treatment"]),
 }
-_PLAIN = (ast.Expression, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.keyword, ast.List, ast.Tuple)
+#: Of a column. None of them writes, or takes the name of another method.
+_METHODS = """abs astype between clip eq ge gt isin le lt map mask ne round to_numpy values where
+max mean median min quantile rank std sum var"""
+_TYPES = {"bool", "category", "float", "float64", "int", "int64", "np.float64", "str"}
+_PLAIN = (ast.UnaryOp, ast.BoolOp, ast.Compare, ast.keyword, ast.List, ast.Tuple, ast.Dict)
 _OPERATORS = (ast.operator, ast.unaryop, ast.boolop, ast.cmpop, ast.expr_context)
 
 
@@ -35,9 +42,22 @@ def _is_arithmetic(node: ast.BinOp) -> bool:
     return not literal
 
 
+def _is_safe_method(name: str, call: ast.Call) -> bool:
+    arguments = [*call.args, *(keyword.value for keyword in call.keywords)]
+    if name == "astype":
+        return len(arguments) == 1 and ast.unparse(arguments[0]).strip("'") in _TYPES
+    if name == "map":
+        return all(
+            isinstance(a, ast.Dict) or getattr(a, "id", "").startswith(FROZEN) for a in arguments
+        )
+    return name != "to_numpy" or not arguments
+
+
 def _is_safe(node: ast.AST) -> bool:
     if isinstance(node, ast.Attribute):
-        return ast.unparse(node) in _FUNCTIONS
+        return node.attr in _METHODS.split() or ast.unparse(node) in _FUNCTIONS
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+        return _is_safe_method(node.func.attr, node)
     if isinstance(node, ast.Call):
         sizes = [
             n.value
@@ -58,22 +78,20 @@ def _is_safe(node: ast.AST) -> bool:
     return isinstance(node, (*_PLAIN, *_OPERATORS, ast.Constant))
 
 
-def is_safe(formula: str) -> bool:
+def is_safe_tree(tree: ast.AST) -> bool:
     """Whether it holds only columns, numbers, arithmetic, and functions from a fixed list."""
+    return all(map(_is_safe, ast.walk(tree)))
+
+
+def is_safe(formula: str, frozen: Container[str] = ()) -> bool:
+    """`is_safe_tree` for each factor, leaving out the sub-expressions in ``frozen``."""
     check_size(formula, "A saved formula")
     try:
-        for term in Formula(split_groups(formula, "")[0]):
-            for factor in term.factors:
-                if factor.eval_method.value != "python":
-                    continue
-                # A quoted name is only looked up. It must not hide code by sitting in a string.
-                if any(
-                    re.search(r"['\"\\#]", name) for name in re.findall(r"`([^`]*)`", factor.expr)
-                ):
-                    return False
-                tree = ast.parse(re.sub(r"`[^`]*`", "column", factor.expr), mode="eval")
-                if not all(map(_is_safe, ast.walk(tree))):
-                    return False
+        return all(
+            is_safe_tree(prune(read_python(factor.expr)[0], frozen))
+            for term in Formula(split_groups(formula, "")[0])
+            for factor in term.factors
+            if factor.eval_method.value == "python"
+        )
     except Exception:  # whatever cannot be read cannot be vouched for
         return False
-    return True

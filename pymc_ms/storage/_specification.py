@@ -15,7 +15,7 @@ from pymc_ms.model._options import Logit, Options
 from pymc_ms.model._problem import Problem
 
 _BY_NAME: dict[str, Any] = {family.__name__: family for family in FAMILIES}
-_SINCE_FORMAT_2 = ("advance", "advancing", "origin_range")
+_SINCE_FORMAT_2 = ("advance", "advancing", "origin_range", "missing")
 
 
 def _fingerprint(family: Family, values: list[float], span: float) -> list[float]:
@@ -72,6 +72,7 @@ def write_specification(problem: Problem, estimates: np.ndarray) -> dict[str, An
         "piecewise": design.process.piecewise,
         "tol": problem.tol,
         "coefficients": design.names,
+        "missing": problem.options.missing,
         "advance": design.covariates.grows,
         "advancing": design.covariates.advancing,
         "origin_range": problem.origin_range,

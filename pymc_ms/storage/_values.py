@@ -54,12 +54,11 @@ def write_frame(frame: pd.DataFrame) -> tuple[xr.Dataset, list[dict[str, Any]]]:
             plain = (values.dt.tz_convert(None) if zone else values).to_numpy()
             array = plain.view(np.int64)
             note = note | {"dtype": str(plain.dtype), "zone": zone and str(zone)}
-        elif values.dtype.kind in "iufb":
+        elif values.dtype.kind in "iufb" and (values.dtype.kind == "f" or not values.hasnans):
             array = values
         else:
-            array, note["labels"] = pd.factorize(
-                values.map(lambda cell: cell if pd.api.types.is_hashable(cell) else str(cell))
-            )
+            cells = [cell if pd.api.types.is_hashable(cell) else str(cell) for cell in values]
+            array, note["labels"] = pd.factorize(pd.Series(cells, dtype=object))
         arrays[f"column_{place}"] = "row", np.asarray(array)
         notes.append(note)
     return xr.Dataset(arrays), notes
@@ -74,6 +73,8 @@ def read_frame(arrays: xr.Dataset, notes: list[dict[str, Any]]) -> pd.DataFrame:
             values = pd.Categorical.from_codes(
                 values, pd.Index(note["labels"], tupleize_cols=False), note.get("ordered")
             )
+            if "ordered" not in note and values.isna().any():  # whole numbers must stay whole
+                values = np.append(values.categories.astype(object), np.nan)[values.codes]
             values = values if "ordered" in note else np.asarray(values)
         elif "dtype" in note:
             values = pd.Series(

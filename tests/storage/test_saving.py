@@ -14,6 +14,7 @@ import pytest
 import xarray as xr
 
 import pymc_ms as ms
+from pymc_ms._messages import silenced
 
 from simulation import ILLNESS_DEATH, illness_death
 
@@ -115,6 +116,37 @@ def test_what_advances_and_where_paths_begin_are_kept(tmp_path, data):
     assert problem.origin_range == (start.min(), start.max())
 
 
+@pytest.mark.parametrize("missing", ["keep", "carry", "drop"])
+def test_missing_values_are_read_as_they_were(tmp_path, missing):
+    later = FRAME["subject"].duplicated() & (FRAME["state"] != 2)
+    flag = (FRAME["x"] > 0).astype("boolean").where(FRAME["state"] != 2)
+    frame = FRAME.assign(
+        state=FRAME["state"].mask(later & (FRAME.index % 5 == 0)),
+        x=(FRAME["x"] + FRAME["time"] % 1).mask(
+            (FRAME.index % 7 == 0) & later & (missing != "keep")
+        ),
+        flag=flag,
+        count=(flag + 1).astype("Int64"),
+    )
+    families = {(0, 1): ms.Exponential("x + C(flag)"), (1, 2): ms.Exponential("C(count)")}
+    with silenced(ms.DataWarning):
+        model = ms.Model(PLAIN | families, ms.Panel(frame, exact=[2], missing=missing))
+    fit = model.at(np.full(6, -0.7))
+    fit.save(tmp_path / "fit.nc")
+    loaded, values = ms.load(tmp_path / "fit.nc"), fit.estimates.to_numpy()
+    rule = loaded._problem.choose_rule(values).quadrature
+    assert loaded._problem.pointwise(values, rule).sum() == pytest.approx(fit.loglik, rel=1e-12)
+    assert_same_predictions(loaded, fit, None)
+
+
+def test_format_2():
+    """Fitted to ages 50 to 89, with a hazard of exp(−3 + 0.05·(age − mean) + 0.01·rank of dose)."""
+    loaded = ms.load(Path(__file__).with_name("format_2.nc"))
+    found = loaded.survival([2], {"age": [60, 80], "dose": [10, 25]}).estimate.to_numpy().ravel()
+    rates = np.exp(-3 + 0.05 * (np.array([60, 80]) - 69.5) + 0.01 * np.array([10.5, 20.5]))
+    np.testing.assert_allclose(found, np.exp(-2 * rates))
+
+
 def test_arviz_and_a_new_process_open_it(path, fit):
     assert len(az.summary(az.from_netcdf(str(path)), kind="stats")) == 5
     code = "import sys, pymc_ms as ms; print(ms.load(sys.argv[1]).survival([3]).estimate.item())"
@@ -165,6 +197,8 @@ def rewrite(path, change):
         "I([open(MARK, 'w') for _ in x])",
         "{(lambda: open(MARK, 'w'))()}",
         "I(x * 9**9**9)",
+        "I(x.map(print))",
+        "I(x.agg('to_csv', 0, MARK))",
     ],
 )
 def test_a_formula_in_a_file_runs_no_code(path, formula):

@@ -69,7 +69,7 @@ class Program:
         conditioned = conditioned_at(history)
         self._new_block(ATOM, last)
         self._new_block(ATOM, conditioned)
-        if not conditioned:
+        if not conditioned or history[conditioned].left_out:
             self._step(layout.START, source=CONDITION, count=1)
         needed, entered = usable_states(self._graph, history)
         for state in sorted(needed[0]):
@@ -81,7 +81,11 @@ class Program:
                 self._step(layout.SETTLE, source=atom, destination=OUTCOME)
             return
         for gap in range(last):
-            for state in self._alive:
+            if history[gap + 1].left_out:
+                if not history[gap].left_out:
+                    self._skip_from(gap)
+                continue
+            for state in () if history[gap].left_out else self._alive:
                 self._carry_over(gap, state, changes[gap])
             self._cross_gap(gap, entered[gap], history[gap + 1].jump_from or needed[gap + 1])
             self._observe(gap, needed[gap + 1])
@@ -90,6 +94,29 @@ class Program:
                 self._sum_alive(gap, CONDITION)
         if not history[last].jump_from:
             self._sum_alive(last - 1, OUTCOME)
+
+    def _skip_from(self, time: int) -> None:
+        """Move all the mass at a time to the known stay in which the likelihood next goes on."""
+        history, hazards = self._history, self._process.hazards
+        resumed = next(t for t in range(time + 1, len(history)) if not history[t + 1].left_out)
+        (state,) = history[resumed].states
+        entry = max(t for t in range(resumed + 1) if not t or history[t].jump_from)
+        if all(hazards[edge].is_memoryless for edge in self._graph.exits[state]):
+            entry = resumed
+        if not time or history[time].jump_from:
+            atoms = [atom for (atom,) in self._alive.values()]
+        else:
+            atoms = [self._new_block(ATOM, time)]
+            self._sum_alive(time - 1, atoms[0])
+        stay = self._new_block(ATOM, entry)
+        for atom in atoms:
+            self._step(layout.SETTLE, time, source=atom, destination=stay)
+        # Settling counts each lane of an atom, so take one of as many equal shares.
+        self._step(layout.WEIGH, time, state, stay, NONE, len(self.targets), 2 * WIDTH)
+        self.targets += [number for lane in range(WIDTH) for number in (NONE, int(not lane))]
+        if entry < resumed:
+            self._step(layout.REVIVE, resumed, state, stay)
+        self._alive = defaultdict(list, {state: [stay]})
 
     def _cross_gap(self, gap: int, entered: list[int], kept: States) -> None:
         """Sum over the unseen moves of one gap, at whose end the subject is in a ``kept`` state."""

@@ -140,7 +140,7 @@ def test_missing_values_are_read_as_they_were(tmp_path, missing):
 
 
 def test_format_2():
-    """Fitted to ages 50 to 89, with a hazard of exp(−3 + 0.05·(age − mean) + 0.01·rank of dose)."""
+    """For ages 50 to 89, with a hazard of exp(−3 + 0.05·(age − mean) + 0.01·rank of dose)."""
     loaded = ms.load(Path(__file__).with_name("format_2.nc"))
     found = loaded.survival([2], {"age": [60, 80], "dose": [10, 25]}).estimate.to_numpy().ravel()
     rates = np.exp(-3 + 0.05 * (np.array([60, 80]) - 69.5) + 0.01 * np.array([10.5, 20.5]))

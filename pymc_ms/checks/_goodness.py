@@ -1,28 +1,31 @@
-"""Pearson-type tests, with a parametric bootstrap or from the posterior predictive."""
+"""Pearson-type tests of a table, whose null distribution needs no schedule of visits.
 
-from concurrent.futures import Executor
+Each subject has a vector r of observed minus expected counts, with mean 0 under the model. At
+estimated coefficients its sum behaves as that of r + D·Σ·s at the true ones, where s is the
+subject's score, Σ the covariance of the estimates, and D the derivative of the summed residuals.
+A replicate gives each of those vectors a random sign (a wild bootstrap), in place of simulating
+and refitting.
+"""
+
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_ms.checks._fitted import Fitted, Run
+from pymc_ms.checks._one_step import Counts
+from pymc_ms.checks._record import Record
 from pymc_ms.checks._replicate import replicate
-from pymc_ms.checks._tables import Data, FinalEvents, Prevalence, VisitPairs, pearson
-from pymc_ms.data._histories import read_histories
-from pymc_ms.errors import ModelError
-from pymc_ms.inference._search import ROUGH, Search
-from pymc_ms.model._coordinates import Coordinates
-from pymc_ms.model._options import doubt_of
-from pymc_ms.model._problem import Problem
-from pymc_ms.model._schedule import UNCENSORED
-from pymc_ms.prediction._simulate import simulate
-from pymc_ms.prediction._states import from_first_rows
+from pymc_ms.checks._tables import FinalEvents, Tally, VisitPairs, pearson
+from pymc_ms.model._options import check_count
 
-Table = FinalEvents | VisitPairs | Prevalence
-#: Each interval is split in this many steps, over which the chance of being followed is averaged.
-_STEPS = 3
+Table = FinalEvents | VisitPairs
+#: The step of a difference quotient, as a share of the radius within which one rule serves.
+_STEP = 1e-4
+#: An expected count below this is the rounding error of an impossible cell.
+_LEAST = 1e-9
 
 
 class Outcome(NamedTuple):
@@ -32,113 +35,121 @@ class Outcome(NamedTuple):
     replicates: NDArray
     failed: int
     table: pd.DataFrame
+    #: What was compared, in words.
+    description: str
+    #: Why there is nothing to test, if so. There are then no replicates.
+    obstacle: str = ""
 
 
-def data_of(problem: Problem) -> Data:
-    """The fitted data, if they can be simulated subject by subject."""
-    problem.require_data()
-    if (problem.weights != 1).any():
-        raise ModelError(
-            "This check simulates each subject once. Repeat the rows in place of weights=."
-        )
-    return Data(problem.graph, problem.histories, problem.weights)
-
-
-class _Expectation:
-    """Foucher's equation (13). Replicates share the real data's subjects, cells and integrals."""
-
-    def __init__(self, problem: Problem, estimates: NDArray, table: FinalEvents) -> None:
-        self.table, edges = table, table.edges
-        follow_up = data_of(problem).follow_up()
-        steps = np.arange(_STEPS * (len(edges) - 1) + 1) / _STEPS
-        ends = np.r_[edges[:-1], max(edges[-1], follow_up.lengths.max())]
-        self._lags = np.interp(steps, np.arange(len(edges)), ends)
-        if follow_up.absorbed.all():  # replicates are then followed for longer than anyone was
-            self._lags[-1] *= UNCENSORED
-        self._population, futures = from_first_rows(problem, self._lags)
-        self._states = futures.prepare(self._population, [(estimates, None)], 1e-3)
-
-    def __call__(self, data: Data, coefficients: NDArray) -> NDArray:
-        """An absorbed subject is followed on as the censored ones were."""
-        follow_up, lags, subjects = data.follow_up(), self._lags, self._population.subjects
-        absorbed = self._states((coefficients, None))[..., self.table.states]
-        lengths, censoring = follow_up.lengths[subjects, None], follow_up.censoring()
-        followed = np.clip((lengths - lags[:-1]) / np.diff(lags), 0, 1)
-        later = censoring.at((lags[:-1] + lags[1:]) / 2) / np.maximum(censoring.at(lengths), 1e-300)
-        followed += (1 - followed) * np.minimum(later, 1) * follow_up.absorbed[subjects, None]
-        steps = np.einsum("il,ilk->lk", followed, np.diff(absorbed, axis=1)[self._population.unit])
-        return steps.reshape(-1, _STEPS, len(self.table.states)).sum(axis=1).ravel()
-
-
-def _refit(
-    problem: Problem,
-    coordinates: Coordinates | None,
-    estimates: NDArray,
-    expectation: _Expectation,
-    rng: np.random.Generator,
-) -> float:
-    again = problem.on(simulate(problem, estimates, rng))
-    if coordinates is not None:
-        search = Search(again, coordinates)
-        point = search.approach(coordinates.point(estimates[: problem.design.n_searched]))[0]
-        optimum = search.finish(point, 6, ROUGH)
-        if not optimum.converged:
-            raise ModelError("A refit did not converge. A coefficient may be weakly identified.")
-        estimates = coordinates.coefficients(optimum.point)
-    data = data_of(again)
-    return float(pearson(expectation.table.count(data), expectation(data, estimates)).sum())
-
-
-def bootstrap_test(
-    problem: Problem, coordinates: Coordinates | None, estimates: NDArray, intervals: int, *run: Any
-) -> Outcome:
-    """Foucher's test (§4). With no ``coordinates``, nothing is refitted."""
-    data = data_of(problem)
-    table = FinalEvents(data, intervals)
-    expectation = _Expectation(problem, estimates, table)
-    observed, expected = table.count(data), expectation(data, estimates)
-    statistics, failed = replicate(
-        partial(_refit, problem, coordinates, estimates, expectation), *run
-    )
+def residual_test(fitted: Fitted, table: Table, run: Run) -> Outcome:
+    """Set the table beside its expectation at the fitted coefficients."""
+    check_count(run.size, "replicates")
+    weights, tally = fitted.problem.weights, table.tally(fitted.problem, fitted.estimates)
+    counts = Counts(*np.mean([tally.counts(point) for point in fitted.points], axis=0))
+    observed, expected = (_by_cell(tally, own, weights, len(table.index)) for own in counts)
+    used = np.flatnonzero(np.maximum(observed, expected) > _LEAST)
+    observed, expected = observed[used], np.maximum(expected[used], _LEAST)
+    frame = pd.DataFrame({"observed": observed, "expected": expected}, table.index[used])
     terms = pearson(observed, expected)
-    frame = pd.DataFrame(
-        {"observed": observed, "expected": expected, "contribution": terms}, table.index
+    residuals = _by_subject(tally, counts.observed - counts.expected, len(weights), used)
+
+    obstacle, spare = "", np.zeros((0, len(used)))
+    if np.abs(residuals).max(initial=0) < 1e-7:
+        obstacle = "no row in this table could have turned out otherwise"
+    elif fitted.covariance is not None and len(fitted.points) == 1:
+        scores = _scores(fitted)
+        if terms.sum() < 1 and _is_explained(residuals / np.sqrt(expected), scores, weights):
+            obstacle = "the model has a coefficient for every count in this table that can vary"
+        else:
+            shifts, spare = _estimation(fitted, tally, scores, len(table.index))
+            residuals, spare = residuals + shifts[:, used], spare[:, used]
+    if obstacle:
+        frame = frame.assign(lower=expected, upper=expected, contribution=terms)
+        return Outcome(float(terms.sum()), np.empty(0), 0, frame, tally.description, obstacle)
+
+    vectors, repeats = np.r_[residuals, spare], np.r_[weights, np.ones(len(spare))]
+    sums, failed = replicate(partial(_signed_sum, vectors, repeats), *run)
+    # A count of 0 shows nothing of its spread, for which the limits then take Poisson's.
+    spread = np.maximum(repeats @ vectors**2, np.where(observed < 0.5, expected, 0))
+    margin = 1.96 * np.sqrt(spread)
+    frame = frame.assign(
+        lower=np.maximum(expected - margin, 0), upper=expected + margin, contribution=terms
     )
-    return Outcome(float(terms.sum()), np.array(statistics), failed, frame)
+    statistics = (np.array(sums) ** 2 / expected).sum(axis=1)
+    return Outcome(float(terms.sum()), statistics, failed, frame, tally.description)
 
 
-def _simulated_table(
-    problem: Problem, draws: NDArray, table: Table, rng: np.random.Generator
-) -> NDArray:
-    panel = simulate(problem, rng.choice(draws), rng)
-    histories = read_histories(panel, problem.graph, doubt_of(problem.logits))
-    return table.count(Data(problem.graph, histories, panel._weights))
+def prior_test(fitted: Fitted, record: Record, table: Table, run: Run) -> Outcome:
+    """Set the table beside those of data simulated from the prior, and their mean."""
+    simulated, failed = fitted.simulated(table.count, run, from_origin=True)
+    observed = table.count(record)
+    centre = np.mean([observed, *simulated], axis=0)
+    frame = pd.DataFrame({"observed": observed, "expected": simulated.mean(axis=0)}, table.index)
+    frame["lower"], frame["upper"] = np.quantile(simulated, [0.025, 0.975], axis=0)
+    frame["contribution"] = terms = pearson(observed, centre)
+    statistics, obstacle = pearson(simulated, centre).sum(axis=1), ""
+    if (simulated == observed).all():
+        statistics, obstacle = statistics[:0], "every simulated table is the same as the data's"
+    description = "the counts in the data with those in data simulated from the prior"
+    return Outcome(float(terms.sum()), statistics, failed, frame[centre > 0], description, obstacle)
 
 
-def predictive_test(
-    problem: Problem,
-    draws: NDArray,
-    table: Table,
-    size: int,
-    seed: Any,
-    executor: Executor | None,
-    progressbar: object,
-) -> Outcome:
-    """Set a table beside those of data simulated from random draws, and their mean."""
-    tables, failed = replicate(
-        partial(_simulated_table, problem, draws, table), size, seed, executor, progressbar
-    )
-    observed, simulated = table.count(data_of(problem)), np.array(tables)
-    frame = pd.DataFrame(
-        {"observed": observed, "expected": pd.DataFrame(simulated).mean().to_numpy()}, table.index
-    )
-    frame["lower"], frame["upper"] = pd.DataFrame(simulated).quantile([0.025, 0.975]).to_numpy()
-    centre = (
-        np.nanmean([observed, *simulated], axis=0)
-        if not isinstance(table, Prevalence)
-        else observed
-    )
-    frame["contribution"] = pearson(observed, centre)
-    statistics = np.nansum(pearson(simulated, centre), axis=1)
-    is_used = (centre > 0) | isinstance(table, Prevalence)
-    return Outcome(float(frame["contribution"].sum()), statistics, failed, frame[is_used])
+def _by_cell(tally: Tally, values: NDArray, weights: NDArray, size: int) -> NDArray:
+    counted = tally.cell >= 0
+    return np.bincount(tally.cell[counted], (values * weights[tally.subject, None])[counted], size)
+
+
+def _by_subject(tally: Tally, values: NDArray, subjects: int, used: NDArray) -> NDArray:
+    counted = np.isin(tally.cell, used)
+    places = tally.subject[:, None] * len(used) + np.searchsorted(used, tally.cell)
+    sums = np.bincount(places[counted], values[counted], subjects * len(used))
+    return sums.reshape(subjects, len(used))
+
+
+def _scores(fitted: Fitted) -> NDArray:
+    """By subject, for one copy of it."""
+    problem = fitted.problem
+    scores = problem.scores(fitted.estimates, problem.kept_rule(fitted.estimates))
+    return np.nan_to_num(scores / np.sqrt(np.maximum(problem.weights, 1e-300))[:, None])
+
+
+def _is_explained(residuals: NDArray, scores: NDArray, weights: NDArray) -> bool:
+    """Whether the residuals are linear in the scores, so that fitting leaves none in their sum."""
+    residuals, scores = (own * np.sqrt(weights)[:, None] for own in (residuals, scores))
+    scores = scores / np.maximum(np.linalg.norm(scores, axis=0), 1e-300)
+    left = residuals - scores @ np.linalg.lstsq(scores, residuals, rcond=1e-8)[0]
+    return bool((left**2).sum() < 1e-5 * (residuals**2).sum())
+
+
+def _estimation(
+    fitted: Fitted, tally: Tally, scores: NDArray, size: int
+) -> tuple[NDArray, NDArray]:
+    """What each subject adds to the residuals by way of the estimates; and what a prior adds."""
+    problem, estimates, searched = fitted.problem, fitted.estimates, scores.shape[1]
+    assert fitted.covariance is not None
+    covariance = np.nan_to_num(fitted.covariance[:searched, :searched], posinf=0.0, neginf=0.0)
+
+    def total(point: NDArray) -> NDArray:
+        return _by_cell(tally, np.subtract(*tally.counts(point)), problem.weights, size)
+
+    here, parameters = total(estimates), problem.design.parameters(estimates)
+    slopes = np.zeros((searched, size))
+    for index, unit in enumerate(np.eye(len(estimates))[:searched]):
+        with np.errstate(invalid="ignore", divide="ignore"):
+            moves = np.abs(problem.design.parameters(estimates + unit) - parameters)
+            reach = (moves / problem.radius).max(initial=0, where=moves > 0)
+        if 0 < reach < np.inf:
+            slopes[index] = (total(estimates + _STEP / reach * unit) - here) * reach / _STEP
+    influences, spare = scores @ covariance, np.zeros((0, searched))
+    if fitted.is_shrunk:  # the part of the covariance that is not the data's
+        units = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+        rest = covariance - influences.T @ (influences * problem.weights[:, None])
+        values, vectors = np.linalg.eigh(rest / units / units[:, None])
+        spare = (vectors * np.sqrt(np.maximum(values, 0))).T * units
+    return influences @ slopes, spare @ slopes
+
+
+def _signed_sum(vectors: NDArray, repeats: NDArray, rng: np.random.Generator) -> NDArray:
+    """Each vector counts ``repeats`` times, with a sign of its own each time."""
+    whole = np.maximum(np.round(repeats), 1).astype(np.int64)
+    return ((2 * rng.binomial(whole, 0.5) - whole) * np.sqrt(repeats / whole)) @ vectors

@@ -1,86 +1,177 @@
-"""Fitted survival beside the Kaplan–Meier curve, and the subjects with most influence."""
+"""The Kaplan–Meier curve of the first absorbing state on record, beside the model's survival."""
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
+from scipy.stats import rankdata
 
 from pymc_ms._messages import warn
-from pymc_ms.checks._tables import Data, exact_final_states
-from pymc_ms.data._follow_up import KaplanMeier
+from pymc_ms.checks._fitted import Fitted
+from pymc_ms.checks._one_step import Counts, OneStep, Steps
+from pymc_ms.checks._product_limit import ProductLimit
+from pymc_ms.checks._record import Record
+from pymc_ms.checks._tables import UNKNOWN
+from pymc_ms.data._follow_up import KaplanMeier, rounded
 from pymc_ms.errors import DataWarning, ModelError
 from pymc_ms.model._problem import Problem
 from pymc_ms.prediction._states import from_first_rows
 
-_POINTS = 41
+#: The times at which mean survival is computed, and those at which hazards are integrated.
+_POINTS, _CUTS = 41, 13
+#: The z-score from which the end of follow-up is taken to depend on the fitted risk.
+_RELATED = 3.0
 
 
-def survival_table(
-    problem: Problem, estimates: NDArray, by_first_state: bool, prob: float
-) -> pd.DataFrame:
-    """By group and time since the first row: Kaplan–Meier with its limits, and the fitted mean."""
-    problem.require_data()
-    data, graph = Data(problem.graph, problem.histories, problem.weights), problem.graph
-    follow_up = data.follow_up()
-    if not follow_up.absorbed.any():
+def survival_table(fitted: Fitted, by_first_state: bool, prob: float) -> tuple[pd.DataFrame, str]:
+    """By group and time since the first row: Kaplan–Meier with its limits, and fitted survival.
+
+    Also says in words what the fitted curve is.
+    """
+    problem, record = fitted.problem, Record(fitted.problem)
+    graph, histories, follow_up = problem.graph, problem.histories, record.follow_up
+    shows_end = np.array(
+        [(o.reading or o.states) <= graph.absorbing for o in histories.observations]
+    )
+    positions = np.arange(len(histories.times))
+    is_end = shows_end[histories.codes] & (positions >= record.first[record.subject])
+    stop = np.minimum.reduceat(np.where(is_end, positions, len(positions)), histories.bounds[:-1])
+    ended, stop = stop < len(positions), np.minimum(stop, follow_up.last)
+    if not ended.any():
         raise ModelError("Nobody is absorbed, so there is no survival curve. Use fit.prevalence().")
-    if not set(data.recorded()[follow_up.last[follow_up.absorbed]].tolist()) <= set(
-        exact_final_states(data)
-    ):
+    # Equal lengths stay tied, though subtraction on a scale such as age has left noise in them.
+    lengths = histories.times[stop] - record.begins
+    lengths = pd.Series(lengths).groupby(rounded(lengths, record.span)).transform("max").to_numpy()
+    is_misread = any(
+        len(graph.absorbing.intersection(pair)) == 1 for pair in problem.design.process.errors
+    )
+    is_late = not record.is_jump[stop[ended & (lengths > 0)]].all()
+    if is_late and not is_misread:
         warn(
             "Some subjects are seen to be absorbed only at a later visit, so the Kaplan–Meier "
             "curve is too high. fit.prevalence() allows for that.",
             DataWarning,
         )
-    lags = follow_up.lengths.max() * np.linspace(0, 1, _POINTS) ** 1.5
+    lags = lengths.max() * np.linspace(0, 1, _POINTS) ** 1.5
+    counted = np.flatnonzero((follow_up.lengths > 0) & (problem.weights > 0))
+    groups = record.last_seen[record.first] * by_first_state
+    reason = ""
+    if is_misread:
+        reason = "an absorbing state can be misread, and the curve is that of its first reading"
+    elif _covariates_change(problem, record):
+        reason = "covariates change during follow-up"
+    else:
+        alive = np.zeros((len(lengths), len(lags)))
+        counted, curves = _from_first_rows(problem, fitted.estimates, lags)
+        alive[counted] = curves
+        if _is_related(alive[:, _POINTS // 2], lengths, ended, problem.weights, counted, groups):
+            reason = "the length of follow-up depends on the fitted risk"
+    expected = _AtRisk(fitted, record, stop, ended, lengths.max()) if reason else None
+
+    frames = []
+    for group in np.unique(groups[counted]):
+        own = counted[groups[counted] == group]
+        curve = KaplanMeier.of(lengths[own], ended[own], problem.weights[own])
+        times = np.unique([*lags[lags < curve.times[-1]], *curve.times])
+        frame = _with_limits(curve, prob).reindex(times, method="ffill", fill_value=1.0)
+        frame = frame.rename_axis("time").reset_index()
+        name = [*graph.labels, UNKNOWN][group] if by_first_state else "all"
+        frame.insert(0, "first_state", [name] * len(frame))
+        if expected is None:
+            mean = np.average(alive[own], axis=0, weights=problem.weights[own])
+            frames.append(frame.assign(fitted=np.interp(times, lags, mean)))
+        else:
+            frames.append(frame.assign(fitted=expected.survival(own, times)))
+    description = "the Kaplan–Meier curve since the first row with " + (
+        f"the survival that the fitted hazards of the subjects at risk give, because {reason}"
+        if reason
+        else "the subjects' mean fitted survival"
+    )
+    return pd.concat(frames, ignore_index=True), description
+
+
+def _with_limits(curve: KaplanMeier, prob: float) -> pd.DataFrame:
+    with np.errstate(all="ignore"):  # limits on the log–log scale
+        power = np.exp(
+            ndtri((1 + prob) / 2) * np.sqrt(curve.log_variance) / -np.log(curve.survival)
+        )
+    columns = {
+        "kaplan_meier": curve.survival,
+        "lower": curve.survival**power,
+        "upper": curve.survival ** (1 / power),
+    }
+    return pd.DataFrame(columns, curve.times)
+
+
+def _from_first_rows(
+    problem: Problem, estimates: NDArray, lags: NDArray
+) -> tuple[NDArray, NDArray]:
+    """The subjects that count, and each one's survival."""
     population, futures = from_first_rows(problem, lags)
     values = futures.prepare(population, [(estimates, None)], 1e-5)((estimates, None))
-    alive = np.delete(values, list(graph.absorbing), axis=-1).sum(axis=-1)[population.unit]
-    groups = (
-        data.recorded()[follow_up.first[population.subjects]]
-        if by_first_state
-        else 0 * population.unit
-    )
-    frames = []
-    for group in np.unique(groups):
-        own = population.subjects[groups == group]
-        curve = KaplanMeier.of(
-            follow_up.lengths[own], follow_up.absorbed[own], problem.weights[own]
-        )
-        with np.errstate(all="ignore"):  # limits on the log–log scale
-            power = np.exp(
-                ndtri((1 + prob) / 2) * np.sqrt(curve.log_variance) / -np.log(curve.survival)
-            )
-        name = "all" if not by_first_state else graph.labels[group] if group >= 0 else "unknown"
-        columns = {
-            "kaplan_meier": curve.survival,
-            "lower": curve.survival**power,
-            "upper": curve.survival ** (1 / power),
-        }
-        steps = pd.DataFrame(columns, curve.times)
-        times = np.unique([*lags[lags < curve.times[-1]], *curve.times])
-        frame = (
-            steps.reindex(times, method="ffill", fill_value=1.0).rename_axis("time").reset_index()
-        )
-        fitted = np.average(alive[groups == group], axis=0, weights=problem.weights[own])
-        frame.insert(0, "first_state", [name] * len(frame))
-        frames.append(frame.assign(fitted=np.interp(times, lags, fitted)))
-    return pd.concat(frames, ignore_index=True)
+    alive = np.delete(values, list(problem.graph.absorbing), axis=-1).sum(axis=-1)
+    return population.subjects, alive[population.unit]
 
 
-def influence_table(problem: Problem, estimates: NDArray, covariance: NDArray) -> pd.DataFrame:
-    """By subject, most first: how far one Newton step would move the estimates without it."""
-    problem.require_data()
-    size, rule = problem.design.n_searched, problem.kept_rule(estimates)
-    scores = problem.scores(estimates, rule) / np.sqrt(np.maximum(problem.weights, 1e-300))[:, None]
-    covariance = np.where(np.isfinite(covariance), covariance, 0.0)[:size, :size]
-    shifts = -scores @ covariance
-    sizes = shifts / np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-    most = np.abs(sizes).argmax(axis=1)
-    columns = {
-        "distance": np.sqrt(np.maximum(-(shifts * scores).sum(axis=1), 0)),
-        "coefficient": np.array(problem.design.names)[most],
-        "shift_in_sd": sizes[np.arange(len(most)), most],
-        "loglik": problem.pointwise(estimates, rule),
-    }
-    return pd.DataFrame(columns, problem.panel.subjects)
+def _covariates_change(problem: Problem, record: Record) -> bool:
+    periods = problem.design.covariates.periods
+    return bool((periods[record.gaps] != periods[record.first[record.subject[record.gaps]]]).any())
+
+
+def _is_related(
+    risk: NDArray, lengths: NDArray, ended: NDArray, weights: NDArray, own: NDArray, groups: NDArray
+) -> bool:
+    """A log-rank test for a trend in the hazard of censoring, by the rank of the fitted risk."""
+    score = variance = 0.0
+    for group in np.unique(groups[own]):
+        members = own[groups[own] == group]
+        ranks = rankdata(risk[members].round(4)) / len(members) - 0.5
+        which = np.unique(lengths[members], return_inverse=True)[1]
+        weight = weights[members]
+        size, total, squares = (
+            np.cumsum(np.bincount(which, weight * ranks**power)[::-1])[::-1] for power in range(3)
+        )
+        # Those who are absorbed at a time cannot be censored at it.
+        size, total, squares = (
+            whole - np.bincount(which, weight * ended[members] * ranks**power)
+            for power, whole in enumerate((size, total, squares))
+        )
+        size = np.maximum(size, 1e-12)
+        censored = np.bincount(which, weight * ~ended[members])
+        score += (weight * ~ended[members]) @ ranks - censored @ (total / size)
+        variance += (censored * (1 - censored / size)) @ (squares / size - (total / size) ** 2)
+    return score**2 > _RELATED**2 * max(variance, 1e-6)
+
+
+class _AtRisk:
+    """The product-limit curve with expected events in place of observed ones (Ederer's second)."""
+
+    def __init__(
+        self, fitted: Fitted, record: Record, stop: NDArray, ended: NDArray, span: float
+    ) -> None:
+        absorbing = list(record.graph.absorbing)
+        self._record = record = record.until(stop)
+        one_step = OneStep(
+            fitted.problem,
+            record,
+            fitted.estimates,
+            lags=span * np.linspace(0, 1, _CUTS)[1:-1] ** 1.5,
+            visits=bool(record.is_found[absorbing].any()),
+        )
+        self._steps = one_step.steps
+        is_end = np.isin(sorted(record.graph.states), absorbing)
+        self._counts = [
+            own @ np.column_stack([~is_end, is_end]) for own in one_step.averaged(fitted.points)
+        ]
+        self._states = np.isin(np.arange(len(record.lags)), stop[ended]).astype(int)
+
+    def survival(self, subjects: NDArray, times: NDArray) -> NDArray:
+        """Of some subjects, at times since their first rows."""
+        record = self._record.of_subjects(subjects)
+        own = record.weights[record.subject[self._steps.gap]] > 0
+        curve = ProductLimit(record, record.lags, self._states, 2, rounded(times, record.span))
+        numbers = curve.expected(
+            Steps(*(column[own] for column in self._steps)),
+            Counts(*(counts[own] for counts in self._counts)),
+        ).numbers
+        return np.clip(numbers[:, 0] / numbers.sum(axis=1), 0, 1)

@@ -1,156 +1,161 @@
-"""Tables that summarise a panel, to be set beside the same tables of simulated data."""
+"""The cells in which observed and expected counts are compared."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_ms.data._follow_up import FollowUp
-from pymc_ms.data._observations import Histories
+from pymc_ms._messages import listing
+from pymc_ms.checks._one_step import Counts, OneStep
+from pymc_ms.checks._record import Record
+from pymc_ms.checks._smoothed import Smoothed
+from pymc_ms.data._follow_up import rounded
 from pymc_ms.errors import ModelError
-from pymc_ms.graph import StateGraph
+from pymc_ms.model._problem import Problem
+
+UNKNOWN = "unknown"
 
 
-class Data(NamedTuple):
-    """A panel, as read against a graph."""
+class Tally(NamedTuple):
+    """Counts by step and state at any coefficients, and where they belong."""
 
-    graph: StateGraph
-    histories: Histories
-    weights: NDArray
-
-    def follow_up(self) -> FollowUp:
-        return FollowUp(*self)
-
-    def recorded(self) -> NDArray:
-        """By position, the state that was recorded; −1 for a set."""
-        shown = [seen.reading or seen.states for seen in self.histories.observations]
-        return np.array([min(states) if len(states) == 1 else -1 for states in shown])[
-            self.histories.codes
-        ]
-
-
-def exact_final_states(data: Data) -> list[int]:
-    """The absorbing states that are seen, and always at their exact times."""
-    follow_up, histories = data.follow_up(), data.histories
-    last = follow_up.last[follow_up.absorbed & (follow_up.lengths > 0)]
-    is_exact = np.array([bool(seen.jump_from) for seen in histories.observations])[
-        histories.codes[last]
-    ]
-    states = data.recorded()[last]
-    return sorted(set(states[is_exact].tolist()) - set(states[~is_exact].tolist()) - {-1})
+    counts: Callable[[NDArray], Counts]
+    #: By step.
+    subject: NDArray
+    #: By step and state; −1 for none.
+    cell: NDArray
+    #: What is compared, in words.
+    description: str
 
 
 def _intervals(values: NDArray, size: int) -> NDArray:
-    """Edges that split some positive values into about equal groups."""
+    """Edges that split some positive values into about equal groups. The last is their greatest."""
+    if not len(values):
+        return np.array([0.0, 1.0])
     return np.unique([0.0, *np.quantile(values, np.arange(1, size + 1) / size)])
 
 
 def _interval_labels(edges: NDArray) -> list[str]:
-    ends = [f"{edge:.4g}]" for edge in edges[1:-1]] + ["∞)"]
-    return [f"({low:.4g}, {high}" for low, high in zip(edges, ends, strict=False)]
+    """With as many digits as tell the edges apart."""
+    for digits in range(4, 18):
+        texts = [f"{edge:.{digits}g}" for edge in edges[:-1]]
+        if len(set(texts)) == len(texts):
+            break
+    ends = [f"{text}]" for text in texts[1:]] + ["∞)"]
+    return [f"({low}, {high}" for low, high in zip(texts, ends, strict=True)]
+
+
+def _total(index: pd.Index, record: Record, gaps: NDArray, cell: NDArray) -> NDArray:
+    """Count the rows after these gaps that show one state, in cells by gap and state."""
+    shown = record.shown[gaps + 1]
+    counted = shown & (shown.sum(axis=1, keepdims=True) == 1) & (cell >= 0)
+    weights = counted * record.weights[record.subject[gaps], None]
+    return np.bincount(cell[counted], weights[counted], len(index))
 
 
 class FinalEvents:
     """Foucher's table: exactly seen final events, by kind and time since the first row."""
 
-    def __init__(self, data: Data, intervals: int) -> None:
-        self.states, follow_up = exact_final_states(data), data.follow_up()
-        if not self.states:
+    def __init__(self, record: Record, intervals: int) -> None:
+        self._record, self._states, moved = record, record.final, record.moved
+        if not self._states:
             raise ModelError(
                 "No absorbing state is seen at its exact times, so there is no table of final "
                 "events. Use fit.predictive_check(table='visits')."
             )
-        ended = np.isin(data.recorded()[follow_up.last], self.states) & (follow_up.lengths > 0)
-        self.edges = _intervals(follow_up.lengths[ended], intervals)
-        labels = [data.graph.labels[state] for state in self.states]
+        ends = moved[record.shown[moved + 1][:, self._states].any(axis=1)] + 1
+        self._edges = _intervals(record.lags[ends], intervals)
+        self._edges = np.unique([0.0, *rounded(self._edges[1:-1], record.span), np.inf])
+        self._labels = [record.graph.labels[state] for state in self._states]
         self.index = pd.MultiIndex.from_product(
-            [_interval_labels(self.edges), labels], names=["interval", "state"]
+            [_interval_labels(self._edges), self._labels], names=["interval", "state"]
         )
 
-    def count(self, data: Data) -> NDArray:
-        follow_up = data.follow_up()
-        cell = np.searchsorted(self.edges[1:-1], follow_up.lengths)
-        last, weights = data.recorded()[follow_up.last], data.weights * (follow_up.lengths > 0)
-        counts = [
-            np.bincount(cell, weights * (last == state), len(self.edges) - 1)
-            for state in self.states
-        ]
-        return np.transpose(counts).ravel()
+    def tally(self, problem: Problem, anchor: NDArray) -> Tally:
+        """The real data's events, and their integrated hazards."""
+        counts = OneStep(problem, self._record, anchor, lags=self._edges[1:-1], visits=False)
+        return Tally(
+            counts,
+            self._record.subject[counts.steps.gap],
+            self._cells(counts.steps.end),
+            f"the entries into {listing(self._labels)}, by time since the first row, with those "
+            "that the model expects of the subjects at risk, given each one's rows so far",
+        )
+
+    def count(self, record: Record) -> NDArray:
+        """The observed counts of any panel."""
+        moved = record.moved
+        return _total(self.index, record, moved, self._cells(record.lags[moved + 1]))
+
+    def _cells(self, lags: NDArray) -> NDArray:
+        cells = np.full((len(lags), len(self._record.graph.labels)), -1)
+        interval = np.searchsorted(self._edges[1:-1], lags)[:, None]
+        cells[:, self._states] = interval * len(self._states) + np.arange(len(self._states))
+        return cells
 
 
 class VisitPairs:
-    """Consecutive rows: by time since the first row, the gap's length, and their two states.
+    """Each row's state: by time since the first row, the last state seen, and the gap since it."""
 
-    Simulated counts are scaled to the real number of gaps of each kind from each state. The table
-    then tests where those gaps lead, and not how the visits of the dead were filled in.
-    """
-
-    def __init__(self, data: Data, intervals: int) -> None:
-        _, lags, lengths = self._gaps(data)
-        self._edges = (_intervals(lags, intervals), _intervals(lengths, 2))
-        labels = data.graph.labels
-        levels = [*map(_interval_labels, self._edges), labels, labels]
+    def __init__(self, record: Record, intervals: int) -> None:
+        self._record, labels = record, record.graph.labels
+        gaps = record.gaps if record.has_bounds else np.r_[record.visited, record.moved]
+        self._lags = rounded(_intervals(record.lags[gaps + 1], intervals), record.span)
+        waits = record.lags[gaps + 1] - record.seen_at[gaps]
+        waits = _intervals(rounded(waits, record.span), 1 if record.has_bounds else 2)
+        self._edges = [
+            np.unique([0.0, *rounded(own[1:-1], record.span), np.inf])
+            for own in (self._lags, waits)
+        ]
+        levels = [*map(_interval_labels, self._edges), [*labels, UNKNOWN], labels]
         self.index = pd.MultiIndex.from_product(
             levels, names=["time", "gap", "from_state", "to_state"]
         )
         self._shape = tuple(map(len, levels))
-        self._totals = self._tally(data).sum(axis=-1, keepdims=True)
 
-    @staticmethod
-    def _gaps(data: Data) -> tuple[NDArray, NDArray, NDArray]:
-        histories, follow_up = data.histories, data.follow_up()
-        begun = np.arange(len(histories.times)) >= follow_up.first[histories.subject_of]
-        starts = np.flatnonzero(histories.starts_gap & begun)
-        ends = histories.times[starts + 1]
-        return (
-            starts,
-            ends - follow_up.begins[histories.subject_of[starts]],
-            ends - histories.times[starts],
+    def tally(self, problem: Problem, anchor: NDArray) -> Tally:
+        """The real data's rows, and their one-step-ahead expectations."""
+        record, (lags, waits) = self._record, self._edges
+        if record.has_bounds:
+            return self._smoothed(problem, anchor)
+        counts = OneStep(problem, record, anchor, lags=lags[1:-1], waits=waits[1:-1])
+        gap, start, end, _ = counts.steps
+        return Tally(
+            counts,
+            record.subject[gap],
+            self._cells(record, gap, (start + end) / 2),
+            "the state at each visit, and each exactly timed move, with what the model expects "
+            "given the subject's rows so far; by time since the first row, the last state seen "
+            "and the gap since then",
         )
 
-    def count(self, data: Data) -> NDArray:
-        """NaN where the data have no gap of a kind that the real ones have."""
-        counts = self._tally(data)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            scales = np.where(self._totals > 0, self._totals / counts.sum(-1, keepdims=True), 0.0)
-            return (counts * scales).ravel()
+    def count(self, record: Record) -> NDArray:
+        """The observed counts of any panel."""
+        gaps = np.r_[record.visited, record.moved]
+        return _total(self.index, record, gaps, self._cells(record, gaps, record.lags[gaps + 1]))
 
-    def _tally(self, data: Data) -> NDArray:
-        (starts, *times), states = self._gaps(data), data.recorded()
+    def _smoothed(self, problem: Problem, anchor: NDArray) -> Tally:
+        record, lags = self._record, np.r_[self._edges[0][1:-1], self._lags[-1]]
+        smoothed = Smoothed(problem, record, anchor, record.begins[:, None] + lags)
+        subject = np.repeat(np.arange(len(record.first)), len(lags))
+        return Tally(
+            lambda point: Counts(*(own.reshape(len(subject), -1) for own in smoothed(point))),
+            subject,
+            self._cells(record, record.first[subject], np.tile(lags, len(record.first))),
+            "the states at the end of each interval, as estimated from each subject's own bounds, "
+            "with what the model expects from the first rows",
+        )
+
+    def _cells(self, record: Record, gaps: NDArray, lags: NDArray) -> NDArray:
+        waits = rounded(lags - record.seen_at[gaps], self._record.span)
         places = [
-            np.searchsorted(edges[1:-1], own) for edges, own in zip(self._edges, times, strict=True)
+            np.searchsorted(edges[1:-1], own)
+            for edges, own in zip(self._edges, (lags, waits), strict=True)
         ]
-        cells = np.ravel_multi_index(
-            [*places, states[starts], states[starts + 1]], self._shape, "clip"
-        )
-        known = (states[starts] >= 0) & (states[starts + 1] >= 0)
-        weights = data.weights[data.histories.subject_of[starts]] * known
-        return np.bincount(cells, weights, len(self.index)).reshape(self._shape)
-
-
-class Prevalence:
-    """The share last seen in each state, among those who are absorbed or still followed."""
-
-    def __init__(self, data: Data, lags: NDArray) -> None:
-        self._lags = lags
-        self.index = pd.MultiIndex.from_product([lags, data.graph.labels], names=["time", "state"])
-
-    def count(self, data: Data) -> NDArray:
-        histories, follow_up, recorded = data.histories, data.follow_up(), data.recorded()
-        keys, everyone = histories.subject_of + 1j * histories.times, np.arange(len(data.weights))
-        censoring, rows = follow_up.censoring(), []
-        followed = np.maximum(censoring.at(np.nextafter(follow_up.lengths, -1)), 1e-300)
-        for lag in self._lags:
-            states = recorded[
-                np.searchsorted(keys, everyone + 1j * (follow_up.begins + lag), "right") - 1
-            ]
-            # An absorbed subject counts by its chance of having been followed this long.
-            chance = follow_up.absorbed * censoring.at(np.nextafter(lag, -1)) / followed
-            weights = data.weights * np.where(follow_up.lengths >= lag, 1, chance) * (states >= 0)
-            counts = np.bincount(np.maximum(states, 0), weights, len(data.graph.labels))
-            rows.append(counts / (counts.sum() or np.nan))
-        return np.ravel(rows)
+        first = np.ravel_multi_index([*places, record.last_seen[gaps], 0 * gaps], self._shape)
+        return first[:, None] + np.arange(self._shape[-1])
 
 
 def pearson(observed: NDArray, expected: NDArray) -> NDArray:

@@ -1,4 +1,4 @@
-"""How long subjects were followed, and would have been if they had not been absorbed."""
+"""How long subjects were followed, and how their follow-up ended."""
 
 from typing import NamedTuple
 
@@ -25,16 +25,12 @@ class KaplanMeier(NamedTuple):
         with np.errstate(divide="ignore", invalid="ignore"):
             return cls(times, np.cumprod(1 - share), np.cumsum(share / (1 - share) / at_risk))
 
-    def at(self, times: NDArray) -> NDArray:
-        """The survival just after some times."""
-        return np.r_[1.0, self.survival][np.searchsorted(self.times, times, "right")]
-
 
 class FollowUp:
     """Each subject's follow-up, from its first row."""
 
     def __init__(self, graph: StateGraph, histories: Histories, weights: NDArray) -> None:
-        self._weights, observations = weights, histories.observations
+        observations = histories.observations
         first, self.last = histories.bounds[:-1], histories.bounds[1:] - 1
         unseen = histories.before_entry
         unseen[first[first < self.last]] |= (
@@ -44,34 +40,22 @@ class FollowUp:
         self.first = first + np.add.reduceat(unseen.astype(int), first)
         self.begins = histories.times[self.first]
         self.lengths = histories.times[self.last] - self.begins
-        final = np.array(
-            [(seen.reading or seen.states) <= graph.absorbing for seen in observations]
-        )
+        final = np.array([seen.states <= graph.absorbing for seen in observations])
+        #: Whether the last row leaves no doubt that the subject is in an absorbing state.
         self.absorbed = final[histories.codes[self.last]]
 
-    def censoring(self) -> KaplanMeier:
-        """The reverse Kaplan–Meier curve: the chance of still being followed, if not absorbed."""
-        return KaplanMeier.of(self.lengths, ~self.absorbed, self._weights)
 
-    def donors(self, rng: np.random.Generator) -> NDArray:
-        """For each absorbed subject, one who was followed longer and not absorbed; or −1.
+def exact_final_states(graph: StateGraph, histories: Histories, positions: NDArray) -> list[int]:
+    """The absorbing states that these positions show, and always at their exact times."""
+    timed: set[int] = set()
+    found: set[int] = set()
+    for code in np.unique(histories.codes[positions]):
+        seen = histories.observations[code]
+        if (shown := seen.reading or seen.states) <= graph.absorbing:
+            (timed if seen.jump_from else found).update(shown)
+    return sorted(timed - found)
 
-        They are drawn so that the donor's follow-up has the distribution of `censoring`, given
-        that it is the longer.
-        """
-        curve, censored = self.censoring(), np.flatnonzero(~self.absorbed & (self._weights > 0))
-        if not len(censored):
-            return np.full(len(self.lengths), -1)
-        censored = censored[np.argsort(self.lengths[censored], kind="stable")]
-        sorted_lengths = self.lengths[censored]
-        level = np.maximum(
-            curve.at(self.lengths) * rng.random(len(self.lengths)), curve.survival[-1]
-        )
-        length = curve.times[np.searchsorted(-curve.survival, -level)]
-        low, high = (np.searchsorted(sorted_lengths, length, side) for side in ("left", "right"))
-        chosen = np.minimum(
-            low + (rng.random(len(low)) * (high - low)).astype(int), len(censored) - 1
-        )
-        return np.where(
-            self.absorbed & (sorted_lengths[chosen] > self.lengths), censored[chosen], -1
-        )
+
+def rounded(times: NDArray, span: float) -> NDArray:
+    """Times without the noise of sums and differences: to ten digits of a typical length."""
+    return np.round(np.asarray(times, float), 9 - int(np.floor(np.log10(span or 1.0))))

@@ -1,16 +1,21 @@
 """What checks of fit return."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from textwrap import fill
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_ms._messages import count
+from pymc_ms._messages import count, warn
 from pymc_ms.checks._goodness import Outcome
+from pymc_ms.errors import FitWarning
 from pymc_ms.plots._checks import plot_counts
+
+_WIDTH, _MOST_ROWS = 88, 80
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,39 +24,55 @@ class Check:
 
     table: pd.DataFrame
     _plot: Callable[..., Any] = field(repr=False)
+    _description: str = field(repr=False)
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the table."""
         return self._plot(self.table, ax=ax)
 
     def __repr__(self) -> str:
-        return repr(self.table)
+        return f"{fill(self._description, _WIDTH)}\n\n{self.table!r}"
 
 
 class PearsonTest:
-    """Observed and expected counts, and how often simulated data fit as badly."""
+    """Observed and expected counts, and how often they would differ as much under the model."""
 
     def __init__(self, method: str, outcome: Outcome) -> None:
-        self._method = method
+        self._method, self._description = method, outcome.description
+        self._obstacle = outcome.obstacle and (
+            f"There is nothing to test: {outcome.obstacle}. This is no evidence that the model "
+            "fits. Try the other table=, more intervals=, or a comparison with a larger model."
+        )
         #: Σ (observed − expected)²/expected.
         self.statistic: float = outcome.statistic
         #: The statistic of each replicate, and the number of further ones that failed.
         self.replicates: NDArray = outcome.replicates
         self.failed: int = outcome.failed
+        as_large = np.sum(self.replicates >= self.statistic * (1 - 1e-9))
         #: The share of replicates, counting the data as one, whose statistic is at least as large.
-        self.p_value = float(
-            (1 + np.sum(self.replicates >= self.statistic)) / (1 + len(self.replicates))
-        )
-        #: Each cell's ``observed`` and ``expected`` count, and its ``contribution``.
+        #: It is NaN if there is nothing to test.
+        self.p_value = float((1 + as_large) / (1 + len(self.replicates)))
+        #: Each cell's ``observed`` and ``expected`` count, the 95% limits ``lower`` and ``upper``
+        #: for the observed, and its ``contribution`` to the statistic.
         self.table: pd.DataFrame = outcome.table
+        if self._obstacle:
+            self.p_value = math.nan
+            warn(self._obstacle, FitWarning)
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the observed against the expected counts."""
-        return plot_counts(self.table, f"{self._method}: p = {self.p_value:.2g}", ax)
+        result = "nothing to test" if self._obstacle else f"p = {self.p_value:.2g}"
+        return plot_counts(self.table, f"{self._method}: {result}", ax)
 
     def __repr__(self) -> str:
-        size = count(len(self.replicates), "replicate") + f" ({self.failed} more failed)" * bool(
-            self.failed
+        size = count(len(self.replicates), "replicate")
+        size += f" ({self.failed} more failed)" * bool(self.failed)
+        result = f"statistic {self.statistic:.2f}, p = {self.p_value:.3g}, from {size}"
+        meaning = self._obstacle or (
+            "A small p, such as one below 0.05, means that they differ by more than chance, so the "
+            "model fits badly; the cells with the largest contribution show where. A large p does "
+            "not prove the model right."
         )
-        result = f"statistic {self.statistic:.2f}, p = {self.p_value:.3g}"
-        return f"{self._method}: {result}, from {size}\n\n{self.table.round(2)}"
+        words = fill(f"Compares {self._description}. {meaning}", _WIDTH)
+        head = f"{self._method}: {'nothing to test' if self._obstacle else result}"
+        return f"{head}\n{words}\n\n{self.table.round(2).to_string(max_rows=_MOST_ROWS)}"

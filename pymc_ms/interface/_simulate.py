@@ -13,7 +13,7 @@ from pymc_ms.model._options import Options, check_count, doubt_of, read_logits
 from pymc_ms.model._problem import Problem
 from pymc_ms.model._transitions import read_transitions
 from pymc_ms.prediction import _simulate
-from pymc_ms.prediction._visits import hold_first_states, visit_frame
+from pymc_ms.prediction._visits import GivenVisits, hold_first_states, visit_frame
 
 
 def simulate(
@@ -48,7 +48,13 @@ def simulate(
     origin
         As in `Panel`. Each subject is then one who is in its first state at its first visit.
     branching, misclassification, initial
-        As in `Model`, with fixed probabilities or formulas.
+        As in `Model`, with fixed probabilities or formulas. Visits go on after an absorbing state
+        that can be misread.
+
+    Returns
+    -------
+    Panel
+        The simulated rows.
     """
     check_count(subjects, "subjects")
     graph = read_transitions(transitions)[0]
@@ -71,4 +77,5 @@ def simulate(
     coefficients = read_values(
         {} if values is None else values, names, "values=", problem.design.n_searched
     )
-    return _simulate.simulate(problem, coefficients, np.random.default_rng(seed))
+    study = GivenVisits(problem, graph.absorbing.difference(*problem.design.process.errors))
+    return _simulate.simulate(study, coefficients, np.random.default_rng(seed))

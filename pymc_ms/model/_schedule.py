@@ -1,12 +1,9 @@
-"""The times at which the fitted subjects would be seen, and random paths through them."""
-
-from typing import NamedTuple
+"""Random paths through a schedule of visits, and the chances of misreading them."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms._messages import show
-from pymc_ms.data._follow_up import FollowUp
 from pymc_ms.data._observations import Histories
 from pymc_ms.errors import ModelError
 from pymc_ms.likelihood._choice import is_markov
@@ -14,59 +11,8 @@ from pymc_ms.likelihood._cuts import cuts_on_grid, insert_cuts
 from pymc_ms.likelihood._process import Process
 from pymc_ms.likelihood.sojourns._paths import MOST_MOVES, Cohort
 from pymc_ms.likelihood.sojourns._sojourns import NoPathError, Paths, Sojourns
+from pymc_ms.model._planned_visits import Schedule, plan_visits
 from pymc_ms.model._problem import Problem
-
-#: If nobody is censored, subjects are followed for this many times the longest follow-up.
-UNCENSORED = 10.0
-
-
-class Schedule(NamedTuple):
-    """Planned times, sorted by subject and time. They begin where the histories do."""
-
-    subject: NDArray
-    times: NDArray
-    #: The position in the histories whose covariates hold.
-    source: NDArray
-    #: The position whose way of observing is copied: the subject's own, or a donor's.
-    model: NDArray
-
-    @property
-    def bounds(self) -> NDArray:
-        return np.r_[0, np.cumsum(np.bincount(self.subject))]
-
-
-def plan_visits(problem: Problem, rng: np.random.Generator) -> Schedule:
-    """The real rows; and in place of a subject's absorption, a donor's later visits."""
-    histories, own = problem.histories, np.arange(len(problem.histories.times))
-    follow_up = FollowUp(problem.graph, histories, problem.weights)
-    donors = follow_up.donors(rng)
-    absorbed = np.flatnonzero(follow_up.absorbed & (follow_up.lengths > 0))
-    if not len(absorbed):
-        return Schedule(histories.subject_of, histories.times, own, own)
-    last, donor = follow_up.last[absorbed], donors[absorbed]
-    is_jump = np.array([bool(seen.jump_from) for seen in histories.observations])[
-        histories.codes[last]
-    ]
-    kept = np.setdiff1d(own, last[is_jump], assume_unique=True)
-
-    counts = np.where(donor < 0, 0, follow_up.last[donor] - follow_up.first[donor])
-    which = np.repeat(np.arange(len(absorbed)), counts)
-    model = np.arange(counts.sum()) + np.repeat(
-        follow_up.last[donor] + 1 - np.cumsum(counts), counts
-    )
-    times = histories.times[model] + (follow_up.begins[absorbed] - follow_up.begins[donor])[which]
-    later = times > histories.times[last - is_jump][which]
-    alone = np.flatnonzero(donor < 0)
-    reach = follow_up.lengths.max() * (UNCENSORED if follow_up.absorbed.all() else 1 + 1e-9)
-    which, model = np.r_[which[later], alone], np.r_[model[later], last[alone]]
-    times = np.r_[times[later], follow_up.begins[absorbed[alone]] + reach]
-
-    subject = np.r_[histories.subject_of[kept], absorbed[which]]
-    times = np.r_[histories.times[kept], times]
-    order = np.lexsort((times, subject))
-    return Schedule(
-        subject[order], times[order], np.r_[kept, last[which] - 1][order], np.r_[kept, model][order]
-    )
 
 
 def reading_probabilities(process: Process, parameters: NDArray, true: NDArray) -> NDArray:
@@ -90,9 +36,16 @@ def _masks(histories: Histories, size: int, positions: NDArray, field: str = "st
 
 
 def draw_paths(
-    problem: Problem, parameters: NDArray, schedule: Schedule, rng: np.random.Generator
+    problem: Problem,
+    parameters: NDArray,
+    schedule: Schedule,
+    rng: np.random.Generator,
+    held: NDArray | None = None,
 ) -> Paths:
-    """A path for each subject to the end of its schedule, given what the likelihood is given."""
+    """A path for each subject to the end of its schedule, given what the likelihood is given.
+
+    ``held`` is the row of parameters that holds from each planned time: by default its source's.
+    """
     histories = problem.histories
     process = problem.design.process
     periods = problem.design.covariates.periods
@@ -117,13 +70,14 @@ def draw_paths(
     )  # the past is irrelevant
     starts[skips] = accepted[skips]
     kept = np.arange(len(schedule.times)) >= (schedule.bounds[:-1] + lead * skips)[schedule.subject]
-    schedule = Schedule(*(column[kept] for column in schedule))
+    held = (periods[schedule.source] if held is None else held)[kept]
+    schedule = schedule.only(kept)
     pieces = Histories(
         histories.observations,
         schedule.bounds,
         schedule.times,
         0 * schedule.source,
-        schedule.source,
+        np.arange(len(held)),
     )
     checked, frozen = np.where(skips | (lead == 0), -1, pieces.bounds[:-1] + lead), pieces.times
     if isinstance(grid := process.piecewise, np.ndarray):
@@ -131,15 +85,11 @@ def draw_paths(
         pieces, sources = insert_cuts(pieces, problem.graph.states, *cuts)
         checked = np.where(checked < 0, -1, np.searchsorted(sources, checked))
         frozen = grid[np.searchsorted(grid, pieces.times, "right") - 1]
-    source = (
-        pieces.rows
-        - (~histories.starts_gap & (np.diff(histories.subject_of, prepend=-1) == 0))[pieces.rows]
-    )
     frozen = frozen + (np.nan if grid is None else 0.0)
     cohort = Cohort(
         pieces.bounds,
         pieces.times.astype(float),
-        periods[source],
+        held[pieces.rows],
         frozen,
         starts,
         accepted,

@@ -20,7 +20,7 @@ def plot_counts(table: pd.DataFrame, title: str, ax: Any) -> Any:
             color=colour(0),
             alpha=0.35,
             linewidth=6,
-            label="95% of replicates",
+            label="95% limits",
         )
     ax.plot(
         table["expected"],
@@ -37,7 +37,7 @@ def plot_counts(table: pd.DataFrame, title: str, ax: Any) -> Any:
         [text(label.format(*cell)) for cell in table.index],
         fontsize="small",
     )
-    ax.set(xlabel="count", ylim=(len(table) - 0.5, -0.5), title=title)
+    ax.set(xlabel="count", ylim=(max(len(table), 1) - 0.5, -0.5), title=title)
     if table["expected"].max() > 20 * max(table["expected"].median(), 1):
         ax.set_xscale("symlog", linthresh=10)
     ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
@@ -45,7 +45,7 @@ def plot_counts(table: pd.DataFrame, title: str, ax: Any) -> Any:
 
 
 def plot_prevalence(table: pd.DataFrame, time_label: str, ax: Any) -> Any:
-    """The share last seen in each state, against that in simulated data."""
+    """The share last seen in each state, against the expected share with its limits."""
     ax = one_axes(ax)
     for index, (state, rows) in enumerate(table.reset_index().groupby("state", sort=False)):
         ax.plot(rows["time"], rows["expected"], color=colour(index), label=text(state))
@@ -53,7 +53,7 @@ def plot_prevalence(table: pd.DataFrame, time_label: str, ax: Any) -> Any:
             rows["time"], rows["lower"], rows["upper"], color=colour(index), alpha=0.18, linewidth=0
         )
         ax.plot(rows["time"], rows["observed"], "o", color=colour(index), markersize=4)
-    ax.set(xlabel=text(f"{time_label} since the first row"), ylabel="share last seen in the state")
+    ax.set(xlabel=text(time_label), ylabel="share last seen in the state")
     ax.legend(
         frameon=False,
         fontsize="small",

@@ -7,8 +7,8 @@ from pymc_ms.data._event_rows import BY_LATER, HAPPENED, NOW, UNKNOWN
 from pymc_ms.data._follow_up import FollowUp
 from pymc_ms.data._panel import PanelData, unused_name
 from pymc_ms.likelihood.sojourns._sojourns import Paths
+from pymc_ms.model._planned_visits import Schedule
 from pymc_ms.model._problem import Problem
-from pymc_ms.model._schedule import Schedule
 
 
 def observe_events(problem: Problem, schedule: Schedule, paths: Paths) -> PanelData:

@@ -1,15 +1,27 @@
 """Reading a schedule of visits, as a panel in which nobody moves."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_ms.data._panel import PanelData
 from pymc_ms.errors import DataError
+from pymc_ms.graph import States
+from pymc_ms.model._donors import closing_states
 from pymc_ms.model._problem import Problem
+from pymc_ms.prediction._advanced_rows import AdvancedRows
 from pymc_ms.prediction._population import usual_first_state
+
+_ROW = "row of the fitted panel"
+
+
+class GivenVisits(NamedTuple):
+    """A problem whose rows are a schedule to keep to, and the states that end follow-up."""
+
+    problem: Problem
+    closing: States
 
 
 def visit_frame(
@@ -23,6 +35,8 @@ def visit_frame(
         )
     if isinstance(visits, pd.DataFrame):
         return visits.copy()
+    if isinstance(visits, pd.Series) and visits.index.is_unique:  # its labels are the subjects
+        visits = visits.to_dict()
     try:
         given = dict(visits) if isinstance(visits, Mapping) else dict(enumerate(visits))
         if subject in given and time in given:
@@ -51,6 +65,8 @@ def hold_first_states(
     if state in frame and subject in frame and time in frame:
         order = np.argsort(frame[time].to_numpy(), kind="stable")
         first = frame.iloc[order].groupby(subject, observed=True)[state].transform("first")
+        if first.hasnans:
+            first = pd.Series([default if pd.isna(label) else label for label in first])
         frame[state] = first.to_numpy()[np.argsort(order)]
     else:
         frame[state] = pd.Categorical.from_codes(
@@ -58,17 +74,19 @@ def hold_first_states(
         )
 
 
-def on_schedule(problem: Problem, visits: Any) -> Problem:
+def on_schedule(problem: Problem, visits: Any) -> GivenVisits:
     """The model for another schedule. Each subject starts in its first state at its first visit."""
     panel, graph = problem.panel, problem.graph
     names = panel._subject_column, panel._time_column, panel._state_column
-    everyone = panel._rows.iloc[panel._bounds[:-1]].copy()
+    everyone = pd.DataFrame({_ROW: panel._bounds[:-1]})
     usual = graph.labels[usual_first_state(problem)]
-    if panel._events is not None or panel._origins is not None:
-        everyone[panel._state_column] = usual
     if not isinstance(visits, pd.DataFrame | PanelData):
         problem.require_data()
     frame = visit_frame(visits, names[:2], everyone)
+    if _ROW in frame:  # one list of times for all the fitted subjects
+        frame = AdvancedRows(problem).frame(frame[_ROW].to_numpy(), frame[names[1]].to_numpy())
+        if panel._events is not None or panel._origins is not None:
+            del frame[names[2]]
     hold_first_states(frame, names, usual)
     exact = [*panel._exact, *(panel._events.terminal if panel._events else ())]
     options: dict[str, Any] = {
@@ -82,4 +100,5 @@ def on_schedule(problem: Problem, visits: Any) -> Problem:
         if isinstance(visits, pd.DataFrame) and panel._columns["verified"] in frame
         else None
     )
-    return problem.on(type(panel)(frame, names[0], verified=verified, **options), is_template=True)
+    template = type(panel)(frame, names[0], verified=verified, **options)
+    return GivenVisits(problem.on(template, is_template=True), closing_states(problem))

@@ -31,7 +31,7 @@ def fits():
     return {"markov": fit_of(ms.Exponential(), panel), "weibull": fit_of(ms.Weibull(), panel)}
 
 
-def test_the_bootstrap_test_rejects_a_wrong_model_and_not_the_right_one(fits):
+def test_the_test_of_final_events_rejects_a_wrong_model_and_not_the_right_one(fits):
     wrong, right = (fit.goodness_of_fit(60, seed=1) for fit in fits.values())
     assert wrong.p_value < 0.02 < 0.05 < right.p_value
     assert right.statistic == pytest.approx(right.table["contribution"].sum())
@@ -40,7 +40,7 @@ def test_the_bootstrap_test_rejects_a_wrong_model_and_not_the_right_one(fits):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_ms.FitWarning")
-def test_the_bootstrap_test_holds_its_level():
+def test_the_test_of_final_events_holds_its_level():
     p_values = np.array(
         [
             fit_of(ms.Exponential(), study(CONSTANT, s)).goodness_of_fit(19, s).p_value
@@ -57,13 +57,13 @@ def test_the_result_is_the_same_in_other_processes(fits):
     assert np.array_equal(remote.replicates, fits["markov"].goodness_of_fit(7, seed=1).replicates)
 
 
-def test_a_failed_refit_is_counted(fits, monkeypatch):
-    def flaky(*arguments):
-        if arguments[-1].random() < 0.5:
+def test_a_failed_replicate_is_counted(fits, monkeypatch):
+    def flaky(vectors, repeats, rng):
+        if rng.random() < 0.5:
             raise ms.ModelError("No luck.")
-        return 1.0
+        return vectors[0]
 
-    monkeypatch.setattr(_goodness, "_refit", flaky)
+    monkeypatch.setattr(_goodness, "_signed_sum", flaky)
     with pytest.warns(ms.FitWarning, match="of 20 failed.*No luck"):
         test = fits["markov"].goodness_of_fit(20, seed=1)
     assert 0 < test.failed == 20 - len(test.replicates)

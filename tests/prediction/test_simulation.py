@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import schedules
 from scipy import stats
 
 import pymc_ms as ms
@@ -154,3 +155,92 @@ def test_what_cannot_be_simulated():
         ms.simulate(dict.fromkeys([(0, 1), (1, 0)], ms.Exponential(1e9)), [0, 1])
     with pytest.raises(ms.DataError, match="visits= takes"):
         ms.simulate({(0, 1): ms.Exponential(1.0)}, 3)
+
+
+def gaps_of(frame):
+    """Each visit with the gap to the next, where that is a visit too."""
+    frame = frame[frame["state"] != "dead"]
+    return frame.assign(gap=-frame.groupby("subject")["time"].diff(-1)).dropna()
+
+
+def test_invented_visits_follow_the_age():
+    frame = schedules.fitted("by age", 1, 1500).simulate(seed=1).frame
+    gaps = gaps_of(frame)
+    assert set(frame.loc[frame["state"] != "dead", "time"]) == {0, 3, 6, 9, 12}
+    assert (gaps["gap"] == np.where(gaps["age0"] + gaps["time"] < 78, 6, 3)).mean() > 0.995
+    last = frame.groupby("subject").last()
+    assert (last.loc[last["state"] != "dead", "time"] == 12).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "once_ill"), [("more often once ill", 1), ("misread states", 1.5)]
+)
+def test_visits_follow_the_simulated_state(name, once_ill):
+    fit = schedules.fitted(name, 1, 1500)
+    panel = fit.simulate(seed=1)
+    gaps = gaps_of(panel.frame).query("time < 9")
+    assert (gaps["gap"] == np.where(gaps["state"] == "ill", once_ill, 3)).all()
+    transitions, _, options = schedules.STUDIES[name](1, 10)
+    assert_unbiased(ms.Model(transitions, panel, **options), fit.estimates)
+
+
+def test_follow_up_ends_at_the_same_age():
+    last = schedules.fitted("follow-up ends by age", 1, 1500).simulate(seed=1).frame
+    last = last.groupby("subject").last().query("state != 'dead'")
+    assert (np.abs(last["time"] - np.minimum(12, 91 - last["age0"])) < 0.5).mean() > 0.97
+
+
+def test_testing_goes_on_after_a_misread_absorbing_state_if_it_did():
+    transitions, panel, options = schedules.misread_final_state(1, 300)
+    fit = ms.Model(transitions, panel, **options).at([-2.5])
+    assert len(fit.simulate(seed=1).frame) == len(fit.simulate(range(5), seed=1).frame) == 1500
+    given = ms.simulate({("S", "I"): ms.Exponential(1.0)}, range(5), subjects=9, seed=1, **options)
+    assert len(given.frame) == 45
+
+    def after_a_positive(frame):
+        positive = frame["state"] == "I"
+        return positive.groupby(frame["subject"]).cumsum() > positive
+
+    stopped = ms.Panel(panel.frame[~after_a_positive(panel.frame)])
+    frame = ms.Model(transitions, stopped, **options).at([-2.5]).simulate(seed=1).frame
+    assert not after_a_positive(frame).any()
+    assert (frame.groupby("subject").last().query("state == 'S'")["time"] == 20).all()
+
+
+@pytest.mark.parametrize("exact", [[], [1]])
+def test_no_visit_is_invented_just_after_the_last(exact):
+    truth = {(0, 1): ms.Exponential(0.02)}
+    frame = ms.simulate(truth, np.arange(0, 61.0, 12), subjects=200, seed=1).frame
+    frame = ms.Model(truth, ms.Panel(frame, exact=exact)).at({}).simulate(seed=2).frame
+    assert set(frame.loc[frame["state"] == 0, "time"]) == {0, 12, 24, 36, 48, 60}
+    assert frame["time"].max() == 60
+
+
+@pytest.mark.filterwarnings("ignore::pymc_ms.FitWarning", "ignore::pymc_ms.DataWarning")
+def test_a_covariate_that_advances_is_right_on_every_row():
+    frame = schedules.rows(1, SIZE, False).eval("age = age0 + time")
+    frame["years"] = np.floor(frame["age"]).astype(int)
+    transitions, panel, _ = schedules.study(frame, "I(age - 75)")
+    values = [-2.5, 0.15, -3.5, 0.15, -2, 0.15]
+    fit = ms.Model(transitions, panel).at(values)
+    for visits in ([1, 2.5, 7], None):
+        panel = fit.simulate(visits, seed=1)
+        np.testing.assert_allclose(panel.frame["age"], panel.frame.eval("age0 + time"))
+        assert panel.frame["years"].dtype.kind == "i"
+        assert (panel.frame["years"] - np.floor(panel.frame["age"])).abs().max() <= 1
+    assert_unbiased(ms.Model(transitions, panel), values)
+
+
+def test_rows_with_no_state_stay_so():
+    fit = schedules.fitted("covariate changes between visits", 1, 1500)
+    panel = fit.simulate(seed=2)
+    frame = panel.frame.query("state != 'dead'")
+    assert (frame["state"].isna() == (frame["time"] % 3 > 0)).all()
+    transitions = schedules.changing_covariate(1, 10)[0]
+    assert_unbiased(ms.Model(transitions, panel), fit.estimates)
+
+
+def test_a_series_of_visits_keeps_its_subjects():
+    visits = pd.Series({"q": [0, 1], "p": [0, 2, 3]})
+    frame = ms.simulate({(0, 1): ms.Exponential(1e-9)}, visits, seed=1).frame
+    assert frame.groupby("subject")["time"].max().to_dict() == {"p": 3, "q": 1}

@@ -1,0 +1,25 @@
+"""The subjects with most influence on the estimates."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_ms.model._problem import Problem
+
+
+def influence_table(problem: Problem, estimates: NDArray, covariance: NDArray) -> pd.DataFrame:
+    """By subject, most first: how far one Newton step would move the estimates without it."""
+    problem.require_data()
+    size, rule = problem.design.n_searched, problem.kept_rule(estimates)
+    scores = problem.scores(estimates, rule) / np.sqrt(np.maximum(problem.weights, 1e-300))[:, None]
+    covariance = np.where(np.isfinite(covariance), covariance, 0.0)[:size, :size]
+    shifts = -scores @ covariance
+    sizes = shifts / np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    most = np.abs(sizes).argmax(axis=1)
+    columns = {
+        "distance": np.sqrt(np.maximum(-(shifts * scores).sum(axis=1), 0)),
+        "coefficient": np.array(problem.design.names)[most],
+        "shift_in_sd": sizes[np.arange(len(most)), most],
+        "loglik": problem.pointwise(estimates, rule),
+    }
+    return pd.DataFrame(columns, problem.panel.subjects)

@@ -1,0 +1,143 @@
+"""The share of subjects last seen in each state, observed and expected."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.stats import binom
+
+from pymc_ms._messages import listing, warn
+from pymc_ms.checks._fitted import Fitted, Run
+from pymc_ms.checks._one_step import Counts, OneStep
+from pymc_ms.checks._product_limit import ProductLimit
+from pymc_ms.checks._record import Record
+from pymc_ms.checks._smoothed import Smoothed
+from pymc_ms.data._follow_up import rounded
+from pymc_ms.errors import DataWarning
+from pymc_ms.model._options import check_count
+from pymc_ms.prediction._estimand import read_times
+
+#: Hazards are taken as constant within this many pieces of the longest follow-up.
+_PIECES = 8
+
+
+class Prevalence(NamedTuple):
+    """The table; what it compares, in words; and whether its times count from the first rows."""
+
+    table: pd.DataFrame
+    description: str
+    since_start: bool
+
+
+def prevalence_table(fitted: Fitted, times: Any, since_start: bool | None, run: Run) -> Prevalence:
+    """By time and state: the observed and the expected share, and 95% limits for the observed."""
+    check_count(run.size, "replicates")
+    problem, record = fitted.problem, Record(fitted.problem)
+    given, since_start = _read_times(record, times, since_start)
+    times = rounded(given, record.span)
+    description = "the share last seen in each state with the share that the model expects"
+    if fitted.is_prior:
+        shares = partial(_observed, times, since_start)
+        simulated = pd.DataFrame(fitted.simulated(shares, run)[0])
+        columns = [shares(record), simulated.mean(), *simulated.quantile([0.025, 0.975]).to_numpy()]
+        description = "the share last seen in each state with that in data simulated from the prior"
+    elif record.has_bounds:
+        columns = _smoothed(fitted, record, record.begins[:, None] * since_start + given)
+        description = (
+            "the share in each state, as estimated from each subject's own bounds, with the share "
+            "that the model expects from the first rows"
+        )
+    else:
+        columns = _one_step(fitted, record, times, since_start)
+    index = pd.MultiIndex.from_product([given, problem.graph.labels], names=["time", "state"])
+    values = np.column_stack([np.ravel(column) for column in columns]).round(12)
+    table = pd.DataFrame(values, index, ["observed", "expected", "lower", "upper"])
+    clock = _clock(record, since_start)[np.r_[record.first, record.gaps + 1]]
+    is_outside = (times < clock.min()) | (times > clock.max()) & ~record.follow_up.absorbed.all()
+    if is_outside.any():
+        table.loc[np.repeat(is_outside, len(problem.graph.labels))] = np.nan
+        scale = "since the first row" if since_start else "on the panel's scale"
+        warn(
+            f"Nobody is followed at time {listing(given[is_outside])}, so the shares there are "
+            f"NaN. Times were taken {scale}, where follow-up runs from {clock.min():g} to "
+            f"{clock.max():g}; since_start={not since_start} takes them the other way.",
+            DataWarning,
+        )
+    return Prevalence(table, description, since_start)
+
+
+def _read_times(record: Record, times: Any, since_start: bool | None) -> tuple[NDArray, bool]:
+    """Times that only make sense on the panel's scale, such as ages, are taken on it."""
+    lengths, begins = record.follow_up.lengths, record.begins
+    if times is None and since_start is not None and not since_start:
+        return np.linspace(*np.quantile(np.r_[begins, begins + lengths], [0.025, 0.975]), 11), False
+    if times is None:
+        return np.linspace(0, np.quantile(lengths, 0.95), 11), True
+    times = read_times(times, 0 if since_start else -np.inf)
+    if since_start is None:
+        as_lags = (times >= 0) & (times <= rounded(lengths.max(), record.span))
+        as_times = (times >= begins.min()) & (times <= (begins + lengths).max())
+        since_start = as_lags.sum() >= as_times.sum()
+    return times, bool(since_start)
+
+
+def _clock(record: Record, since_start: bool) -> NDArray:
+    return record.lags if since_start else record.in_order(record.histories.times)
+
+
+def _product_limit(record: Record, times: NDArray, since_start: bool) -> ProductLimit:
+    """The last of its states holds the subjects who have not yet shown a single state."""
+    size = len(record.graph.labels) + 1
+    return ProductLimit(record, _clock(record, since_start), record.last_seen, size, times)
+
+
+def _shares(numbers: NDArray) -> NDArray:
+    known = np.maximum(numbers[:, :-1], 0)
+    with np.errstate(invalid="ignore"):
+        return known / known.sum(axis=1, keepdims=True)
+
+
+def _observed(times: NDArray, since_start: bool, record: Record) -> NDArray:
+    return _shares(_product_limit(record, times, since_start).observed()).ravel()
+
+
+def _one_step(fitted: Fitted, record: Record, times: NDArray, since_start: bool) -> list[NDArray]:
+    lags = np.linspace(0, record.span, _PIECES + 1)[1:-1]
+    cuts: dict[str, Any] = {"lags": lags, "times": times}
+    if since_start:
+        cuts = {"lags": times if len(times) > _PIECES else np.r_[times, lags]}
+    one_step = OneStep(fitted.problem, record, fitted.estimates, **cuts)
+    counts = Counts(*(np.pad(own, ((0, 0), (0, 1))) for own in one_step.averaged(fitted.points)))
+    curve = _product_limit(record, times, since_start)
+    numbers, covariance = curve.expected(one_step.steps, counts)
+    expected, known = _shares(numbers), numbers[:, :-1].sum(axis=1)
+    slopes = np.eye(expected.shape[1]) - expected[..., None]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        variance = np.einsum("tab,tbc,tac->ta", slopes, covariance[:, :-1, :-1], slopes)
+        variance /= known[:, None] ** 2
+    return [_shares(curve.observed()), expected, *_limits(expected, variance)]
+
+
+def _smoothed(fitted: Fitted, record: Record, times: NDArray) -> list[NDArray]:
+    smoothed = Smoothed(fitted.problem, record, fitted.estimates, times)
+    observed, expected = np.mean([smoothed(point) for point in fitted.points], axis=0)
+    sums = [
+        np.tensordot(record.weights, own, 1)
+        for own in (observed, expected, (observed - expected) ** 2)
+    ]
+    with np.errstate(invalid="ignore"):
+        total = sums[1].sum(axis=1, keepdims=True)
+        return [sums[0] / total, sums[1] / total, *_limits(sums[1] / total, sums[2] / total**2)]
+
+
+def _limits(share: NDArray, variance: NDArray) -> list[NDArray]:
+    """The 95% limits of a binomial share that has this mean and variance."""
+    varies = (variance > 1e-20) & (share > 0) & (share < 1)
+    size = share[varies] * (1 - share[varies]) / variance[varies]
+    size = np.clip(np.floor(size + 1e-6), 1, 1e9)
+    limits = [share.copy(), share.copy()]
+    for limit, level, outer in zip(limits, (0.025, 0.975), (np.minimum, np.maximum), strict=True):
+        limit[varies] = outer(binom.ppf(level, size, share[varies]) / size, share[varies])
+    return limits

@@ -156,7 +156,7 @@ class Dropping:
         rows_of = {
             who: kept[at] for who, at in pd.Series(kept).groupby(self._who[kept]).indices.items()
         }
-        for row in np.flatnonzero(self.dropped):
+        for row in np.flatnonzero(self.dropped).tolist():
             for who in self._owners(row, kept, len(rows_of)):
                 if (own := rows_of.get(who)) is not None:
                     unwatched[self._ends_of_gaps(row, own)] = True

@@ -45,7 +45,7 @@ def separate_events(
     most = max(steps.max(), 0) - min(steps.min(), 0)
     length = short_length(np.column_stack([begins, enters, left, right]), most)
     warn(
-        f"{count(np.count_nonzero(steps), 'event')} happened at the same instant as another event "
+        f"{count((steps != 0).sum(), 'event')} happened at the same instant as another event "
         "or as the start of follow-up, which hazards cannot explain: row "
         f"{listing(index[steps.any(axis=1)])}. They are taken in the order of events=, with a "
         f"terminal one last, and {length:g} apart, less than the step of the recorded times. To "

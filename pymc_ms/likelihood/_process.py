@@ -23,6 +23,25 @@ class Trend(NamedTuple):
     is_calendar: bool
 
 
+class Step(NamedTuple):
+    """A log hazard ratio that acts from a threshold of the duration, or of the panel's time, on."""
+
+    slot: int
+    threshold: float
+    is_calendar: bool
+    #: Whether it already acts on an event at the threshold itself, as for ``>=``.
+    is_inclusive: bool
+
+    @property
+    def onset(self) -> float:
+        """Just before or just after the threshold, so that rounding cannot decide an event there.
+
+        A duration is a difference of two times, and has fewer exact digits than they.
+        """
+        margin = abs(self.threshold) * (1e-12 if self.is_calendar else 1e-10)
+        return self.threshold + (-max(margin, 1e-300) if self.is_inclusive else margin)
+
+
 class Hazard(NamedTuple):
     """One edge's family and slots."""
 
@@ -40,13 +59,22 @@ class Hazard(NamedTuple):
     trends: tuple[Trend, ...] = ()
     #: The log odds of this edge in the embedded chain. A state's last edge has none.
     logit_slot: int | None = None
+    steps: tuple[Step, ...] = ()
+    #: The slots of the trends that are in a Weibull's log scale. In the log hazard they are
+    #: multiplied by −shape.
+    scale_trends: tuple[int, ...] = ()
 
     @property
     def time_slots(self) -> list[Trend]:
-        """The slots that are multiplied by any time."""
+        """The slots that are multiplied by a function of any time. A step has the power 0."""
         earlier = [] if self.entry_slot is None else [self.entry_slot]
         earlier += dict(self.event_slots).values()
-        return [*(Trend(slot, 1, True) for slot in earlier), *self.trends]
+        return [*(Trend(slot, 1, True) for slot in earlier), *self.running]
+
+    @property
+    def running(self) -> list[Trend]:
+        """The trends, and then the steps with the power 0."""
+        return [*self.trends, *(Trend(step.slot, 0, step.is_calendar) for step in self.steps)]
 
     @property
     def is_memoryless(self) -> bool:
@@ -55,12 +83,14 @@ class Hazard(NamedTuple):
             (self.family._clock == "forward" or isinstance(self.family, Exponential))
             and self.entry_slot is None
             and self.logit_slot is None
-            and all(trend.is_calendar for trend in self.trends)
+            and all(trend.is_calendar for trend in self.running)
         )
 
     def kinks(self, clock: str, every: bool = False) -> tuple[float, ...]:
-        """The family's kinks, if it runs on this clock."""
-        return self.family._kinks(self.constants, every) if self.family._clock == clock else ()
+        """The sorted times on a clock at which the family has a kink, or the ratio a step."""
+        own = self.family._kinks(self.constants, every) if self.family._clock == clock else ()
+        steps = (step.threshold for step in self.steps if step.is_calendar == (clock == "forward"))
+        return tuple(sorted({*own, *steps}))
 
 
 class Process(NamedTuple):

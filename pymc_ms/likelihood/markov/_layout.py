@@ -16,8 +16,9 @@ EDGE = record(
     *("source", "target", "family", "slot", "n_parameters"),
     *("first_constant", "n_constants", "first_term", "n_terms"),
 )
-#: A slot times a power of time.
-TERM = record("slot", "power")
+#: A slot times a power of time. A step counts only in the gaps that are frozen, or start, at or
+#: after the time `constants[onset]`. A term `in_scale` is multiplied by −shape as well.
+TERM = record("slot", "power", "onset", "in_scale")
 #: `first` is a position in the histories, and `kind` is that of the first stop.
 TRACK = record("first", "n_stops", "kind", "subject", "from_zero")
 KIND = record("first_share", "n_shares")

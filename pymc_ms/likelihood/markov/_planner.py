@@ -27,7 +27,9 @@ def make_plan(process: Process, histories: Histories, periods: NDArray) -> Plan:
     """Plan every subject. ``periods`` gives the parameters' row from each position on."""
     grid = process.piecewise
     if grid is None:
-        grid = np.unique([c for hazard in process.hazards for c in hazard.kinks("forward", True)])
+        # A step cuts at its onset: an event at an inclusive threshold ends a short gap of its own.
+        kinks = [c for h in process.hazards for c in h._replace(steps=()).kinks("forward", True)]
+        grid = np.unique([*kinks, *(step.onset for h in process.hazards for step in h.steps)])
     first_period = np.append(periods[histories.bounds[:-1]], periods[-1] + 1)
     if not isinstance(grid, str) and len(grid):
         cuts = cuts_on_grid(histories, grid, np.flatnonzero(histories.starts_gap))
@@ -58,18 +60,22 @@ def make_plan(process: Process, histories: Histories, periods: NDArray) -> Plan:
 
 def _edge_records(process: Process) -> tuple[NDArray, NDArray, NDArray]:
     edges = []
-    terms: list[tuple[int, int]] = []
+    terms: list[tuple[int, ...]] = []
     constants: list[float] = []
     for ends, hazard in zip(process.graph.edges, process.hazards, strict=True):
         family, size = hazard.family, hazard.family._n_slots
-        own = [(hazard.slot + power, power) for power in range(size * family._polynomial)]
-        own += [] if hazard.hr_slot is None else [(hazard.hr_slot, 0)]
-        own += [trend[:2] for trend in hazard.trends]
+        own = [(hazard.slot + power, power, NONE) for power in range(size * family._polynomial)]
+        own += [] if hazard.hr_slot is None else [(hazard.hr_slot, 0, NONE)]
+        own += [(trend.slot, trend.power, NONE) for trend in hazard.trends]
+        for step in hazard.steps:
+            own.append((step.slot, 0, len(constants)))
+            is_inclusive = step.is_inclusive or process.piecewise is not None
+            constants.append(step._replace(is_inclusive=is_inclusive).onset)
         code = NONE if family._polynomial else family_code(family)
         ranges = len(constants), len(hazard.constants), len(terms), len(own)
         edges.append((*ends, code, hazard.slot, size, *ranges))
         constants += hazard.constants
-        terms += own
+        terms += [(*term, term[0] in hazard.scale_trends) for term in own]
     return flat(edges), flat(terms), np.array(constants, float)
 
 

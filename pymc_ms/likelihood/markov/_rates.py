@@ -40,6 +40,14 @@ def _periods(plan: Plan, gap: Gap) -> Four:
 
 
 @inlined
+def _in_periods(parameters: NDArray, periods: Four, slot: int) -> Lanes:
+    a, b, c, d = periods
+    return gather(
+        parameters[a, slot], parameters[b, slot], parameters[c, slot], parameters[d, slot]
+    )
+
+
+@inlined
 def _place_nodes(tape: NDArray, at: Places, plan: Plan, gap: Gap) -> None:
     start, end = at_lanes(plan.times, gap.starts), at_lanes(plan.times, gap.ends)
     length, log_end = end - start, log(end)
@@ -88,21 +96,27 @@ def _power(time: Lanes, power: int) -> Lanes:
     return value
 
 
+@inlined
+def _from_onset(plan: Plan, gap: Gap, onset: int, value: Lanes) -> Lanes:
+    """The value in the lanes where a step acts, and 0 in the others."""
+    return where_less(at_lanes(plan.frozen, gap.starts), plan.constants[onset], 0.0, value)
+
+
 @compiled
 def fill_rates(tape: NDArray, at: Places, plan: Plan, parameters: NDArray, gap: Gap) -> Lanes:
     """Set the rates. Returns −inf in the lanes where one is no number, and 0 elsewhere."""
     _place_nodes(tape, at, plan, gap)
     periods, n_nodes, penalty = _periods(plan, gap), 2 * gap.cells + 1, splat(0.0)
-    a, b, c, d = periods
     for index in range(plan.edges.size):
         edge, first = plan.edges[index], at.rates + WIDTH * index
         for node in range(n_nodes):
             store(tape, first + node * at.edges, load(tape, at.log_weights + WIDTH * node))
         for term in plan.terms[edge.first_term : edge.first_term + edge.n_terms]:
-            slot = term.slot
-            value = gather(
-                parameters[a, slot], parameters[b, slot], parameters[c, slot], parameters[d, slot]
-            )
+            value = _in_periods(parameters, periods, term.slot)
+            if term.in_scale:
+                value *= -exp(_in_periods(parameters, periods, edge.slot))
+            if term.onset != NONE:
+                value = _from_onset(plan, gap, term.onset, value)
             for node in range(n_nodes):
                 time = load(tape, at.times + WIDTH * node)
                 add_to(tape, first + node * at.edges, value * _power(time, term.power))
@@ -135,6 +149,13 @@ def pull_back_rates(
             for node in range(n_nodes):
                 time = load(tape, at.times + WIDTH * node)
                 bar += load(tape, first + node * at.edges) * _power(time, term.power)
+            if term.onset != NONE:
+                bar = _from_onset(plan, gap, term.onset, bar)
+            if term.in_scale:
+                bar *= -exp(_in_periods(parameters, periods, edge.slot))
+                by_log_shape = bar * _in_periods(parameters, periods, term.slot)
+                for which in range(WIDTH):
+                    gradient[periods[which], edge.slot] += lane(by_log_shape, which)
             for which in range(WIDTH):
                 gradient[periods[which], term.slot] += lane(bar, which)
         for which in range(WIDTH if edge.family != NONE else 0):

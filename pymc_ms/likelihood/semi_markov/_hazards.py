@@ -4,17 +4,17 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from pymc_ms._numerics.elementary import add_to, log
-from pymc_ms._numerics.jit import compiled, inlined
-from pymc_ms._numerics.lanes import WIDTH, lane, load, splat, store, total
+from pymc_ms._numerics.elementary import add_to
+from pymc_ms._numerics.jit import inlined
+from pymc_ms._numerics.lanes import WIDTH, load, splat, store, total
 from pymc_ms.families._base import hazard_ratio, unless_saturated
 from pymc_ms.families._registry import tabulate
 from pymc_ms.likelihood._packing import NONE
 from pymc_ms.likelihood.semi_markov._branching import mix, pull_back_mix
+from pymc_ms.likelihood.semi_markov._forward import tabulate_forward
 from pymc_ms.likelihood.semi_markov._layout import (
     CUMULATIVE,
     ENTRY_TIME,
-    EXIT_TIME,
     LOG_DURATION,
     LOG_HAZARD,
     LOG_HAZARD_BAR,
@@ -22,29 +22,9 @@ from pymc_ms.likelihood.semi_markov._layout import (
     LOG_SURVIVAL_BAR,
     Plan,
 )
+from pymc_ms.likelihood.semi_markov._ratio_steps import apply_steps
 from pymc_ms.likelihood.semi_markov._table import Table, row
-from pymc_ms.likelihood.semi_markov._trends import apply_trends, log_trend
-
-#: A difference of two huge cumulative hazards is rounding noise. Each such difference is moved
-#: by this share of its terms towards a lower likelihood, so that noise is never an optimum.
-ROUNDING = 4e-15
-
-
-@compiled
-def _tabulate_forward(
-    tape: NDArray, table: Table, edge: Any, given: tuple[NDArray, NDArray, float], scratch: int
-) -> None:
-    """H(exit) − H(entry) and h(exit), on the panel's time."""
-    size, out = table.size, row(table, edge.row + CUMULATIVE)
-    at_entry = scratch + size
-    for times, destination in ((EXIT_TIME, out), (ENTRY_TIME, at_entry)):
-        for i in range(0, size, WIDTH):
-            store(tape, scratch + i, log(load(tape, row(table, times) + i)))
-        tabulate((edge.family, (*given, tape, scratch, destination, size, True)))
-    for first in range(0, 2 * (1 + edge.n_parameters) * size, 2 * size):
-        for i in range(first, first + size, WIDTH):
-            at_exit = load(tape, out + i)
-            store(tape, out + i, at_exit - load(tape, at_entry + i) + ROUNDING * at_exit)
+from pymc_ms.likelihood.semi_markov._trends import apply_trends, trend_at_entry
 
 
 @inlined
@@ -52,13 +32,12 @@ def _apply_entry_effect(
     tape: NDArray, table: Table, edge: Any, effect: float, first_entry: float
 ) -> None:
     size, out = table.size, row(table, edge.row + CUMULATIVE)
+    end = out + 2 * (1 + edge.n_parameters + edge.n_trends + edge.n_steps) * size
     for i in range(0, size, WIDTH):
         log_ratio = effect * (load(tape, row(table, ENTRY_TIME) + i) - first_entry)
         ratio = unless_saturated(hazard_ratio(log_ratio), load(tape, out + i))
         add_to(tape, out + size + i, log_ratio)
-        for at in range(
-            out + i, out + 2 * (1 + edge.n_parameters + edge.n_trends) * size, 2 * size
-        ):
+        for at in range(out + i, end, 2 * size):
             store(tape, at, load(tape, at) * ratio)
 
 
@@ -76,13 +55,13 @@ def fill_hazards(
         cumulative, first_entry = row(table, edge.row + CUMULATIVE), tape[row(table, ENTRY_TIME)]
         constants = plan.constants[edge.first_constant : edge.first_constant + edge.n_constants]
         trends = plan.trends[edge.first_trend : edge.first_trend + edge.n_trends]
-        at_entry = lane(log_trend(trends, parameters, splat(first_entry), splat(0.0)), 0)
+        at_entry = trend_at_entry(edge, trends, parameters, first_entry) if trends.size else 0.0
         log_ratio = at_entry + (0.0 if edge.hr_slot == NONE else parameters[edge.hr_slot])
         if edge.entry_slot != NONE:
             log_ratio += parameters[edge.entry_slot] * first_entry
         given = (parameters[edge.slot :], constants, log_ratio)
         if edge.forward:
-            _tabulate_forward(tape, table, edge, given, scratch)
+            tabulate_forward(tape, table, edge, given, scratch)
         else:
             tabulate(
                 (edge.family, (*given, tape, row(table, LOG_DURATION), cumulative, size, True))
@@ -90,6 +69,9 @@ def fill_hazards(
         if trends.size:
             inputs = (trends, parameters, constants, span_rule)
             apply_trends(tape, table, edge, inputs, (log_ratio, at_entry), scratch)
+        if edge.n_steps:
+            arrays = (plan.trends, parameters, plan.constants, span_rule)
+            apply_steps(tape, table, edge, arrays, (log_ratio, at_entry), scratch)
         if edge.entry_slot != NONE:
             _apply_entry_effect(tape, table, edge, parameters[edge.entry_slot], first_entry)
         for i in range(0, size, WIDTH):
@@ -111,7 +93,7 @@ def pull_back_hazards(
         hazard_bar = row(table, edge.row + LOG_HAZARD_BAR)
         if edges[0].logit_slot != NONE:
             survival_bar = pull_back_mix(tape, table, edges, index, parameters, gradient)
-        for parameter in range(edge.n_parameters + edge.n_trends):
+        for parameter in range(edge.n_parameters + edge.n_trends + edge.n_steps):
             log_hazard = row(table, edge.row + LOG_HAZARD + 2 * (parameter + 1))
             gain, loss = splat(0.0), splat(0.0)
             for i in range(0, size, WIDTH):

@@ -47,11 +47,14 @@ BLOCK = record("kind", "first", "last")
 #: Edges are sorted by the state that they leave. `n_rows` is the height of their hazard tables.
 STATE = record("first_edge", "n_edges", "n_rows", "uses_calendar", "first_kink", "n_kinks")
 #: `row` is the edge's first in its state's table. Constants and kinks are in `Plan.constants`.
+#: The family's hazard jumps at the first `n_jumps` of its constants. The steps of the hazard ratio
+#: follow its trends in `Plan.trends`, and the threshold and onset of each follow its constants.
 EDGE = record(
     *("family", "slot", "n_parameters", "forward", "hr_slot", "entry_slot", "logit_slot", "row"),
-    *("first_constant", "n_constants", "first_trend", "n_trends"),
+    *("first_constant", "n_constants", "first_trend", "n_trends", "n_steps", "n_jumps"),
 )
-TREND = record("slot", "power", "is_calendar")
+#: A trend `in_scale` is multiplied by −shape, where the log shape is the family's first slot.
+TREND = record("slot", "power", "is_calendar", "in_scale")
 SUBJECT = record("first_branch", "n_branches", "first_period", "n_periods")
 #: A subject's likelihood is the sum of its other branches over that of the conditions, if it has
 #: any; those come last. A branch's pins have the rule that stands at its last time.
@@ -75,7 +78,8 @@ VARIABLE, BARYCENTRIC, POWERS, SPAN = range(7, 11)
 #: Rows of a hazard table, which has one column for each (entry, exit) pair of times.
 LOG_DURATION, ENTRY_TIME, EXIT_TIME, LOG_SURVIVAL, LOG_SURVIVAL_BAR, N_SHARED_ROWS = range(6)
 #: Rows of each edge in that table. The pair (cumulative, log hazard) is then repeated for the
-#: derivative by each parameter and trend. A "bar" is the log-likelihood's derivative by that row.
+#: derivative by each parameter, trend and step. A "bar" is the log-likelihood's derivative by
+#: that row.
 LOG_HAZARD_BAR, CUMULATIVE, LOG_HAZARD, N_EDGE_ROWS = range(4)
 
 

@@ -8,7 +8,7 @@ from pymc_ms._numerics.lanes import WIDTH, store
 from pymc_ms.likelihood._packing import IMPOSSIBLE, NONE, record
 from pymc_ms.likelihood.semi_markov import _layout as layout
 from pymc_ms.likelihood.semi_markov import _steps as steps
-from pymc_ms.likelihood.semi_markov._hazards import ROUNDING
+from pymc_ms.likelihood.semi_markov._forward import ROUNDING
 from pymc_ms.likelihood.semi_markov._layout import CONDITION, OUTCOME
 from pymc_ms.likelihood.semi_markov._past import merge, pull_back_merge
 from pymc_ms.likelihood.semi_markov._work import FULL, Work, lay_out_blocks

@@ -11,7 +11,7 @@ from pymc_ms.data._observations import Histories, group_patterns
 from pymc_ms.families._registry import family_code
 from pymc_ms.likelihood._base import Gaps
 from pymc_ms.likelihood._packing import NONE, flat
-from pymc_ms.likelihood._process import Process, Trend
+from pymc_ms.likelihood._process import Process
 from pymc_ms.likelihood.semi_markov import _layout as layout
 from pymc_ms.likelihood.semi_markov._branches import Branch, TooManyPinsError, split_into_branches
 from pymc_ms.likelihood.semi_markov._layout import Plan
@@ -31,22 +31,27 @@ def graph_records(process: Process, kinks: Sequence[Sequence[float]]) -> tuple[N
     """The first four parts of a plan."""
     states = []
     edges: list[tuple[int, ...]] = []
-    trends: list[Trend] = []
+    trends: list[tuple[int, ...]] = []
     constants: list[float] = []
     for exits, own_kinks in zip(process.graph.exits, kinks, strict=True):
-        first_edge, row, calendar = len(edges), layout.N_SHARED_ROWS, False
+        first_edge, row, room, calendar = len(edges), layout.N_SHARED_ROWS, 0, False
         for hazard in (process.hazards[edge] for edge in exits):
             size, forward = hazard.family._n_slots, hazard.family._clock == "forward"
             optional = (hazard.hr_slot, hazard.entry_slot, hazard.logit_slot)
             slots = [NONE if slot is None else slot for slot in optional]
             ranges = len(constants), len(hazard.constants), len(trends), len(hazard.trends)
-            edges.append(
-                (family_code(hazard.family), hazard.slot, size, forward, *slots, row, *ranges)
-            )
+            jumps = len(hazard.steps), len(hazard.constants) * hazard.family._stepwise
+            code = family_code(hazard.family)
+            edges.append((code, hazard.slot, size, forward, *slots, row, *ranges, *jumps))
             constants += hazard.constants
-            trends += hazard.trends
-            row += layout.N_EDGE_ROWS + 2 * (size + len(hazard.trends))
+            constants += [time for step in hazard.steps for time in (step.threshold, step.onset)]
+            trends += [(*trend, trend.slot in hazard.scale_trends) for trend in hazard.running]
+            height = layout.N_EDGE_ROWS + 2 * (size + len(hazard.running))
+            row += height
+            if hazard.steps:  # they need a second table, with scratch of its own, in the scratch
+                room = max(room, row + height)
             calendar |= forward or bool(hazard.time_slots)
+        row = max(row, room)
         states.append((first_edge, len(exits), row, calendar, len(constants), len(own_kinks)))
         constants += own_kinks
     return flat(states), flat(edges), flat(trends), np.array(constants, float)
@@ -70,6 +75,9 @@ def make_plan(
     rough = frozenset(source for source, clock in singular if clock == "reset")
     first = histories.bounds[:-1]
     changes = np.diff(periods, prepend=0) > 0
+    if rough:  # a step in time leaves the same singularity as a change of covariates
+        thresholds = [step.threshold for h in hazards for step in h.steps if step.is_calendar]
+        changes |= np.isin(histories.times, thresholds)
     changes[first] = False
     patterns, which = group_patterns(2 * histories.codes + changes, histories.bounds)
     branches: list[Branch] = []

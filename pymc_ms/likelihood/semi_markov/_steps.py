@@ -11,7 +11,8 @@ from pymc_ms._numerics.lanes import WIDTH, load, splat, store, total
 from pymc_ms.likelihood._packing import NONE
 from pymc_ms.likelihood._shares import log_share, pull_back_share
 from pymc_ms.likelihood.semi_markov import _split as split
-from pymc_ms.likelihood.semi_markov._hazards import ROUNDING, fill_hazards, pull_back_hazards
+from pymc_ms.likelihood.semi_markov._forward import ROUNDING
+from pymc_ms.likelihood.semi_markov._hazards import fill_hazards, pull_back_hazards
 from pymc_ms.likelihood.semi_markov._layout import (
     EMPTY,
     LOG_HAZARD,

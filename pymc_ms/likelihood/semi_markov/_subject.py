@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pymc_ms._numerics.jit import inlined, pasted
 from pymc_ms.likelihood._packing import NONE
-from pymc_ms.likelihood.semi_markov._hazards import ROUNDING
+from pymc_ms.likelihood.semi_markov._forward import ROUNDING
 from pymc_ms.likelihood.semi_markov._layout import LOG_WEIGHT, REST, Plan, Quadrature
 from pymc_ms.likelihood.semi_markov._passes import backward, forward, log_ratio, result
 from pymc_ms.likelihood.semi_markov._work import FULL, Work

@@ -83,7 +83,7 @@ def _leave(
     """
     entry, start, end, frozen = times
     if not math.isnan(frozen):
-        _look(machine, state, own, tape, 0.0, math.log(max(frozen, 1e-300)) + 4 * PAST_A_CUT)
+        _look(machine, state, own, tape, frozen + 4 * PAST_A_CUT * abs(frozen), math.log(1e-300))
         rate = _hazard(edges, tape, 0.0)
         left = budget - rate * (end - start)
         return (math.inf, left) if left > 0 else (start + budget / rate, 0.0)

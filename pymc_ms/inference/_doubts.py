@@ -10,11 +10,14 @@ from pymc_ms._messages import count, listing
 from pymc_ms.likelihood._packing import NONE
 from pymc_ms.model._design import SPLINE
 from pymc_ms.model._exposure import events_by_gap
+from pymc_ms.model._holding import holding_bias
 from pymc_ms.model._problem import Problem
 
 #: A coefficient is weakly identified when its standard deviation is above this many units. Its
 #: 95% interval then spans a factor of more than 100,000 in a rate, scale or ratio.
 _WEAK = 3.0
+#: The share by which holding an advancing covariate may bias a hazard.
+_MOST_BIAS = 0.05
 FEW_EVENTS = 10
 MOST_R_HAT = 1.01
 LEAST_ESS_A_CHAIN = 100
@@ -28,6 +31,22 @@ def about_quadrature(problem: Problem, error: float) -> list[str]:
         f"The log-likelihood has an estimated error of {error:.2g} where the fit ended, above "
         f"tol={problem.tol:g}. Look for a shape far outside 0.05 to 20, and give it a tighter "
         "prior or a fixed value."
+    ]
+
+
+def about_held_covariates(problem: Problem, coefficients: NDArray) -> list[str]:
+    """Covariates such as age were held from row to row, where their growth matters."""
+    biases = holding_bias(problem, coefficients)
+    edges = sorted((e for e in biases if biases[e] > _MOST_BIAS), key=lambda edge: -biases[edge])
+    if not edges:
+        return []
+    parts, names = problem.design.parts, problem.graph.edge_names
+    columns = dict.fromkeys(c for part in parts if part.edge in edges for c in part.advancing)
+    return [
+        f"{listing(columns)} advances with time, but the likelihood holds it from row to row. That "
+        f"biases the hazard of {listing((names[edge] for edge in edges), 3)} by "
+        f"{'up to ' * (len(edges) > 1)}about {biases[edges[0]]:.0%}, and predictions with it. Pass "
+        "advance=True to the Model to let it grow between rows."
     ]
 
 
@@ -73,7 +92,7 @@ def _events(problem: Problem, edge: int, names: list[str]) -> str:
         events_by_gap(problem.graph, problem.histories, problem.weights, edge),
     )
     for block in (b for b in problem.scaling.order if b.edge == edge):
-        _, matrix, indices = design.predictors[block.slot]
+        _, matrix, indices = design.held[block.slot]
         for column, index in zip(matrix.T, indices, strict=True):
             values = np.unique(column[design.covariates.weights > 0])
             if design.names[index] in names and index in block.indices and len(values) == 2:

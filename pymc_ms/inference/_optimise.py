@@ -75,6 +75,7 @@ def fit_at_best(
             "other init= values, a simpler model, or priors that rule out extreme values."
         )
     messages += doubts.about_quadrature(problem, best.quadrature_error)
+    messages += doubts.about_held_covariates(problem, coordinates.coefficients(best.point))
     # Both for the average subject and as it stands: either alone can be large by the coding.
     sd = np.minimum(laplace.sd, np.sqrt(laplace.covariance().diagonal()) / coordinates.frame.scale)
     messages += doubts.about_identification(problem, sd, coordinates.has_priors)

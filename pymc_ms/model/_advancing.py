@@ -8,51 +8,88 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.optimize import minimize_scalar
 
 from pymc_ms.data._panel import PanelData
 
 #: Coarse rounding must be told from a covariate that merely changes: over follow-up, the column
 #: has to grow by this many of its rounding steps in all.
 _LEAST_STEPS = 8.0
+#: Ratios between units of time. Rounding leaves a range of slopes open, and one of these, times a
+#: power of ten, is preferred.
+_UNITS = [r**sign for r in (1, 365.25, 12, 365.25 / 7, 365.25 / 12, 7, 24) for sign in (1, -1)]
 
 
 def find_advancing(panel: PanelData, names: Iterable[Hashable]) -> dict[Hashable, float]:
     """The slope of each of these columns that advances."""
     subject = np.repeat(np.arange(len(panel.subjects)), np.diff(panel._bounds))
+    is_last = np.diff(subject, append=-1) != 0
     slopes = {}
-    for name in names:
-        if panel._rows[name].dtype.kind in "iuf":
-            values = panel._rows[name].to_numpy(float)
-            known = np.isfinite(values)
-            if slope := _common_slope(values[known], panel._times[known], subject[known]):
+    for name in (name for name in names if panel._rows[name].dtype.kind in "iuf"):
+        values = panel._rows[name].to_numpy(float, na_value=np.nan)
+        known = np.isfinite(values)
+        if name == panel._time_column and np.array_equal(values, panel._times):
+            slopes[name] = 1.0
+            continue
+        # No hazard reads a last row, so that may hold a copy of the row before, or a placeholder.
+        for rows in (known, known & ~is_last):
+            columns = values[rows], panel._times[rows], subject[rows], is_last[rows]
+            if rows.any() and (
+                slope := _common_slope(*columns, least_rows=3 * (rows is not known))
+            ):
                 slopes[name] = slope
+                break
     return slopes
 
 
-def _common_slope(values: NDArray, times: NDArray, subject: NDArray) -> float:
-    """The slope within subjects, or 0 if the rows do not lie on parallel lines."""
+def _common_slope(
+    values: NDArray, times: NDArray, subject: NDArray, is_last: NDArray, least_rows: int
+) -> float:
+    """The slope within subjects, or 0 if the rows do not lie on parallel lines.
+
+    It takes ``least_rows`` rows besides first ones.
+    """
     first = np.flatnonzero(np.diff(subject, prepend=-1))
     lengths = np.diff(first, append=len(values))
     gain, lag = (own - np.repeat(own[first], lengths) for own in (values, times))
-    if not gain.any():
+    n_values = len(np.unique(values))
+    if not (gain @ lag) or np.isin(values, (0, 1)).all() or len(values) - len(first) < least_rows:
         return 0.0
     slope, floor = float(gain @ lag / (lag @ lag)), 1e-6 * np.abs(values).max()
-    if np.abs(gain - slope * lag).max() <= 1e-3 * floor and len(np.unique(values)) > 2:
-        return slope
+    if np.abs(gain - slope * lag).max() <= 1e-3 * floor:
+        slope = float(f"{slope:.13g}")
+        return slope if n_values > 2 or slope == 1 else 0.0
     step = _rounding_step(values)
-    slack = step + min(abs(slope) * _rounding_step(times), 0.1 * np.abs(gain).mean()) + floor
-    if len(np.unique(values)) <= 3 or np.abs(gain).sum() < _LEAST_STEPS * step:
+    if n_values <= 3 or np.abs(gain).sum() < _LEAST_STEPS * step:
         return 0.0
-    # Each subject's residuals lie in a band as wide as the rounding, given the true slope.
-    error = 3 * slack / np.sqrt(lag @ lag)
-    for candidate in (float(f"{slope:.1g}"), float(f"{slope:.2g}"), slope):
+    if _counts_rows(values[~is_last], subject[~is_last]):
+        return 0.0
+    slack = step + min(abs(slope) * _rounding_step(times), 0.1 * np.abs(gain).mean()) + floor
+
+    def width(candidate: float) -> float:
+        """Given the true slope, each subject's residuals lie in a band as wide as the rounding."""
         residuals = gain - candidate * lag
-        width = np.maximum.reduceat(residuals, first) - np.minimum.reduceat(residuals, first)
-        allowed = 1.02 * slack + (candidate == slope) * error * np.maximum.reduceat(lag, first)
-        is_near = abs(candidate - slope) <= max(error, 0.02 * abs(slope))
-        if is_near and (width <= allowed).all() and abs(slope) * lag.max() > 1.5 * slack:
-            return candidate
+        return np.max(np.maximum.reduceat(residuals, first) - np.minimum.reduceat(residuals, first))
+
+    if width(slope) > slack + abs(slope) * lag.max():
+        return 0.0
+    bounds = sorted((slope / 2, 2 * slope))
+    best = minimize_scalar(width, bounds=bounds, options={"xatol": 1e-9 * abs(slope)}).x
+    usual = np.sign(slope) * np.outer([step or 1.0, 1.0], _UNITS).ravel()
+    usual *= 10.0 ** np.round(np.log10(best / usual))
+    for candidate in (*usual, best):
+        if width(candidate) <= 1.001 * slack and abs(candidate) * lag.max() > 1.5 * slack:
+            return float(f"{candidate:.12g}")
     return 0.0
+
+
+def _counts_rows(values: NDArray, subject: NDArray) -> bool:
+    """Whether a column starts from nothing and gains the same at each row, however long the gap."""
+    is_first = np.diff(subject, prepend=-1) > 0
+    gains = np.diff(values, prepend=0.0)[~is_first]
+    if not len(gains) or not np.allclose(gains, gains[0]):
+        return False
+    return bool(np.allclose(values[is_first], 0) or np.allclose(values[is_first], gains[0]))
 
 
 def _rounding_step(values: NDArray) -> float:

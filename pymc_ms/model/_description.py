@@ -2,7 +2,7 @@
 
 from pymc.printing import str_for_dist
 
-from pymc_ms._messages import count
+from pymc_ms._messages import count, show
 from pymc_ms.likelihood._choice import is_markov
 from pymc_ms.likelihood._packing import NONE
 from pymc_ms.model._design import SD, SMOOTHING
@@ -62,6 +62,21 @@ def _priors_as_text(problem: Problem, priors: Priors) -> dict[str, str]:
     return {design.names[index]: line for index, line in text.items()}
 
 
+def _about_advancing(problem: Problem) -> list[str]:
+    parts, covariates = problem.design.parts, problem.design.covariates
+    columns = dict.fromkeys(column for part in parts for column in part.advancing)
+    if not columns:
+        return []
+    slopes = ", ".join(f"{show(c)} by {covariates.advancing[c]:.4g}" for c in columns)
+    treatment = (
+        "The likelihood and predictions let these grow between rows."
+        if covariates.grows
+        else "The likelihood holds these from row to row, unless advance=True; predictions let "
+        "them grow."
+    )
+    return [f"Covariates that advance, per unit of time: {slopes}. {treatment}"]
+
+
 def describe(problem: Problem, priors: Priors) -> Text:
     """Each transition's family, and each coefficient's prior or constraint."""
     design, prior_of = problem.design, _priors_as_text(problem, priors)
@@ -71,6 +86,7 @@ def describe(problem: Problem, priors: Priors) -> Text:
     if (frozen := design.process.piecewise) is not None:
         where = "each visit" if isinstance(frozen, str) else "the points of a grid"
         lines.append(f"Hazards are frozen at {where}.")
+    lines += _about_advancing(problem)
     named = zip(problem.graph.edge_names, design.hazards, strict=True)
     titles = {edge: f"{name}: {hazard.family!r}" for edge, (name, hazard) in enumerate(named)}
     if any(part.edge == NONE for part in design.parts):

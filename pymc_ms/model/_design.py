@@ -9,14 +9,15 @@ import copy
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_ms._messages import listing, show
-from pymc_ms.errors import ModelError
+from pymc_ms._messages import listing, show, warn
+from pymc_ms.errors import DataWarning, ModelError
 from pymc_ms.families._pspline import PSpline
 from pymc_ms.likelihood._packing import NONE
 from pymc_ms.model._covariates import Covariates
@@ -94,6 +95,8 @@ class Design:
         ]
         self.groups = self._add_groups(sds, covariates)
         self._attach(covariates, check)
+        if check:
+            _warn_about_time(self.parts, covariates)
 
     def on(self, covariates: Covariates) -> "Design":
         """The same coefficients for other data, in which a group may be new."""
@@ -138,11 +141,22 @@ class Design:
     def _attach(self, covariates: Covariates, check: bool) -> None:
         self.covariates, sharers = covariates, Counter(self.constraints.values())
         self.predictors: list[Predictor] = []
+        #: The same with advancing covariates held at their rows, on which scaling is based.
+        self.held: list[Predictor] = []
+        growths: list[tuple[Part, NDArray]] = []
         for part in self.parts:
             matrices = part.matrices(covariates)
-            self.predictors += [self._predictor(part, matrix) for matrix in matrices]
+            own = [self._predictor(part, matrix) for matrix in matrices]
+            self.held += own
             if check:
                 self._check_rank(part, matrices, sharers)
+            if part.growth is not None:
+                matrices, trends = part.growth.expand(covariates, matrices)
+                own = [self._predictor(part, matrix) for matrix in matrices]
+                growths += [(part, matrix) for matrix in trends]
+            self.predictors += own
+        self.predictors += [self._predictor(part, matrix) for part, matrix in growths]
+        self.held += [self._predictor(part, np.zeros_like(matrix)) for part, matrix in growths]
         self.linear = Linear(self.predictors, self.n_searched)
         #: For each group, the level of each period; NONE for a new one.
         self.group_codes = [
@@ -251,10 +265,14 @@ class Design:
         if part.terms == [INTERCEPT] or values.strides[0] == 0:
             return
         own = np.array([sharers[name] == 1 for name in part.names], bool)
-        for matrix in per_time:
+        used = self.covariates.in_use[part.use]
+        n_steps = len(self.hazards[part.edge].steps) if part.role == RATIO else 0
+        n_steps *= used.sum() > len(part.terms) + 1  # fewer rows cannot tell
+        for matrix in per_time[: len(per_time) - n_steps]:
             own &= ~matrix.any(axis=0)
         kept = [term for term, alone in zip(part.terms, own, strict=True) if alone]
-        values = values[self.covariates.in_use[part.use]][:, own]
+        pieces = accumulate([values, *per_time[len(per_time) - n_steps :]])
+        values = np.vstack([piece[used][:, own] for piece in pieces])
         has_level = any(
             sharers[name] == 1 and (other.role == SPLINE or name.endswith(f"[{INTERCEPT}]"))
             for other in self.parts
@@ -264,3 +282,21 @@ class Design:
         if part.role == RATIO and has_level:
             kept, values = [INTERCEPT, *kept], np.column_stack([np.ones(len(values)), values])
         check_rank(values, kept, part.name)
+
+
+def _warn_about_time(parts: Sequence[Part], covariates: Covariates) -> None:
+    if covariates.grows and not any(part.growth or part.time_steps for part in parts):
+        warn(
+            "advance=True changes nothing, since no covariate of a hazard advances. One does if it "
+            "grows in step with time within every subject, as current age does and age at "
+            "baseline does not.",
+            DataWarning,
+        )
+    if not covariates.grows and (stepping := [part for part in parts if part.time_steps]):
+        warn(
+            f"{listing((part.name for part in stepping), 3)} has a step in the time column "
+            f"{show(stepping[0].time_steps[0])}. A column is held from row to row, so the step "
+            "acts only from each subject's next row. For one that acts at that very time, write "
+            "it with t in ph=, as in ph='x + x:I(t >= 2)'.",
+            DataWarning,
+        )

@@ -1,7 +1,7 @@
 """A model's parameters one by one: their names, their slots and how their designs are made."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,13 +10,15 @@ from numpy.typing import NDArray
 
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import Family, is_tensor
+from pymc_ms.families._weibull import Weibull
 from pymc_ms.graph import StateGraph, States
 from pymc_ms.likelihood._packing import NONE
-from pymc_ms.likelihood._process import Hazard, Process, Trend
+from pymc_ms.likelihood._process import Hazard, Process, Step, Trend
 from pymc_ms.model._covariates import GAP, Covariates
-from pymc_ms.model._formulas import split_groups
+from pymc_ms.model._formulas import columns_named, split_groups
+from pymc_ms.model._growth import Growth, cannot_grow
 from pymc_ms.model._options import BRANCH, READING, START, Logit
-from pymc_ms.model._ratios import CALENDAR, DURATION, Ratio, times_used
+from pymc_ms.model._ratios import CALENDAR, Ratio, Time, steps_in_time_column, times_used
 
 RATIO = "ratio"  # the role of a ``ph=`` block; the others are those of `Parameter` and `Logit`
 
@@ -37,6 +39,12 @@ class Part(NamedTuple):
     groups: Sequence[str] = ()
     #: A user's variable, and whether it is positive. An intercept stands in for it in searches.
     tensor: tuple[Any, bool] | None = None
+    #: The columns that it reads in gaps, and that advance with time.
+    advancing: Sequence[Hashable] = ()
+    #: The names under which it holds a step in the time column.
+    time_steps: Sequence[str] = ()
+    #: Under ``advance=True``, how it follows those columns.
+    growth: Growth | None = None
 
     @property
     def names(self) -> list[str]:
@@ -65,9 +73,7 @@ def _of_vector(size: int, covariates: Covariates) -> list[NDArray]:
     return [np.broadcast_to(row, (len(covariates.subject), size)) for row in rows]
 
 
-def _of_ratio(
-    ratio: Ratio, slots: list[list[tuple[str, int]]], covariates: Covariates
-) -> list[NDArray]:
+def _of_ratio(ratio: Ratio, slots: list[list[Time]], covariates: Covariates) -> list[NDArray]:
     values, by_time = ratio.matrices(covariates)
     return [values, *(sum((by_time[time] for time in times), 0 * values) for times in slots)]
 
@@ -98,8 +104,48 @@ class Parts:
         for logit in logits:
             if logit.role != BRANCH:
                 slots[logit.role][logit.key] = self._add(logit.name, NONE, logit.role, logit.given)
+        for index, part in enumerate(self.parts):
+            if part.advancing and covariates.grows:
+                grown = self._grow(part, hazards[part.edge], ranges["forward"])
+                self.parts[index], hazards[part.edge] = grown
         initial = {state: slot for (state, _), slot in slots[START].items()}
         self.process = Process(graph, hazards, slots[READING], initial)
+
+    def _grow(self, part: Part, hazard: Hazard, span: tuple[float, float]) -> tuple[Part, Hazard]:
+        """Give a part the trends that follow its advancing columns, in slots after all others."""
+        family = hazard.family
+        is_scale = isinstance(family, Weibull) and part.role == "scale"
+        is_level = part.role == "rate" and (family._polynomial or family._stepwise)
+        if not (part.role == RATIO or is_scale or is_level):
+            raise ModelError(
+                cannot_grow(part.name, part.advancing)
+                + "That is done in ph=, in the rate of an Exponential, Gompertz or Piecewise, and "
+                "in the scale of a Weibull. Move the covariate to one of those, or use its value "
+                "at baseline here."
+            )
+        powers = {
+            trend.slot - part.slot: trend.power for trend in hazard.trends if trend.is_calendar
+        }
+        powers = (powers if part.role == RATIO else {}) | {0: 0}
+        growth = Growth(part.name, part.terms, part.advancing, part.matrices, powers, span)
+        growth.measure(self._covariates)
+        trends = [Trend(self._slot + i, power, True) for i, power in enumerate(growth.powers)]
+        self._slot += len(trends)
+        if is_scale:
+            hazard = hazard._replace(scale_trends=tuple(trend.slot for trend in trends))
+        return part._replace(growth=growth), hazard._replace(trends=(*hazard.trends, *trends))
+
+    def _reading(self, part: Part, formula: str, given: Sequence[str] = ()) -> Part:
+        """Note how a formula reads time through columns. The ``given`` names are not columns."""
+        if part.use != GAP:
+            return part
+        named = columns_named(formula, self._covariates.rows.columns)
+        columns = [column for name, column in named.items() if name not in given]
+        steps = steps_in_time_column(formula, part.name, self._covariates)
+        return part._replace(
+            advancing=[c for c in dict.fromkeys(columns) if c in self._covariates.advancing],
+            time_steps=[name for name in steps if name != CALENDAR or name not in given],
+        )
 
     def _append(self, part: Part, n_slots: int = 1) -> int:
         self.parts.append(part)
@@ -119,7 +165,8 @@ class Parts:
                 "number rather than a string."
             )
         matrices = partial(_of_formula, formula, name, part.use)
-        return self._append(part._replace(terms=terms, matrices=matrices, groups=groups))
+        part = part._replace(terms=terms, matrices=matrices, groups=groups)
+        return self._append(self._reading(part, formula))
 
     def _add_family(
         self, edge: int, family: Family, ranges: dict[str, tuple[float, float]]
@@ -145,27 +192,34 @@ class Parts:
         formula, groups = split_groups(given, name)
         ratio = Ratio(self._covariates, family, formula, name)
         at_entry, by_event = self._sort_earlier_times(edge, family)
-        running = [time for time in ratio.times if time[0] in (DURATION, CALENDAR)]
-        slots = [at_entry] * bool(at_entry or by_event) + [[time] for time in by_event.values()]
-        trends = [
-            Trend(slot + 1 + len(slots) + i, p, t == CALENDAR) for i, (t, p) in enumerate(running)
+        slots: list[list[Time]] = [at_entry] * bool(at_entry or by_event) + [
+            [time] for time in by_event.values()
+        ]
+        running: list[Time] = [*ratio.trends, *ratio.steps]
+        slot_of = {time: slot + 1 + len(slots) + i for i, time in enumerate(running)}
+        trends = [Trend(slot_of[c, power], power, c == CALENDAR) for c, power in ratio.trends]
+        steps = [
+            Step(slot_of[s], s.value, s.clock == CALENDAR, s.is_inclusive) for s in ratio.steps
         ]
         hazard = hazard._replace(
             hr_slot=slot,
             entry_slot=slot + 1 if slots else None,
             event_slots=tuple((event, slot + 2 + i) for i, event in enumerate(by_event)),
             trends=tuple(trends),
+            steps=tuple(steps),
         )
         matrices = partial(_of_ratio, ratio, slots + [[time] for time in running])
         part = Part(name, edge, RATIO, slot, ratio.terms, matrices, groups=groups)
-        self._append(part, 1 + len(slots) + len(running))
+        self._append(self._reading(part, formula, list(ratio.given)), 1 + len(slots) + len(running))
         return hazard
 
     def _sort_earlier_times(
         self, edge: int, family: Family
-    ) -> tuple[list[tuple[str, int]], dict[States, tuple[str, int]]]:
+    ) -> tuple[list[Time], dict[States, Time]]:
         """The times that are the entry time of the edge's state, and those that can be earlier."""
-        graph, at_entry, by_event = self._graph, [], {}
+        graph = self._graph
+        at_entry: list[Time] = []
+        by_event: dict[States, Time] = {}
         for name, event in times_used(family).items():
             labels = family._event.after[event] if family._event and event else frozenset()
             after = frozenset(state for state in graph.states if graph.labels[state] in labels)

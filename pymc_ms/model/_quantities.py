@@ -164,7 +164,8 @@ def add_quantities(
     name: str, quantities: Sequence[Quantity], problem: Problem, coefficients: Any, draws: NDArray
 ) -> None:
     """Add the priors to the current model. ``draws`` are of the coefficients without them."""
-    forms = np.array([problem.scaling.mean(slot) for slot in range(len(problem.design.predictors))])
+    slots = range(len(problem.design.predictors))
+    forms = np.array([problem.scaling.mean(slot, held=False) for slot in slots])
     row, rows = (
         (forms[:, :-1] * coefficients).sum(axis=1) + forms[:, -1],
         draws @ forms[:, :-1].T + forms[:, -1],

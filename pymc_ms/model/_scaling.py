@@ -112,17 +112,19 @@ class Scaling:
                 units[slot] = (latest if is_calendar else self._exposure.span) ** -power
         return units
 
-    def mean(self, slot: int) -> NDArray:
+    def mean(self, slot: int, held: bool = True) -> NDArray:
         """A slot's value for the average subject, as an affine form."""
-        (offset, matrix, indices) = self._design.predictors[slot]
+        (offset, matrix, indices) = (self._design.held if held else self._design.predictors)[slot]
         weights = self._design.covariates.weights
         form = np.zeros(len(self.unit) + 1)
         form[indices], form[-1] = weights @ matrix, weights @ offset
         return form
 
     def _columns(self, slot: int, block: Block) -> NDArray:
-        predictor = self._design.predictors[slot]
-        return predictor.matrix[:, [list(predictor.indices).index(i) for i in block.indices]]
+        """The block's columns in a slot. They are 0 in the growth of another parameter."""
+        _, matrix, indices = self._design.held[slot]
+        columns, absent = dict(zip(indices, matrix.T, strict=True)), np.zeros(len(matrix))
+        return np.column_stack([columns.get(index, absent) for index in block.indices])
 
     def _scale_block(self, block: Block) -> None:
         if block.role in (SPLINE, "step"):
@@ -134,10 +136,15 @@ class Scaling:
         )
         weights = weights if weights.any() else self._design.covariates.weights
         columns, variance = self._columns(block.slot, block), np.zeros(len(block.terms))
+        stepped = np.zeros_like(columns)
         for time in self._design.hazards[block.edge].time_slots if block.role == RATIO else ():
-            by_time, (mean, sd) = self._columns(time.slot, block), self._moments(time)
+            by_time, (mean, sd) = self._columns(time.slot, block), self.moments(time)
+            if not time.power:  # a term with steps is as large as its covariate
+                stepped = np.where(by_time.any(axis=0), by_time, stepped)
+                continue
             columns = columns + mean * by_time
             variance = variance + weights @ by_time**2 * sd**2
+        columns = np.where(stepped.any(axis=0), stepped, columns)
         deviation = np.sqrt(variance + weights @ (columns - weights @ columns) ** 2)
         width = np.ptp(columns[weights > 0], axis=0)
         # A two-valued covariate's unit is the step between its values, however rare one is.
@@ -158,9 +165,16 @@ class Scaling:
         spreads = np.where(level != 0, spread, _EFFECT_SPREAD.get(block.role, _OTHER_EFFECT))
         self.prior_sd[block.indices] = spreads * self.unit[block.indices]
 
-    def _moments(self, time: Trend) -> tuple[float, float]:
-        """The rough mean and standard deviation of a power of time, while subjects are at risk."""
+    def moments(self, time: Trend) -> tuple[float, float]:
+        """The rough mean and standard deviation of a power of time, while subjects are at risk.
+
+        Those of a step are the share of that time in which it acts, and 0.
+        """
         exposure, power = self._exposure, time.power
+        if not power:
+            step = next(s for h in self._design.hazards for s in h.steps if s.slot == time.slot)
+            start = exposure.first_time * step.is_calendar
+            return float(np.clip(1 - (step.threshold - start) / exposure.span, 0.05, 0.95)), 0.0
         if time.is_calendar:
             middle, spread = exposure.first_time + exposure.span / 2, exposure.time_spread
             return middle**power, power * max(abs(middle), spread) ** (power - 1) * spread
@@ -170,7 +184,7 @@ class Scaling:
     def _mean_ratio(self, hazard: Hazard) -> NDArray:
         """The log hazard ratio of the average subject, with every time a typical one."""
         assert hazard.hr_slot is not None
-        by_time = (self.mean(time.slot) * self._moments(time)[0] for time in hazard.time_slots)
+        by_time = (self.mean(time.slot) * self.moments(time)[0] for time in hazard.time_slots)
         return self.mean(hazard.hr_slot) + sum(by_time)
 
     def _centring(self, block: Block) -> Centring | None:

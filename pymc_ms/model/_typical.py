@@ -76,7 +76,7 @@ class Typical:
         return log_scale if block.role == "scale" else math.log(shape) - log_scale
 
     def _fixed(self, slot: int) -> float | None:
-        offset, _, indices = self._design.predictors[slot]
+        offset, _, indices = self._design.held[slot]
         return None if len(indices) else float(self._design.covariates.weights @ offset)
 
     def _of_custom(self, block: Block, rate: float) -> tuple[float, float]:

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from pymc_ms._messages import count
+from pymc_ms._messages import count, show
 from pymc_ms.errors import ModelError
 from pymc_ms.inference._draws import to_array
 from pymc_ms.inference._result import GIVEN, MAP, ML, POSTERIOR, PRIOR, Mode, Result
@@ -218,14 +218,24 @@ class Estimates:
             lines.append(f"other optima, in .modes: log-likelihood {others}")
         if problem.design.groups:
             lines.append("each group's own effect is in .summary()")
+        if self._weak():
+            lines.append("? marks what is weakly identified; .summary() has where the search ended")
         return lines + [f"Warning: {doubt}" for doubt in result.doubts]
+
+    def _weak(self) -> list[str]:
+        """The coefficients of which a warning says that the search's estimate means little."""
+        warned = [doubt for doubt in self._result.doubts if "is weakly identified" in doubt]
+        return [name for name in self._index if any(show(name) in doubt for doubt in warned)]
 
     def _shown(self) -> tuple[pd.DataFrame, dict[str, Any]]:
         whole = dict.fromkeys(("ess_bulk", "ess_tail"), "{:.0f}".format)
         table = self.summary().drop(
             self._names(group.block for group in self._problem.design.groups)
         )
-        return table, {"float_format": _figure, "formatters": whole, "index_names": False}
+        formats = {"float_format": _figure, "formatters": whole, "index_names": False}
+        if weak := self._weak():
+            table.loc[weak], formats["na_rep"] = np.nan, "?"
+        return table, formats
 
     def __repr__(self) -> str:
         table, formats = self._shown()

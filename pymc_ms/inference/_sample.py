@@ -13,21 +13,31 @@ from numpy.typing import NDArray
 from pymc_ms._messages import count, warn
 from pymc_ms._parallel import cores
 from pymc_ms._progress import progress
-from pymc_ms.errors import FitWarning, ModelError
+from pymc_ms.errors import FitWarning
 from pymc_ms.inference import _doubts as doubts
-from pymc_ms.inference._chains import sample_here, sample_on
+from pymc_ms.inference._arguments import Arguments, check_against
+from pymc_ms.inference._chains import (
+    ONE_AT_A_TIME,
+    Run,
+    extended,
+    finished_part,
+    sample_here,
+    sample_on,
+)
 from pymc_ms.inference._draws import count_divergences, evenly, mixing, to_array
 from pymc_ms.inference._pilot import RULE_SHARE, Pilot
 from pymc_ms.inference._prior_draws import log_prior
 from pymc_ms.inference._result import POSTERIOR, Result
-from pymc_ms.model._builder import OBSERVED, SUBJECT_DIM, Observed, subject_labels
-from pymc_ms.model._compat import get_group, set_group, with_low_rank_metric
+from pymc_ms.model._builder import Observed, add_observed
+from pymc_ms.model._compat import OBSERVED, SUBJECT_DIM, get_group, set_group, subject_labels
 from pymc_ms.model._priors import Priors
 from pymc_ms.model._problem import Problem
 
 CHECK_DRAWS = 24
-#: The default target_accept; and the one after divergences, which about doubles the work.
-_BOLD, _CAUTIOUS = 0.9, 0.97
+#: The draws a chain where none are asked for: at first, and at most.
+FIRST_DRAWS, MOST_DRAWS = 1000, 8000
+#: The default target_accept, and those after divergences. Each step about doubles the work.
+TARGET_ACCEPTS = 0.9, 0.97, 0.99, 0.998
 
 
 def check_rule(observed: Observed, points: list[NDArray], shown: object) -> tuple[float, bool]:
@@ -51,70 +61,87 @@ class Sampler:
 
     def __init__(self, problem: Problem, priors: Priors, pilot: Pilot) -> None:
         self._problem, self._priors, self._pilot = problem, priors, pilot
-        with pm.Model(model=None) as self.model:
-            self.observed = Observed(OBSERVED, problem, priors, pilot.setup)
+        with ONE_AT_A_TIME, pm.Model(model=None) as self.model:
+            variable = add_observed(OBSERVED, problem, priors, pilot.setup)
+        self.observed: Observed = variable.owner.op.observed
 
-    def sample(self, options: dict[str, Any], executor: Any) -> Result:
-        """Sample; and again, once for each cause, after divergences or a rule that missed tol."""
-        nested = options.get("nuts") or options.get("nuts_sampler_kwargs") or {}
-        may_slow = options.get("step") is None and "target_accept" not in {*options, *nested}
-        design, options = self._problem.design, self._complete(options, may_slow)
-        wanted = options.pop("idata_kwargs")
-        keep = {group: wanted.pop(group, True) for group in ("log_likelihood", "log_prior")}
-        options |= {"idata_kwargs": wanted} if wanted else {}
-        shown, may_refine = options.get("progressbar", True) and not options.get("quiet"), True
+    def sample(self, draws: int | None, arguments: Arguments, executor: Any) -> Result:
+        """Sample, and add the log densities. With ``draws`` None, go on until convergence."""
+        check_against(self.model, arguments)
+        idata, error, notes = self._runs(draws, arguments, executor)
+        values = self._draws(idata)
+        if "log_likelihood" in arguments.groups:
+            self._add_pointwise(idata, values, arguments.shown)
+        if "log_prior" in arguments.groups:
+            with ONE_AT_A_TIME:
+                set_group(idata, "log_prior", log_prior(self.model, get_group(idata, "posterior")))
+        return self._result(idata, values, error, notes)
+
+    def _runs(
+        self, draws: int | None, arguments: Arguments, executor: Any
+    ) -> tuple[Any, float, list[str]]:
+        """The draws that were kept, the rule's error across them, and why they ended too soon.
+
+        A run with divergences is replaced by one with smaller steps, and all are replaced if the
+        rule was too coarse. Otherwise a run is kept, and the next doubles the draws.
+        """
+        options, design = arguments.options, self._problem.design
+        accepts: list[float | None] = [None]
+        if "step" not in options and "target_accept" not in arguments.nuts:
+            accepts = list(TARGET_ACCEPTS if draws is None else TARGET_ACCEPTS[:2])
+        kept, length, may_refine = None, 0, True
         while True:
-            idata = self._run(options, executor, shown)
-            draws = to_array(design, get_group(idata, "posterior"))
-            points = [design.parameters(draw) for draw in evenly(draws, CHECK_DRAWS)]
-            error, refined = check_rule(self.observed, points, shown)
-            if may_slow and (divergences := count_divergences(idata)):
-                may_slow, options["target_accept"] = False, _CAUTIOUS
+            size, seed = draws or length or FIRST_DRAWS, arguments.seed
+            if length and seed is not None:
+                seed = int(np.random.default_rng([seed, length]).integers(2**30))
+            run, is_whole = self._run(arguments, (size, seed, accepts[0]), executor, kept)
+            idata = run if kept is None or not is_whole else extended(kept, run)
+            values = self._draws(idata)
+            points = [design.parameters(draw) for draw in evenly(values, CHECK_DRAWS)]
+            error, refined = check_rule(self.observed, points, arguments.shown)
+            if not is_whole:
+                return idata, error, ["Sampling was interrupted. The fit has the draws so far."]
+            if "trace" in options:  # which can be written only once
+                return idata, error, []
+            divergences = count_divergences(run)
+            if divergences and len(accepts) > 1:
+                del accepts[0]
                 cause = f"{count(divergences, 'divergence')}; sampling again with smaller steps"
+                if refined:
+                    kept, length = None, 0
             elif may_refine and refined:
-                may_refine = False
+                may_refine, kept, length = False, None, 0
                 cause = f"the integrals' error was {error:.2g}; sampling again with a finer rule"
+            elif draws or not doubts.about_mixing(mixing(design, values), len(values), 0):
+                return idata, error, []
+            elif values.shape[1] >= MOST_DRAWS:
+                bound = f"sample() stopped at its bound of {MOST_DRAWS:,} draws a chain"
+                return idata, error, [f"{bound}, before convergence. Pass draws= for more."]
             else:
-                break
-            if shown:
+                kept, length = idata, values.shape[1]
+                cause = f"the chains have not mixed yet; going on to {2 * length:,} draws each"
+            if arguments.shown:
                 print(f"pymc_ms: {cause}.", file=sys.stderr)
-        if keep["log_likelihood"]:
-            self._add_pointwise(idata, draws, shown)
-        if keep["log_prior"]:
-            set_group(idata, "log_prior", log_prior(self.model, get_group(idata, "posterior")))
-        return self._result(idata, draws, error)
 
-    def _run(self, options: dict[str, Any], executor: Any, shown: object) -> Any:
-        if executor is None:
-            return sample_here(self.model, options)
+    def _run(self, arguments: Arguments, run: Run, executor: Any, kept: Any) -> tuple[Any, bool]:
+        """A run, and whether it ended by itself. If not, ``kept`` stands in where there is any."""
         setup = self._pilot.setup._replace(rule=self.observed.likelihood.rule)
         build = partial(_model_of, self._problem, self._priors, self._pilot._replace(setup=setup))
-        return sample_on(executor, build, options, shown)
+        try:
+            if executor is None:
+                idata = sample_here(self.model, arguments, run)
+            else:
+                idata = sample_on(executor, build, arguments, run)
+            idata = finished_part(idata, [variable.name for variable in self.model.free_RVs])
+        except KeyboardInterrupt:
+            if kept is None:
+                raise
+            return kept, False
+        is_whole = self._draws(idata).shape[:2] == (arguments.options["chains"], run[0])
+        return idata if is_whole or kept is None else kept, is_whole
 
-    def _complete(self, given: dict[str, Any], sets_accept: bool) -> dict[str, Any]:
-        options = {"chains": 4, "tune": 400, "compute_convergence_checks": False, **given}
-        # PyMC takes half of the cores to be hyperthreads, and would leave those idle.
-        options["cores"] = options.get("cores") or min(options["chains"] or 4, cores())
-        if "seed" in options:
-            options.setdefault("random_seed", options.pop("seed"))
-        if options.get("step") is None:
-            options.setdefault("nuts_sampler", "nutpie")
-            options |= {"target_accept": _BOLD} if sets_accept else {}
-            if options["nuts_sampler"] == "nutpie":
-                options = with_low_rank_metric(options)
-        options["idata_kwargs"] = dict(options.get("idata_kwargs") or {})
-        needed = {variable.name for variable in [*self.model.free_RVs, *self.model.deterministics]}
-        if (
-            "model" in options
-            or not options.get("return_inferencedata", True)
-            or not needed <= set(options.get("var_names") or needed)
-        ):
-            raise ModelError(
-                "A Fit needs ArviZ data of every coefficient, so sample() does not take model=, "
-                "return_inferencedata=False or a partial var_names=. Call "
-                "pm.sample(model=model.pymc_model, ...) instead."
-            )
-        return options
+    def _draws(self, idata: Any) -> NDArray:
+        return to_array(self._problem.design, get_group(idata, "posterior"))
 
     def _add_pointwise(self, idata: Any, draws: NDArray, shown: object) -> None:
         problem, posterior = self._problem, get_group(idata, "posterior")
@@ -132,11 +159,11 @@ class Sampler:
         coords[SUBJECT_DIM] = np.array(subject_labels(problem.panel.subjects))
         set_group(idata, "log_likelihood", xr.Dataset({OBSERVED: (tuple(coords), values)}, coords))
 
-    def _result(self, idata: Any, draws: NDArray, error: float) -> Result:
+    def _result(self, idata: Any, draws: NDArray, error: float, notes: list[str]) -> Result:
         problem, flat = self._problem, draws.reshape(-1, draws.shape[-1])
         table = mixing(problem.design, draws)
         failures = doubts.about_mixing(table, len(draws), count_divergences(idata))
-        messages = failures + doubts.about_quadrature(problem, error)
+        messages = failures + notes + doubts.about_quadrature(problem, error)
         searched = flat[:, : problem.design.n_searched]
         if any(((m < searched.min(0)) | (m > searched.max(0))).any() for m in self._pilot.rivals):
             messages.append(

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 from scipy.stats import chi2
 
 from pymc_ms._messages import count, listing, warn
 from pymc_ms.errors import FitWarning, ModelError
+from pymc_ms.inference._pairing import outcomes_of, pair_subjects
 from pymc_ms.inference._result import MAP, ML, POSTERIOR
 from pymc_ms.interface._fit import Fit
-from pymc_ms.model._compat import leave_one_out
+from pymc_ms.model._compat import leave_one_out, log_likelihood_of
 
 
 class LikelihoodRatio(NamedTuple):
@@ -23,33 +25,10 @@ class LikelihoodRatio(NamedTuple):
     p_value: float
 
 
-def _data(fit: Fit) -> tuple[object, ...]:
-    """What a likelihood is a density of, whatever the order and the labels of the subjects."""
-    problem, panel = fit._problem, fit._problem.panel
-    problem.require_data()
-    histories, names = problem.histories, problem.graph.labels
-    kinds = [
-        (sorted(str(names[s]) for s in seen.reading or seen.states), bool(seen.jump_from))
-        for seen in histories.observations
-    ]
-    rows = pd.DataFrame(
-        {"time": histories.times, "kind": np.array(list(map(repr, kinds)))[histories.codes]}
-    )
-    outcomes = np.roll(histories.starts_gap & ~histories.before_entry, 1)
-    rows["weight"] = problem.weights[histories.subject_of]
-    sets = np.array([len(kind[0]) > 1 for kind in kinds])[histories.codes]
-    rows.loc[sets, "kind"] = "set"
-    return (
-        len(panel.subjects),
-        int(pd.util.hash_pandas_object(rows[outcomes], index=False).sum()),
-        bool(problem.design.process.initial),
-    )
-
-
 def _check(fits: Sequence[Fit], names: Sequence[Hashable]) -> None:
     if not all(isinstance(fit, Fit) for fit in fits):
         raise ModelError("Compare fits, as fit_ml() or sample() return them, and not models.")
-    data = [_data(fit) for fit in fits]
+    data = [outcomes_of(fit._problem) for fit in fits]
     if different := [name for name, own in zip(names, data, strict=True) if own != data[0]]:
         raise ModelError(
             f"{listing(different)} and {listing(names[:1])} are not fits of the same outcomes, so "
@@ -66,6 +45,9 @@ def compare(fits: Mapping[Hashable, Fit]) -> pd.DataFrame:
     MCMC fits are ranked by PSIS-LOO, which leaves out one subject at a time: ``elpd``, its ``se``,
     ``p_loo``, the gap to the best as ``elpd_diff`` with ``diff_se``, and ``high_k``, the subjects
     for whom the approximation is unreliable. ML and MAP fits are ranked by ``aic``, with ``bic``.
+
+    The subjects may come in any order. ``diff_se`` pairs them by label, or by their rows where the
+    panels label them differently.
     """
     if not isinstance(fits, Mapping) or not fits:
         raise ModelError("compare() takes a dictionary such as {'markov': fit, 'weibull': other}.")
@@ -90,27 +72,32 @@ def compare(fits: Mapping[Hashable, Fit]) -> pd.DataFrame:
 
 
 def _by_loo(fits: list[Fit], index: pd.Index) -> pd.DataFrame:
-    subjects, weights = fits[0]._problem.panel.subjects, fits[0]._problem.weights
-    if (weights != 1).any():
+    problems = [fit._problem for fit in fits]
+    if any((problem.weights != 1).any() for problem in problems):
         raise ModelError(
             "PSIS-LOO leaves out one subject at a time. Repeat the rows in place of weights=."
         )
-    loos = [
-        leave_one_out(fit.idata).set_axis(fit._problem.panel.subjects).reindex(subjects)
-        for fit in fits
+    loos = [leave_one_out(fit.idata, fit._problem.panel.subjects) for fit in fits]
+    elpd = np.array([loo["elpd"] for loo in loos])
+    totals, root = elpd.sum(axis=1), math.sqrt(elpd.shape[1])
+    best = int(totals.argmax())
+    pairs = [
+        pair_subjects((problems[best], problem), (elpd[best], own))
+        for problem, own in zip(problems, elpd, strict=True)
     ]
-    elpd, root = np.array([loo["elpd"] for loo in loos]), math.sqrt(len(subjects))
-    gaps = elpd[elpd.sum(axis=1).argmax()] - elpd
-    within = [
-        float(np.log(np.exp(fit.idata.log_likelihood["panel"]).mean(("chain", "draw"))).sum())
-        for fit in fits
-    ]
+    if unpaired := [name for name, pair in zip(index, pairs, strict=True) if pair is None]:
+        warn(
+            f"The subjects of {listing(unpaired)} have other labels than those of "
+            f"{listing([index[best]])}, and their rows do not tell which is which, so diff_se is "
+            "NaN. Give each subject the same label in every panel.",
+            FitWarning,
+        )
     columns = {
-        "elpd": elpd.sum(axis=1),
+        "elpd": totals,
         "se": root * elpd.std(axis=1),
-        "p_loo": within - elpd.sum(axis=1),
-        "elpd_diff": gaps.sum(axis=1),
-        "diff_se": root * gaps.std(axis=1),
+        "p_loo": [_within_sample(fit) for fit in fits] - totals,
+        "elpd_diff": totals[best] - totals,
+        "diff_se": [np.nan if pair is None else root * np.std(pair[0] - pair[1]) for pair in pairs],
         "high_k": [int((loo["pareto_k"] > 0.7).sum()) for loo in loos],
     }
     table = pd.DataFrame(columns, index)
@@ -120,6 +107,12 @@ def _by_loo(fits: list[Fit], index: pd.Index) -> pd.DataFrame:
             FitWarning,
         )
     return table
+
+
+def _within_sample(fit: Fit) -> float:
+    """The sum over subjects of the log of the posterior mean likelihood."""
+    values = log_likelihood_of(fit.idata, fit._problem.panel.subjects).to_numpy()
+    return float(logsumexp(values, axis=(0, 1), b=1 / values[..., 0].size).sum())
 
 
 def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:

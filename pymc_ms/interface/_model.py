@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import Family
+from pymc_ms.inference._arguments import read_arguments
 from pymc_ms.inference._draws import to_dataset
 from pymc_ms.inference._modes import find_optima
 from pymc_ms.inference._optimise import complete_start, fit_at_best
@@ -25,6 +26,7 @@ from pymc_ms.model._compat import make_idata
 from pymc_ms.model._coordinates import Coordinates, prior_coordinates
 from pymc_ms.model._description import Text, describe, headline
 from pymc_ms.model._latex import to_latex
+from pymc_ms.model._library_settings import require_float64
 from pymc_ms.model._names import read_values
 from pymc_ms.model._options import Options, check_count
 from pymc_ms.model._priors import read_priors
@@ -232,19 +234,34 @@ class Model:
         run = starts, seed, executor, progressbar
         return self._optimise(self._prior_coordinates, init, False, *run)
 
-    def sample(self, draws: int = 1000, *, executor: Any = None, **kwargs: Any) -> Fit:
-        """Sample the posterior with NUTS. Takes the arguments of `pm.sample`.
+    def sample(self, draws: int | None = None, *, executor: Any = None, **kwargs: Any) -> Fit:
+        """Sample the posterior with NUTS.
 
-        The defaults are nutpie with a low-rank metric, ``chains=4``, ``tune=400`` and
-        ``target_accept=0.9``. Sampling is repeated at 0.97 if that default gives divergences, and
-        with finer integrals if those miss ``tol`` across the draws.
+        Sampling is repeated with smaller steps if the default ``target_accept`` gives divergences,
+        and with finer integrals if those miss ``tol`` across the draws.
 
-        With an ``executor``, or a Dask client, each chain is a task. A seed then gives the same
-        draws on every executor, though not those that it gives without one.
+        Parameters
+        ----------
+        draws
+            The draws of each chain. By default there are 1,000, which are doubled until the chains
+            have converged, up to 8,000. A warning says if that bound is reached.
+        executor
+            A `concurrent.futures` executor or a Dask client, on which each chain is a task. A seed
+            then gives the same draws on every executor, though not those that it gives without one.
+        **kwargs
+            The arguments of `pm.sample`. The defaults are nutpie with a low-rank metric,
+            ``chains=4``, ``tune=400`` and ``target_accept=0.9``. An argument that nutpie lacks,
+            such as ``callback``, selects PyMC's own NUTS. One that cannot work is refused.
+
+        Returns
+        -------
+        Fit
+            With the draws in ``idata``, and the verdict on them in ``converged``.
         """
-        shown = kwargs.get("progressbar", True) and not kwargs.get("quiet", False)
-        sampler = self._prepared_sampler(shown)
-        return self._fit(sampler.sample({"draws": draws, **kwargs}, executor))
+        check_count(draws, "draws")
+        arguments = read_arguments(kwargs, executor is not None)
+        sampler = self._prepared_sampler(arguments.shown)
+        return self._fit(sampler.sample(draws and int(draws), arguments, executor))
 
     def sample_prior(self, draws: int = 1000, seed: Any = None, *, random_seed: Any = None) -> Fit:
         """Draws from the prior, to predict and simulate from.
@@ -287,6 +304,7 @@ class Model:
         return prior_coordinates(self._problem, self._priors)
 
     def _prepared_sampler(self, progressbar: object) -> Sampler:
+        require_float64()
         if self._sampler is None:
             self._require_coefficients()
             self._sampler = Sampler(

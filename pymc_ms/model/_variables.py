@@ -11,6 +11,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc_ms.model._blocks import BlockPrior, Frame, term_dim, variable_name
 from pymc_ms.model._compat import draw, evaluate
 from pymc_ms.model._design import SD, SMOOTHING, Block, Spline
+from pymc_ms.model._distributions import add_prior
 from pymc_ms.model._hyper import Hyperparameters, Standardise
 from pymc_ms.model._priors import Priors
 from pymc_ms.model._problem import Problem
@@ -163,14 +164,5 @@ class Variables:
             for own in given.values():
                 context += self._hyperparameters.resolve(own.dist, own.inputs, own.key)
             context += [] if move is None else [self._evaluate(move)]
-        return pm.CustomDist(
-            name,
-            pt.stack([pt.as_tensor(value).astype("float64") for value in context]),
-            dist=prior.draw,
-            logp=prior.logp,
-            support_point=prior.support_point,
-            signature="(c)->(n)",
-            class_name="Prior",
-            default_transform=prior,
-            dims=dim,
-        )
+        stacked = pt.stack([pt.as_tensor(value).astype("float64") for value in context])
+        return add_prior(name, prior, stacked, dim)

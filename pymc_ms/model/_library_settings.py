@@ -1,0 +1,80 @@
+"""Changes to the libraries' settings that hold on one thread alone.
+
+`pytensor.config.change_flags` and `warnings.catch_warnings` act on the whole process. Other threads
+see the change, and two threads that overlap can leave it in place for good.
+"""
+
+import re
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any
+
+import pytensor
+
+from pymc_ms.errors import ModelError
+
+_FAST_MATH = "numba__fastmath"
+_IS_STRICT: ContextVar[bool] = ContextVar("strict_math", default=False)
+
+
+class _FastMath:
+    """Stands in for PyTensor's setting, which it reads as False inside `strict_math`."""
+
+    def __init__(self, setting: Any) -> None:
+        self._setting = setting
+
+    def __get__(self, config: Any, kind: Any = None) -> Any:
+        return False if _IS_STRICT.get() else self._setting.__get__(config, kind)
+
+    def __set__(self, config: Any, value: Any) -> None:
+        self._setting.__set__(config, value)
+
+
+@contextmanager
+def strict_math() -> Iterator[None]:
+    """Compile without fast math, with which new code rounds otherwise than cached code."""
+    setting = vars(type(pytensor.config)).get(_FAST_MATH)
+    if hasattr(setting, "__set__") and not isinstance(setting, _FastMath):
+        setattr(type(pytensor.config), _FAST_MATH, _FastMath(setting))
+    token = _IS_STRICT.set(True)
+    try:
+        yield
+    finally:
+        _IS_STRICT.reset(token)
+
+
+class _OnThisThread:
+    """Stands in for the regular expression of a warning filter."""
+
+    def __init__(self, pattern: str) -> None:
+        self.pattern, self.thread = pattern, threading.get_ident()
+
+    def match(self, message: str) -> bool:
+        return self.thread == threading.get_ident() and bool(re.match(self.pattern, message))
+
+
+@contextmanager
+def ignoring(pattern: str, category: type[Warning] = Warning) -> Iterator[None]:
+    """Ignore the libraries' warnings that begin with a regular expression."""
+    message = _OnThisThread(pattern)
+    filters: Any = warnings.filters
+    filters.insert(0, entry := ("ignore", message, category, None, 0))
+    try:
+        yield
+    finally:
+        message.thread = -1  # in case another thread has copied the filters
+        with suppress(ValueError):
+            filters.remove(entry)
+
+
+def require_float64() -> None:
+    """Refuse single precision, in which the priors and the likelihood would be rounded."""
+    if pytensor.config.floatX != "float64":
+        raise ModelError(
+            f"PyTensor's floatX is {pytensor.config.floatX!r}, but a multi-state model needs "
+            "double precision in PyMC. Set pytensor.config.floatX = 'float64' before you make the "
+            "priors and the model."
+        )

@@ -23,7 +23,7 @@ from pymc_ms.errors import DataError, ModelError
 from pymc_ms.model._column_types import ColumnType, as_fitted
 from pymc_ms.model._expression import Expression, prune
 from pymc_ms.model._formulas import MOST_COLUMNS
-from pymc_ms.model._frozen import Constant, Frozen, Rows
+from pymc_ms.model._frozen import Fitted, Frozen, Lookup, Rows
 
 _MOST_CELLS = 500_000_000
 
@@ -162,7 +162,8 @@ class Coding:
     def takes_known_values(self, name: str) -> bool:
         """Whether a column is coded by its levels, or looked up among its fitted values."""
         return any(_plain_name(text) == name for text in self._levels()) or any(
-            name in own.columns and not isinstance(frozen, Constant)
+            (isinstance(frozen, Lookup) and frozen.column == name and not frozen.is_rank)
+            or (isinstance(frozen, Fitted) and name in frozen.inputs)
             for own in self._expressions.values()
             for frozen in own.frozen.values()
         )

@@ -41,7 +41,7 @@ def read_python(text: str) -> tuple[ast.expr, dict[str, str]]:
             return f" {name} "
         if name not in identifiers:
             identifier = re.sub(r"\W", "_", name, flags=re.ASCII * (not _is_word(name)))
-            identifier = "_" * (not identifier[:1].isalpha()) + identifier
+            identifier = "_" * (not identifier.isidentifier()) + identifier
             while identifier in taken or keyword.iskeyword(identifier):
                 identifier += "_"
             taken.add(identifier)

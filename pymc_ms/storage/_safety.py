@@ -74,7 +74,7 @@ def _is_safe(node: ast.AST) -> bool:
     if isinstance(node, ast.BinOp):
         return _is_arithmetic(node)
     if isinstance(node, ast.Name):
-        return not node.id.startswith("__")
+        return not (node.id.startswith("__") and node.id.endswith("__"))
     return isinstance(node, (*_PLAIN, *_OPERATORS, ast.Constant))
 
 

@@ -55,6 +55,20 @@ def test_threads_change_no_bit():
     assert np.array_equal(one[1], two[1])
 
 
+@pytest.mark.slow
+def test_shards_share_what_formulas_learnt_and_what_was_dropped(panel, client):
+    frame = panel.frame.sort_values("x", kind="stable")
+    frame["x"] = frame["x"].mask(np.random.default_rng(0).random(len(frame)) < 0.1)
+    transitions = REGISTRY | {(0, 1): ms.Weibull(scale="I(x - x.mean()) + I(x.rank(pct=True))")}
+    with pytest.warns(ms.DataWarning, match="Dropped"):
+        whole, shared = (
+            ms.Model(transitions, ms.Panel(frame, exact=panel._exact), missing="drop", **options)
+            for options in ({}, {"client": client})
+        )
+    values = np.full(len(whole.coefficients), 0.2)
+    assert shared.loglik(values) == pytest.approx(whole.loglik(values), abs=2e-3)
+
+
 def test_models_and_fits_pickle(panel):
     model = ms.Model(REGISTRY, panel, priors=PRIORS)
     fit = model.fit_map(starts=1)

@@ -255,8 +255,10 @@ class Covariates:
                 f"{'profile' if self.times is None else 'subject'} {listing(subjects)}. Correct "
                 "the values, or change the formula."
             )
+        if known.all():
+            return Matrix(coding.terms, np.array(values, order="C"))
         full = np.zeros((len(used), values.shape[1]))
-        full[known] = values if known[used].all() else values[known[used]]
+        full[known] = values[known[used]]
         if known.any() and (used & ~known).any():
             weights = self.weights[known] if use == GAP and self.weights[known].any() else None
             mean = np.average(full[known], axis=0, weights=weights)

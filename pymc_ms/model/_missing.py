@@ -16,13 +16,14 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import count, listing, silenced, warn
 from pymc_ms.data._columns import CONTINUOUS, VISIT, changes, latest
+from pymc_ms.data._incomplete import KEEPING
 from pymc_ms.data._observations import Histories, Observation, conditioned_at, possible_states
 from pymc_ms.data._panel import PanelData
 from pymc_ms.errors import DataWarning
 from pymc_ms.graph import StateGraph, States
 from pymc_ms.model._covariates import GAP, Lacking
 from pymc_ms.model._needs import BY_PAST, BY_START, Needs
-from pymc_ms.model._options import START
+from pymc_ms.model._options import READING, START
 
 #: A row counts; or it and the gap before it are left out; or its subject's start is as well.
 _KEPT, _LEFT_OUT, _WITH_START = 0, 1, 2
@@ -90,13 +91,21 @@ def drop_incomplete(
         lacking = needs.lacking(panel, histories, BY_START if is_cut else BY_PAST)
         return {key: mask for key, mask in lacking.items() if key in spoilt}
 
+    def read_again(panel: PanelData) -> tuple[Histories, Lacking]:
+        with silenced(DataWarning):  # they were given at the first reading
+            histories = read(panel)
+        spoilt.update(needs.lacking(panel, histories))  # fewer rows may allow more paths
+        return histories, find_lacking(panel, histories)
+
     lacking, names = find_lacking(panel, histories), listing({name: 0 for name, _ in spoilt})
     was_followed = _is_followed(histories, histories.starts_gap)
     panel, report = _drop_visits(panel, histories, lacking, advancing, names)
     if report:
-        with silenced(DataWarning):  # they were given at the first reading
-            histories = read(panel)
-        lacking = find_lacking(panel, histories)
+        histories, lacking = read_again(panel)
+    panel, more = _drop_readings(panel, histories, lacking, names)
+    if more:
+        histories, lacking = read_again(panel)
+        report += more
     out, is_lacking = _leave_out(needs, histories, lacking)
     codes, first = np.zeros(len(panel._times), np.int8), histories.bounds[:-1]
     removed = _needless_rows(panel, histories, needs, out, whole_rows)
@@ -167,7 +176,8 @@ def _drop_visits(
     which = f"{count(chosen.sum(), 'row')} in which {names} is missing: row "
     which += listing(rows.index[chosen])
     stated = np.flatnonzero(~panel._blank)
-    if not changes(rows[panel._state_column].iloc[stated], np.flatnonzero(chosen[stated])).any():
+    moves = changes(rows[panel._state_column].iloc[stated], np.flatnonzero(chosen[stated]))
+    if not moves.any() and not chosen[panel._bounds[1:] - 1].any():
         return panel._without(chosen), [f"Dropped {which}."]
     held, everyone = copy.copy(panel), np.arange(len(rows))
     held._rows = rows.copy(deep=False)
@@ -178,8 +188,31 @@ def _drop_visits(
             values = values + advancing[name] * (panel._times - panel._times[earlier])
         held._rows[name] = values
     return held, [
-        f"Dropped the covariate of {which}. Some of them show a move, so their states are kept, "
-        "and the previous value holds there, as it does over a row that is dropped."
+        f"Dropped the covariate of {which}. Some show a move or end follow-up, so their states "
+        "are kept, and the previous value holds there, as it does over a row that is dropped."
+    ]
+
+
+def _drop_readings(
+    panel: PanelData, histories: Histories, lacking: Lacking, names: str
+) -> tuple[PanelData, list[str]]:
+    """Make rows with no state of those whose misreading lacks a covariate.
+
+    To leave out the gaps that end at them would keep just those that end in an exact state.
+    """
+    chosen = np.zeros(len(panel._times), bool)
+    for (_, use), mask in lacking.items():
+        chosen[histories.rows[mask & (use == READING)]] = True
+    chosen[panel._bounds[:-1]] = False
+    if not chosen.any():
+        return panel, []
+    other, state = copy.copy(panel), panel._state_column
+    other._rows = panel._rows.copy(deep=False)
+    other._rows[state] = panel._rows[state].mask(chosen)
+    other._missing = panel._missing if panel._missing in KEEPING else "keep"
+    return other, [
+        f"Dropped the state of {count(chosen.sum(), 'row')} in which {names} is missing, so that "
+        f"its misreading has no probability: row {listing(panel._rows.index[chosen])}."
     ]
 
 

@@ -77,13 +77,14 @@ class Problem:
             advancing = find_advancing(panel, self._needs.columns(panel))
         if "drop" in remedies and left_out is None:
             left_out = self._drop(panel, advancing)
+            if left_out is not None and options.missing != "carry":
+                options = options._replace(missing="drop")
         self._bind(panel, left_out)
         panel = self.panel
         #: Building a problem on `panel` with these gives the same likelihood again.
         self.options: Options = options._replace(left_out=left_out, advancing=advancing)
-        counted = self.weights if left_out is None else self.weights[~left_out.subjects]
         #: The number of subjects that count and their total weight; and whether rows are here.
-        self.size, self.has_data = (len(counted), float(counted.sum())), True
+        self.size, self.has_data = self._count(), True
         followed = self.histories.starts_gap & ~self.histories.before_entry
         if not self.weights[self.histories.subject_of[followed]].any():
             if left_out is not None:
@@ -172,7 +173,7 @@ class Problem:
             part._bind(panel, left_out)
             part._coded(BY_ROWS)
         part.options = self.options._replace(left_out=left_out)
-        part.size = len(subjects), float(part.weights.sum())
+        part.size = part._count()
         part.tol = self.tol * max(part.size[1] / self.size[1], 1e-9)
         return part
 
@@ -199,6 +200,10 @@ class Problem:
         if left_out is not None:
             initial = doubt_of(self.logits).initial
             self.histories = left_out.apply(self.graph, self.histories, initial)
+
+    def _count(self) -> tuple[int, float]:
+        counted = self.weights[~self.left_out.subjects] if self.left_out else self.weights
+        return len(counted), float(counted.sum())
 
     def _covariates(self, scope: str, onwards: bool = False) -> Covariates:
         panel, histories, needs = self.panel, self.histories, self._needs

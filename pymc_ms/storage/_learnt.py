@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from pymc_ms.errors import ModelError
 from pymc_ms.model._coding import Learnt, Saved
 from pymc_ms.model._frozen import Fitted, from_plain, to_plain
@@ -34,7 +36,7 @@ def read_learnt(record: Mapping[str, Any], is_own: bool) -> Saved:
     factors = {
         key: Learnt(
             {source: from_plain(*plain) for source, plain in own["frozen"].items()},
-            own["states"],
+            _with_matrices(own["states"]),
             own["levels"],
         )
         for key, own in record.get("learnt", {}).items()
@@ -44,6 +46,14 @@ def read_learnt(record: Mapping[str, Any], is_own: bool) -> Saved:
     for (_, use), own in summary[2].items() if summary else ():
         states.setdefault(use, {}).update(own)
     return Saved(factors, states, not summary, None if is_own else is_safe_tree)
+
+
+def _with_matrices(state: Any) -> Any:
+    """JSON has made lists of a transform's matrices, such as a spline's constraints."""
+    if isinstance(state, dict):
+        return {key: _with_matrices(value) for key, value in state.items()}
+    is_matrix = isinstance(state, list) and state and isinstance(state[0], list)
+    return np.array(state) if is_matrix else state
 
 
 def unsafe_formulas(specification: Mapping[str, Any], learnt: Mapping[Any, Any]) -> list[str]:

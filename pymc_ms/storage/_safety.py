@@ -9,7 +9,7 @@ from pymc_ms.model._expression import FROZEN, prune, read_python
 from pymc_ms.model._formulas import check_size, split_groups
 
 _NUMPY = """abs absolute ceil clip cos exp expm1 floor isin log log10 log1p log2 maximum minimum pi
-power round sign sin sqrt square tanh where arcsinh arctan cbrt digitize float64 interp
+power round sign sin sqrt square tanh where arcsinh arctan column_stack cbrt digitize float64 interp
 logical_and logical_not logical_or mod searchsorted select trunc inf
 max mean median min percentile quantile std sum var"""
 _FORMULAIC = """C I Q abs bs cc center cr cs exp exp2 exp10 log log2 log10 poly scale standardize
@@ -21,7 +21,7 @@ _FUNCTIONS = {
 }
 #: Of a column. None of them writes, or takes the name of another method.
 _METHODS = """abs astype between clip eq ge gt isin le lt map mask ne round to_numpy values where
-max mean median min quantile rank std sum var"""
+lower str strip upper max mean median min quantile rank std sum var"""
 _TYPES = {"bool", "category", "float", "float64", "int", "int64", "np.float64", "str"}
 _PLAIN = (ast.UnaryOp, ast.BoolOp, ast.Compare, ast.keyword, ast.List, ast.Tuple, ast.Dict)
 _OPERATORS = (ast.operator, ast.unaryop, ast.boolop, ast.cmpop, ast.expr_context)

@@ -76,7 +76,7 @@ def test_what_was_learnt_holds_on_other_rows(formula, tmp_path):
 @pytest.mark.parametrize(
     "formula",
     [
-        "bs(age - age.mean(), df=4)",
+        "bs(age - age.mean(), df=4) + cr(`body mass`, df=2, constraints='center')",
         "poly(age.rank(), 2) + I(dose.astype('category'))",
         "C(np.digitize(age, np.quantile(age, [0.02, 0.5]))):scale(`body mass`)",
     ],

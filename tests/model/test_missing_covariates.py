@@ -204,3 +204,15 @@ def test_a_subject_without_the_covariate_of_its_first_state_adds_nothing():
     by_hand = ms.Model(transitions, ms.Panel(frame[~lacks], exact=[2]), **options)
     found = dropping(transitions, blank, **options).at([-2, 0.5])
     assert found.bic == pytest.approx(by_hand.at([-2, 0.5]).bic)
+
+
+def test_a_reading_without_its_covariate_still_shows_that_the_subject_lived(tmp_path):
+    transitions = {(0, 1): ms.Exponential(0.3), (0, 2): ms.Exponential(0.2)}
+    transitions[1, 2] = ms.Exponential(0.2)
+    model = dropping(
+        transitions, visits([0, 1, 1], [None, None, 0]), misclassification={(0, 1): "0 + x"}
+    )
+    well, alive = np.exp(-0.5 * 2), np.exp(-0.2 * 2)
+    assert model.loglik([1.0]) == pytest.approx(np.log(well / 2 + alive - well))
+    model.at([1.0]).save(tmp_path / "fit.nc")
+    assert ms.load(tmp_path / "fit.nc").occupancy([2], {"x": [0]}).estimate.max() < 1

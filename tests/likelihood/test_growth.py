@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from illness_death import IllnessDeath, weibull
-from scipy import stats
+from scipy import special, stats
 
 import pymc_ms as ms
 
@@ -182,3 +182,15 @@ def test_simulated_paths_follow_the_growth():
     rate = 2 * np.exp(-12 + 0.1 * starts["age"].to_numpy())
     spent = rate * (np.exp(0.1 * t) * (10 * t - 100) + 100)
     assert stats.kstest(spent, "expon").pvalue > 0.01
+
+
+@pytest.mark.parametrize("shape", [0.3, 1.0, 4.0])
+@pytest.mark.parametrize("slope", [-4.0, -2.9, -1e-3, 0.4, 2.9, 3.5])
+def test_a_weibull_under_a_linear_trend_is_a_confluent_hypergeometric_function(shape, slope):
+    panel = ms.Panel(frame_of([(0, 0), (2, 1)]), exact=[1])
+    model = ms.Model({(0, 1): ms.Weibull(ph="duration")}, panel, tol=1e-9)
+    held, values = (2 / 5) ** shape, [np.log(shape), np.log(5), slope]
+    spent = held * special.hyp1f1(shape, shape + 1, 2 * slope)
+    expected = np.log(shape * held / 2) + 2 * slope - spent
+    assert model.loglik(values) == pytest.approx(expected, abs=1e-8)
+    assert_gradient(model, values)

@@ -49,9 +49,18 @@ STATE = record("first_edge", "n_edges", "n_rows", "uses_calendar", "first_kink",
 #: `row` is the edge's first in its state's table. Constants and kinks are in `Plan.constants`.
 #: The family's hazard jumps at the first `n_jumps` of its constants. The steps of the hazard ratio
 #: follow its trends in `Plan.trends`, and the threshold and onset of each follow its constants.
+#: With `has_series` the hazard is a power of the duration, and its trends are linear.
 EDGE = record(
     *("family", "slot", "n_parameters", "forward", "hr_slot", "entry_slot", "logit_slot", "row"),
-    *("first_constant", "n_constants", "first_trend", "n_trends", "n_steps", "n_jumps"),
+    *(
+        "first_constant",
+        "n_constants",
+        "first_trend",
+        "n_trends",
+        "n_steps",
+        "n_jumps",
+        "has_series",
+    ),
 )
 #: A trend `in_scale` is multiplied by −shape, where the log shape is the family's first slot.
 TREND = record("slot", "power", "is_calendar", "in_scale")

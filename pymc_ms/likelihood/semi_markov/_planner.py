@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms.data._observations import Histories, group_patterns
+from pymc_ms.families._exponential import Exponential
 from pymc_ms.families._registry import family_code
+from pymc_ms.families._weibull import Weibull
 from pymc_ms.likelihood._base import Gaps
 from pymc_ms.likelihood._packing import NONE, flat
-from pymc_ms.likelihood._process import Process
+from pymc_ms.likelihood._process import Hazard, Process
 from pymc_ms.likelihood.semi_markov import _layout as layout
 from pymc_ms.likelihood.semi_markov._branches import Branch, TooManyPinsError, split_into_branches
 from pymc_ms.likelihood.semi_markov._layout import Plan
@@ -42,7 +44,19 @@ def graph_records(process: Process, kinks: Sequence[Sequence[float]]) -> tuple[N
             ranges = len(constants), len(hazard.constants), len(trends), len(hazard.trends)
             jumps = len(hazard.steps), len(hazard.constants) * hazard.family._stepwise
             code = family_code(hazard.family)
-            edges.append((code, hazard.slot, size, forward, *slots, row, *ranges, *jumps))
+            edges.append(
+                (
+                    code,
+                    hazard.slot,
+                    size,
+                    forward,
+                    *slots,
+                    row,
+                    *ranges,
+                    *jumps,
+                    _has_series(hazard),
+                )
+            )
             constants += hazard.constants
             constants += [time for step in hazard.steps for time in (step.threshold, step.onset)]
             trends += [(*trend, trend.slot in hazard.scale_trends) for trend in hazard.running]
@@ -55,6 +69,14 @@ def graph_records(process: Process, kinks: Sequence[Sequence[float]]) -> tuple[N
         states.append((first_edge, len(exits), row, calendar, len(constants), len(own_kinks)))
         constants += own_kinks
     return flat(states), flat(edges), flat(trends), np.array(constants, float)
+
+
+def _has_series(hazard: Hazard) -> bool:
+    family = hazard.family
+    is_power = isinstance(family, Exponential) or (
+        isinstance(family, Weibull) and family._clock == "reset"
+    )
+    return is_power and all(trend.power == 1 for trend in hazard.trends)
 
 
 def _starts(lengths: Sequence[int] | NDArray) -> NDArray:

@@ -15,6 +15,7 @@ from pymc_ms._numerics.jit import compiled, inlined
 from pymc_ms._numerics.lanes import WIDTH, Lanes, lane, load, maximum, minimum, splat, store, total
 from pymc_ms.families._registry import tabulate
 from pymc_ms.likelihood.semi_markov._layout import CUMULATIVE, ENTRY_TIME, LOG_DURATION
+from pymc_ms.likelihood.semi_markov._series import apply_series
 from pymc_ms.likelihood.semi_markov._table import Table, row
 
 #: Rows of scratch: g(0); and the duration at which a piece begins, its width and the log of that.
@@ -154,7 +155,11 @@ def apply_trends(
             at = out + own_rows + 2 * k * size + i
             store(tape, at, load(tape, out + i) * _monomial(trends[k], entry, zero))
             store(tape, at + size, _monomial(trends[k], entry, duration))
-    for piece in range(edge.n_jumps + 1):
+    n_pieces = edge.n_jumps + 1
+    if edge.has_series:
+        slope = lane(_log_trend(g, zero, splat(1.0)), 0)
+        n_pieces = 0 if apply_series(tape, table, edge, parameters, slope, scratch) else 1
+    for piece in range(n_pieces):
         is_reached = _enter_piece(tape, table, edge, constants, piece, notes)
         for node in range(n_nodes * is_reached):
             x = math.exp(rule[node])

@@ -24,23 +24,25 @@ _PIECES = 8
 
 
 class Prevalence(NamedTuple):
-    """The table; what it compares, in words; and whether its times count from the first rows."""
+    """The table; what it compares, in words; and from when its times count."""
 
     table: pd.DataFrame
     description: str
-    since_start: bool
+    since: str
 
 
 def prevalence_table(fitted: Fitted, times: Any, since_start: bool | None, run: Run) -> Prevalence:
     """By time and state: the observed and the expected share, and 95% limits for the observed."""
     check_count(run.size, "replicates")
     problem, record = fitted.problem, Record(fitted.problem)
+    if from_origin := record.span == 0:  # each subject has one row, which is an outcome
+        record = Record(problem, from_origin=True)
     given, since_start = _read_times(record, times, since_start)
     times = rounded(given, record.span)
     description = "the share last seen in each state with the share that the model expects"
     if fitted.is_prior:
         shares = partial(_observed, times, since_start)
-        simulated = pd.DataFrame(fitted.simulated(shares, run)[0])
+        simulated = pd.DataFrame(fitted.simulated(shares, run, from_origin)[0])
         columns = [shares(record), simulated.mean(), *simulated.quantile([0.025, 0.975]).to_numpy()]
         description = "the share last seen in each state with that in data simulated from the prior"
     elif record.has_bounds:
@@ -65,12 +67,14 @@ def prevalence_table(fitted: Fitted, times: Any, since_start: bool | None, run: 
             f"{clock.max():g}; since_start={not since_start} takes them the other way.",
             DataWarning,
         )
-    return Prevalence(table, description, since_start)
+    since = " since the origin" if from_origin else " since the first row"
+    return Prevalence(table, description, since * since_start)
 
 
 def _read_times(record: Record, times: Any, since_start: bool | None) -> tuple[NDArray, bool]:
     """Times that only make sense on the panel's scale, such as ages, are taken on it."""
-    lengths, begins = record.follow_up.lengths, record.begins
+    begins = record.begins
+    lengths = record.histories.times[record.follow_up.last] - begins
     if times is None and since_start is not None and not since_start:
         return np.linspace(*np.quantile(np.r_[begins, begins + lengths], [0.025, 0.975]), 11), False
     if times is None:

@@ -39,6 +39,11 @@ def survival_table(fitted: Fitted, by_first_state: bool, prob: float) -> tuple[p
     ended, stop = stop < len(positions), np.minimum(stop, follow_up.last)
     if not ended.any():
         raise ModelError("Nobody is absorbed, so there is no survival curve. Use fit.prevalence().")
+    if record.span == 0:
+        raise ModelError(
+            "No subject has a row after its first, so there is no survival curve since then. Use "
+            "fit.prevalence()."
+        )
     # Equal lengths stay tied, though subtraction on a scale such as age has left noise in them.
     lengths = histories.times[stop] - record.begins
     lengths = pd.Series(lengths).groupby(rounded(lengths, record.span)).transform("max").to_numpy()

@@ -129,8 +129,8 @@ class Checks(Predictions):
             95% limits ``lower`` and ``upper`` for the observed share.
         """
         run = Run(replicates, seed, None, progressbar)
-        table, description, is_lag = prevalence_table(self._fitted(), times, since_start, run)
-        label = self._time_label + " since the first row" * is_lag
+        table, description, since = prevalence_table(self._fitted(), times, since_start, run)
+        label = self._time_label + since
         return Check(
             table,
             partial(figures.plot_prevalence, time_label=label),

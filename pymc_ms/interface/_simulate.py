@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_ms.errors import ModelError
 from pymc_ms.interface._panel import Panel
+from pymc_ms.model._donors import certain_ends
 from pymc_ms.model._names import read_values
 from pymc_ms.model._options import Options, check_count, doubt_of, read_logits
 from pymc_ms.model._problem import Problem
@@ -77,5 +78,5 @@ def simulate(
     coefficients = read_values(
         {} if values is None else values, names, "values=", problem.design.n_searched
     )
-    study = GivenVisits(problem, graph.absorbing.difference(*problem.design.process.errors))
+    study = GivenVisits(problem, certain_ends(problem.design.process))
     return _simulate.simulate(study, coefficients, np.random.default_rng(seed))

@@ -5,6 +5,7 @@ last state seen. A death hides the gap that was planned, so its share goes to th
 the same leaf, as in a Kaplan–Meier curve.
 """
 
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 from pymc_ms.data._columns import CONTINUOUS
 from pymc_ms.data._follow_up import FollowUp, rounded
 from pymc_ms.graph import States
+from pymc_ms.likelihood._process import Process
 from pymc_ms.model._problem import Problem
 from pymc_ms.model._schedule_tree import ScheduleTree
 
@@ -39,21 +41,27 @@ class Visits(NamedTuple):
         return Visits(*(column[chosen] for column in self))
 
 
+def certain_ends(process: Process) -> States:
+    """The absorbing states that no misreading confuses with one that can be left."""
+    absorbing = process.graph.absorbing
+    return absorbing.difference(*(pair for pair in process.errors if not absorbing >= set(pair)))
+
+
 def closing_states(problem: Problem) -> States:
     """The states that end follow-up once they are recorded.
 
     An absorbing state that can be misread does so only if it did in the real data.
     """
-    graph, histories = problem.graph, problem.histories
-    doubted = graph.absorbing & {state for pair in problem.design.process.errors for state in pair}
+    graph, histories, process = problem.graph, problem.histories, problem.design.process
     follow_up = FollowUp(graph, histories, problem.weights)
     is_early = follow_up.lengths < follow_up.lengths.max() * (1 - 1e-9)
-    closing = set(graph.absorbing - doubted)
-    for state in doubted:
+    closing = set(certain_ends(process))
+    for state in graph.absorbing & {state for pair in process.errors for state in pair}:
         shows = np.array([(o.reading or o.states) == {state} for o in histories.observations])
         shows = shows[histories.codes]
-        leavers = (shows[follow_up.last] & is_early).sum()
-        if leavers >= _LEAST_LEAVERS and not (shows & histories.starts_gap).any():
+        if (shows & histories.starts_gap).any():
+            closing.discard(state)
+        elif (shows[follow_up.last] & is_early).sum() >= _LEAST_LEAVERS:
             closing.add(state)
     return frozenset(closing)
 
@@ -130,13 +138,9 @@ class Donors:
     def tree(self) -> ScheduleTree:
         """What the next visit depends on."""
         following = self.following[self._pool]
-        is_seen = (following >= 0) & ~self.is_cut[following]
-        gaps = np.log(np.where(is_seen, self._gaps(), np.nan)).round(6)
-        return ScheduleTree(
-            self._features(self.visits(self._pool)),
-            np.column_stack([following < 0, gaps]),
-            self._n_states,
-        )
+        gaps = np.where(following < 0, np.nan, rounded(self._gaps(), self._span))
+        features = self._features(self.visits(self._pool))
+        return ScheduleTree(features, gaps, ~self.is_cut[following], self._n_states)
 
     def leaf(self, visits: Visits) -> NDArray:
         """Visits with the same leaf have the same chances for the next one."""
@@ -238,7 +242,7 @@ class Donors:
         return np.where(np.abs(nearest - times) <= slack, nearest, times)
 
 
-def _as_numbers(rows: pd.DataFrame, advancing: dict) -> tuple[NDArray, NDArray]:
+def _as_numbers(rows: pd.DataFrame, advancing: Mapping[Hashable, float]) -> tuple[NDArray, NDArray]:
     """The covariates by position, with a column for each common level; and each column's slope."""
     columns, slopes = [np.zeros(len(rows))], [0.0]
     for name, values in rows.items():

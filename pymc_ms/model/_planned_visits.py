@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_ms.data._columns import changes
 from pymc_ms.model._donors import Donors, Visits
 from pymc_ms.model._problem import Problem
 
@@ -70,12 +71,14 @@ def follows_states(problem: Problem) -> bool:
     That needs paths that can be drawn before their visits are known.
     """
     donors, covariates = donors_of(problem), problem.design.covariates
-    first = donors.follow_up.first[problem.histories.subject_of]
-    is_constant = covariates.periods == covariates.periods[first]
+    starts_gap = problem.histories.starts_gap
+    later = 1 + np.flatnonzero(starts_gap[:-1] & starts_gap[1:])
+    grown = covariates.advancing if covariates.grows else ()
+    held = (values for name, values in covariates.rows.items() if name not in grown)
     return (
         not donors.is_watched
         and not isinstance(problem.design.process.piecewise, str)
-        and bool(is_constant[problem.histories.starts_gap].all())
+        and not any(changes(values, later).any() for values in held)
         and donors.tree.reads_state
     )
 

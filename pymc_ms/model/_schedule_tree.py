@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 _DEPTH, _LEAST = 10, 5
-#: The χ² that a split needs. One by state needs more, and a difference in the chance that
-#: follow-up ends, or in the log gap, since deaths alone shorten the gaps that the ill complete.
+#: The χ² that a split needs. One by state can take their real visits from simulated subjects, so it
+#: needs more, and a difference in the chance that follow-up ends or in the gaps' log-rank scores.
 _EVIDENCE, _STATE_EVIDENCE, _STATE_EFFECTS = 12.0, 25.0, (0.05, 0.15)
 
 
@@ -16,11 +16,13 @@ class ScheduleTree:
     ----------
     features
         By row. The last ``n_states`` columns mark the last state seen.
-    targets
-        By row: 1 if follow-up ends and otherwise 0; and the log of the gap, or NaN.
+    gaps
+        By row: the time to the next row, or NaN where follow-up ends.
+    is_visit
+        By row: whether the next row is a visit. Otherwise the planned gap was longer.
     """
 
-    def __init__(self, features: NDArray, targets: NDArray, n_states: int) -> None:
+    def __init__(self, features: NDArray, gaps: NDArray, is_visit: NDArray, n_states: int) -> None:
         first_state = features.shape[1] - n_states
         members, depths = [np.arange(len(features))], [0]
         splits: list[tuple[int, float, int]] = []
@@ -28,7 +30,8 @@ class ScheduleTree:
             rows, depth = members[len(splits)], depths[len(splits)]
             column, cut = -1, 0.0
             if depth < _DEPTH and len(rows) >= 2 * _LEAST:
-                column, cut = _best_split(features[rows], targets[rows], first_state)
+                targets = np.column_stack([np.isnan(gaps[rows]), _scores(gaps[rows], is_visit[rows])])
+                column, cut = _best_split(features[rows], targets, first_state)
             splits.append((column, cut, len(members)))
             if column >= 0:
                 is_high = features[rows, column] > cut
@@ -48,6 +51,17 @@ class ScheduleTree:
             child = self._children[node] + is_high
             nodes[:, depth + 1] = np.where(self._columns[node] < 0, node, child)
         return nodes
+
+
+def _scores(gaps: NDArray, is_visit: NDArray) -> NDArray:
+    """Log-rank scores, whose mean does not depend on how often death cuts a gap short."""
+    known, scores = np.isfinite(gaps), np.full(len(gaps), np.nan)
+    which = np.unique(gaps[known], return_inverse=True)[1]
+    at_risk = np.cumsum(np.bincount(which)[::-1])[::-1]
+    hazards = np.cumsum(np.bincount(which, is_visit[known]) / at_risk)
+    # A death before any visit could have come says nothing of the gap.
+    scores[known] = np.where(hazards[which] > 0, is_visit[known] - hazards[which], np.nan)
+    return scores
 
 
 def _best_split(features: NDArray, targets: NDArray, first_state: int) -> tuple[int, float]:

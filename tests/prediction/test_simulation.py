@@ -244,3 +244,20 @@ def test_a_series_of_visits_keeps_its_subjects():
     visits = pd.Series({"q": [0, 1], "p": [0, 2, 3]})
     frame = ms.simulate({(0, 1): ms.Exponential(1e-9)}, visits, seed=1).frame
     assert frame.groupby("subject")["time"].max().to_dict() == {"p": 3, "q": 1}
+
+
+def test_real_visits_are_kept_where_the_state_has_no_part_in_them():
+    """Deaths cut more of the long gaps of the ill short, which must not pass for a schedule."""
+    frame = schedules.rows(1, SIZE, False, lambda rng, *_: rng.exponential(3))
+    transitions, panel, _ = schedules.study(frame, "1")
+    simulated = ms.Model(transitions, panel).at([-2.6, -3.2, -1.8]).simulate(seed=2).frame
+    survivors = frame.groupby("subject").last().query("state != 'dead'").index
+    visits = simulated[simulated["subject"].isin(survivors) & (simulated["state"] != "dead")]
+    assert len(visits.merge(frame, on=["subject", "time"])) == len(visits)
+
+
+def test_a_misread_cause_of_death_still_ends_follow_up():
+    truth = dict.fromkeys([(0, 1), (0, 2)], ms.Exponential(1.0))
+    errors = {(1, 2): 0.2, (2, 1): 0.2}
+    frame = ms.simulate(truth, range(20), subjects=50, misclassification=errors, seed=1).frame
+    assert (frame["state"] > 0).sum() == 50

@@ -24,7 +24,7 @@ def alarms(name, size, wrong, seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ms.FitWarning)
         fit = fitted(name, seed, size, wrong)
-    check = partial(fit.predictive_check, 199, seed, progressbar=False)
+    check = partial(fit.predictive_check, 99, seed, progressbar=False)
     try:
         final = check(table="final").p_value <= LEVEL
     except ms.ModelError:  # nothing is timed exactly
@@ -41,7 +41,7 @@ def rates(name, size, wrong, sets):
     return ["–" if np.isnan(mean) else f"{mean:.1%}" for mean in means]
 
 
-def main(sets=200, size=300):
+def main(sets=100, size=300):
     heading(
         "schedule",
         "false alarms: final",

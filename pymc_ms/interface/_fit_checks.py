@@ -17,8 +17,7 @@ from pymc_ms.errors import ModelError
 from pymc_ms.inference._result import MAP, ML, POSTERIOR, PRIOR
 from pymc_ms.interface._checks import Check, PearsonTest
 from pymc_ms.interface._predictions import Predictions
-from pymc_ms.model._builder import subject_labels
-from pymc_ms.model._compat import get_group, leave_one_out
+from pymc_ms.model._compat import leave_one_out
 from pymc_ms.model._options import check_count
 from pymc_ms.plots import _checks as figures
 from pymc_ms.prediction._uncertainty import check_prob
@@ -184,9 +183,7 @@ class Checks(Predictions):
         self._require(ML, MAP, POSTERIOR)
         table = influence_table(self._problem, self._result.estimates, self.cov.to_numpy())
         if self._result.method == POSTERIOR:
-            pointwise = next(iter(get_group(self.idata, "log_likelihood").data_vars.values()))
-            by_label = leave_one_out(self.idata).set_axis(pointwise[pointwise.dims[-1]].to_numpy())
-            table = table.join(by_label.loc[subject_labels(table.index)].set_axis(table.index))
+            table = table.join(leave_one_out(self.idata, table.index))
         return Check(
             table.sort_values("distance", ascending=False)[:subjects],
             figures.plot_influence,

@@ -30,7 +30,9 @@ class ScheduleTree:
             rows, depth = members[len(splits)], depths[len(splits)]
             column, cut = -1, 0.0
             if depth < _DEPTH and len(rows) >= 2 * _LEAST:
-                targets = np.column_stack([np.isnan(gaps[rows]), _scores(gaps[rows], is_visit[rows])])
+                targets = np.column_stack(
+                    [np.isnan(gaps[rows]), _scores(gaps[rows], is_visit[rows])]
+                )
                 column, cut = _best_split(features[rows], targets, first_state)
             splits.append((column, cut, len(members)))
             if column >= 0:

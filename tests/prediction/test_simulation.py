@@ -261,3 +261,17 @@ def test_a_misread_cause_of_death_still_ends_follow_up():
     errors = {(1, 2): 0.2, (2, 1): 0.2}
     frame = ms.simulate(truth, range(20), subjects=50, misclassification=errors, seed=1).frame
     assert (frame["state"] > 0).sum() == 50
+
+
+def test_a_covariate_that_grows_does_so_under_visits_that_follow_the_state():
+    frame = schedules.more_often_once_ill(1, 1500)[1].frame.eval("age = age0 + time")
+    options = {"advance": True, "misclassification": {("ill", "well"): "I(age - 75)"}}
+    transitions, panel, _ = schedules.study(frame, "I(age - 75)")
+    values = [-2.5, 0.1, -3.5, 0.1, -2, 0.1, -2, 0.05]
+    panel = ms.Model(transitions, panel, **options).at(values).simulate(seed=2)
+    gaps = gaps_of(panel.frame).query("time < 9")
+    assert (gaps["gap"] == np.where(gaps["state"] == "ill", 1, 3)).all()
+    np.testing.assert_allclose(gaps["age"], gaps["age0"] + gaps["time"])
+    model = ms.Model(transitions, panel, **options)
+    assert_unbiased(model, values)
+    assert model.at(values).predictive_check(99, seed=1, table="visits").p_value > 0.01

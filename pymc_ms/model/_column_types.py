@@ -60,7 +60,8 @@ class ColumnType:
     def _as_labels(self, values: pd.Series, levels: list[Any]) -> tuple[pd.Series, list[Any]]:
         codes, distinct = pd.factorize(values)
         exact = {level: level for level in levels}
-        labels, unseen = np.empty(len(distinct), object), []
+        labels = np.empty(len(distinct), object)
+        unseen: list[Any] = []
         for index, label in enumerate(distinct):
             if label not in exact and len(unseen) < _MOST_MATCHED:
                 place = find(label, levels)

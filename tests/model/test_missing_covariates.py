@@ -216,3 +216,18 @@ def test_a_reading_without_its_covariate_still_shows_that_the_subject_lived(tmp_
     assert model.loglik([1.0]) == pytest.approx(np.log(well / 2 + alive - well))
     model.at([1.0]).save(tmp_path / "fit.nc")
     assert ms.load(tmp_path / "fit.nc").occupancy([2], {"x": [0]}).estimate.max() < 1
+
+
+@pytest.mark.parametrize("clock", ["t", "duration"])
+def test_a_step_in_time_acts_on_what_is_left(clock):
+    stays = watched(5)
+    transitions = dict.fromkeys(EDGES, ms.Exponential(1.0))
+    transitions[EDGES[1]] = ms.Exponential(1.0, ph=f"x:I({clock} >= 1)")
+    model = dropping(transitions, ms.Panel.from_intervals(stays, "id"))
+    well, ill = stays[stays["from"] == "well"], stays[(stays["from"] == "ill") & stays["x"].notna()]
+    step = 1 + ill["entry"] * (clock == "duration")
+    late = (ill["stop"] - np.maximum(ill["start"], step)).clip(0)
+    expected = (well["start"] - well["stop"]).sum() + 2 * (ill["start"] - ill["stop"]).sum()
+    expected += (0.4 * ill["x"] * (late > 0) * (ill["to"] == "well")).sum()
+    expected -= (np.expm1(0.4 * ill["x"]) * late).sum()
+    assert model.loglik([0.4]) == pytest.approx(expected, abs=1e-3)

@@ -110,6 +110,8 @@ class Covariates:
         #: None if every value in use is needed.
         self._lacking: Lacking | None = None
         self._known_to: dict[str, NDArray] = {}
+        #: Copies share these, so that a stand-in stays still where the known values advance.
+        self._stand_ins: dict[Hashable, NDArray] = {}
         self._reported: set[str] = set()
         self._first_rows = np.flatnonzero(begins)
         #: The time of each row of a panel; None for profiles.
@@ -262,7 +264,8 @@ class Covariates:
         if known.any() and (used & ~known).any():
             weights = self.weights[known] if use == GAP and self.weights[known].any() else None
             mean = np.average(full[known], axis=0, weights=weights)
-            full[used & ~known] = mean.clip(full[known].min(axis=0), full[known].max(axis=0))
+            mean = mean.clip(full[known].min(axis=0), full[known].max(axis=0))
+            full[used & ~known] = self._stand_ins.setdefault((formula, use, *extra.items()), mean)
         return Matrix(coding.terms, full)
 
     def _rows_of(self, names: Mapping[str, Hashable], positions: NDArray) -> Rows:

@@ -173,7 +173,7 @@ def test_values_that_the_formula_cannot_take():
 
 
 def test_a_time_has_no_mean():
-    with pytest.raises(ms.ModelError, match="'duration' has no rows"):
+    with pytest.raises(ms.ModelError, match=r"alive->dead.log_hr: .*duration.mean\(\)"):
         ms.Model({("alive", "dead"): ms.Weibull(ph="age:I(duration - duration.mean())")}, PANEL)
 
 

@@ -154,13 +154,13 @@ def visits(states, x, **options):
 
 def test_a_visit_that_shows_a_move_keeps_its_state():
     transitions, values = dict.fromkeys(ILLNESS_DEATH, ms.Exponential("0 + x")), [-1, -2, -0.5]
-    states = [0, 0, 1, 2]
-    expected = ms.Model(transitions, visits(states, [1, 2, 2, 2])).loglik(values)
-    panel = visits(states, [1, 2, None, None])
+    states = [0, 0, 0, 1, 2]
+    expected = ms.Model(transitions, visits(states, [1, 3, 2, 2, 2])).loglik(values)
+    panel = visits(states, [1, 3, 2, None, None])
     assert dropping(transitions, panel).loglik(values) == pytest.approx(expected)
     with pytest.warns(ms.DataWarning):
         assert ms.Model(transitions, panel, missing="carry").loglik(values) == expected
-    with pytest.raises(ms.DataError, match="missing in 1 row: 2.*'carry'.*Failing that.*'drop'"):
+    with pytest.raises(ms.DataError, match="missing in 1 row: 3.*'carry'.*Failing that.*'drop'"):
         ms.Model(transitions, panel)
 
 
@@ -231,3 +231,15 @@ def test_a_step_in_time_acts_on_what_is_left(clock):
     expected += (0.4 * ill["x"] * (late > 0) * (ill["to"] == "well")).sum()
     expected -= (np.expm1(0.4 * ill["x"]) * late).sum()
     assert model.loglik([0.4]) == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_covariate_can_advance_where_it_is_known():
+    stays = watched(6, share=0)
+    stays["age"] = 60 + stays["id"] % 7 + stays["start"]
+    blank = stays.assign(age=stays["age"].where(stays["from"] == "ill"))
+    transitions = dict.fromkeys(EDGES, ms.Exponential(1.0)) | {EDGES[2]: ms.Exponential("age")}
+    found, expected = (
+        ms.Model(transitions, ms.Panel.from_intervals(own, "id"), advance=True).loglik([-4, 0.05])
+        for own in (blank, stays)
+    )
+    assert found == pytest.approx(expected, abs=1e-3)

@@ -199,18 +199,22 @@ class Study:
                 )
         return effects
 
-    def _predictor(self, typical, chance, size, random, varying=True):
-        """A predictor whose mean is ``typical``; or with no intercept, if that is None."""
+    def _predictor(self, typical, chance, size, random, varying=True, grows=False):
+        """A predictor whose mean is ``typical``; or with no intercept, if that is None.
+
+        ``varying`` allows covariates that change. ``grows`` allows age under ``advance=True``.
+        """
         o, terms = self.options, []
         odds = {
             "x": 0.5,
             "arm": 0.3,
             "flag": 0.3,
             "dose": 1.3 * o.changing * varying,
-            "age": 1.3 * o.advancing * varying,
+            "age": 1.3 * (o.advancing and varying and (grows or not o.advance)),
         }
         for name, ways in covariate_terms().items():
             ways = [way for way in ways if o.learnt or not way.learns]
+            ways = [way for way in ways if not (o.advance and way.text == "np.log(age)")]
             term = pick(random, [way for way in ways if typical is not None or not way.centre])
             if random.random() < chance * odds[name]:
                 terms.append(term)
@@ -228,8 +232,10 @@ class Study:
             "reset": False,
             "mixed": random.random() < 0.5,
         }[o.clocks]
+        proportional = family in ("Exponential", "Gompertz", "Piecewise", "Weibull")
         zero, (speed, others) = self.zero * forward, FAMILIES[family]
-        parameters = {speed: self._predictor(0.0, 0.5 * (family != "PSpline"), 0.3, random)}
+        chance = 0.5 * (family != "PSpline")
+        parameters = {speed: self._predictor(0.0, chance, 0.3, random, grows=proportional)}
         for name, (low, high) in others.items():
             value = random.uniform(low, high)
             typical, size = (
@@ -238,13 +244,8 @@ class Study:
                 else (np.log(value), 0.12)
             )
             parameters[name] = self._predictor(typical, 0.15, size, random)
-        ph = self._predictor(None, 0.25, 0.3, random)
-        if family in (
-            "Exponential",
-            "Gompertz",
-            "Piecewise",
-            "Weibull",
-        ):  # or they may be collinear
+        ph = self._predictor(None, 0.25, 0.3, random, grows=True)
+        if proportional:  # or they may be collinear
             taken = parameters[speed].reads
             ph.effects = [effect for effect in ph.effects if not effect[0].reads & taken]
         # Without an intercept, a term that is far from 0 would swamp the baseline.

@@ -170,9 +170,10 @@ class Sampler:
                 "The posterior has another mode, nearly as high, which the chains did not visit. "
                 "Compare the estimates in .modes, and use priors to say which is plausible."
             )
+        mean = flat.mean(axis=0)
+        messages += doubts.about_held_covariates(problem, mean)
         for message in messages:
             warn(message, FitWarning)
-        mean = flat.mean(axis=0)
         loglik = float(problem.pointwise(mean, problem.choose_rule(mean).quadrature).sum())
         edf = float(len(mean))
         if problem.design.splines or problem.design.groups:

@@ -13,6 +13,7 @@ from pymc_ms.model._compat import draw, evaluate
 from pymc_ms.model._design import SD, SMOOTHING, Block, Spline
 from pymc_ms.model._distributions import add_prior
 from pymc_ms.model._hyper import Hyperparameters, Standardise
+from pymc_ms.model._library_settings import require_float64
 from pymc_ms.model._priors import Priors
 from pymc_ms.model._problem import Problem
 from pymc_ms.model._quantities import add_quantities
@@ -40,6 +41,7 @@ class Variables:
         prefix: str = "",
         stand_ins: NDArray | None = None,
     ) -> None:
+        require_float64()
         self._problem, self._priors, self._frame = problem, priors, frame
         self._held, self._prefix, design = held, prefix, problem.design
         self._hyperparameters = Hyperparameters(prefix, held)

@@ -66,8 +66,9 @@ def test_an_unknown_keyword_is_refused(model):
 
 def test_single_precision_is_refused(model):
     with pytensor.config.change_flags(floatX="float32"):
-        with pytest.raises(ms.ModelError, match="floatX is 'float32'"):
-            model.sample()
+        for method in (model.sample, model.sample_prior):
+            with pytest.raises(ms.ModelError, match="floatX is 'float32'"):
+                method()
         with pm.Model(), pytest.raises(ms.ModelError, match="floatX is 'float32'"):
             ms.observe("y", {("a", "b"): ms.Exponential()}, model._problem.panel)
 
@@ -107,6 +108,7 @@ def test_settings_reach_nutpie_and_other_threads_keep_theirs(model, monkeypatch)
     assert nested == {"store_gradient": True}
 
 
+@pytest.mark.slow
 @short_run
 def test_a_callback_and_starts_reach_each_chain_on_an_executor(model):
     seen, starts = [], [{BLOCK: np.array([value])} for value in (-30.0, 0.0)]
@@ -120,6 +122,18 @@ def test_a_callback_and_starts_reach_each_chain_on_an_executor(model):
     assert len(seen) == 2 * (30 + 20)
     assert dict(seen)[0] < -10 < dict(seen)[1]
     assert fit.idata.sample_stats["tree_depth"].max() == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_step", [False, True])
+def test_real_runs_are_joined_until_they_converge(model, monkeypatch, has_step):
+    monkeypatch.setattr(_sample, "FIRST_DRAWS", 100)
+    options = {"step": pm.Slice(model=model.pymc_model), "cores": 1} if has_step else {}
+    fit = model.sample(seed=1, progressbar=False, discard_tuned_samples=False, **options)
+    lengths = {fit.idata[group].sizes["draw"] for group in ("posterior", "log_likelihood")}
+    assert fit.converged
+    assert lengths == {fit.idata.sample_stats.sizes["draw"]} != {100}
+    assert len(np.unique(fit.idata.posterior[BLOCK])) > 2 * max(lengths)
 
 
 class Script:

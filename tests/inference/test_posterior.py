@@ -114,3 +114,13 @@ def test_default_sampling_of_the_heart_transplant_model():
     assert fit.quadrature_error < 1e-3
     assert len(az.summary(fit.idata)) == 19
     assert az.loo(fit.idata, pointwise=True).pareto_k.max() < 0.7
+
+
+@pytest.mark.filterwarnings("ignore::pymc_ms.FitWarning")
+def test_a_printed_fit_hides_the_figures_of_what_is_weakly_identified():
+    panel = ms.Panel(frame_of(*([(0, "a"), (time, "b")] for time in TIMES)), exact=["b", "c"])
+    fit = ms.Model(dict.fromkeys([("a", "b"), ("a", "c")], ms.Exponential()), panel).fit_ml()
+    known, unknown = (line.split() for line in repr(fit).splitlines()[-2:])
+    assert float(known[1]) == pytest.approx(np.log(5 / 6), abs=2e-3)
+    assert unknown == ["a->c.log_rate[Intercept]", *"????"]
+    assert np.isfinite(fit.summary()["estimate"]).all()

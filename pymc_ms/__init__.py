@@ -3,6 +3,9 @@
 The names in ``__all__`` are the public interface. Every other module is private.
 """
 
+import pymc_ms.model._library_settings as _  # noqa: F401  first, since it imports ArviZ quietly
+
+# isort: split
 from pymc_ms import datasets
 from pymc_ms.errors import DataError, DataWarning, FitWarning, ModelError
 from pymc_ms.families._custom import Custom

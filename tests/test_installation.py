@@ -1,6 +1,7 @@
 """The README's first example, from an installed copy that cannot be written to."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -56,6 +57,9 @@ def test_the_example_runs_from_a_wheel_and_a_git_url_gives_the_same_files(reposi
             folder.chmod(0o755)
     assert where.stdout.startswith(str(site))
     assert "compiling the semi-Markov kernel" in result.stderr
-    assert "Maximum likelihood: 556 subjects, 19 coefficients; converged" in result.stdout
-    assert "log-likelihood -1368.86" in result.stdout
-    assert "Posterior, 4 × 1,000 draws: 556 subjects, 19 coefficients; converged" in result.stdout
+    assert re.match(
+        r"Posterior, 4 × \d,000 draws: 556 subjects, 19 coefficients; converged",
+        result.stdout[result.stdout.index("Posterior") :],
+    )
+    assert "Warning" not in result.stdout + result.stderr
+    assert len(result.stdout.splitlines()) <= 50

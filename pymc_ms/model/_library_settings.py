@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from importlib import import_module
 from typing import Any
 
 import pytensor
@@ -78,3 +79,8 @@ def require_float64() -> None:
             "double precision in PyMC. Set pytensor.config.floatX = 'float64' before you make the "
             "priors and the model."
         )
+
+
+# ArviZ 0.23 announces its successor when it is first imported, and both are supported.
+with ignoring(r"\s*ArviZ is undergoing", FutureWarning):
+    import_module("arviz")

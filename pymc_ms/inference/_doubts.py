@@ -43,8 +43,8 @@ def about_held_covariates(problem: Problem, coefficients: NDArray) -> list[str]:
     parts, names = problem.design.parts, problem.graph.edge_names
     columns = dict.fromkeys(c for part in parts if part.edge in edges for c in part.advancing)
     return [
-        f"{listing(columns)} advances with time, but the likelihood holds it from row to row. That "
-        f"biases the hazard of {listing((names[edge] for edge in edges), 3)} by "
+        f"The likelihood holds {listing(columns)} from row to row, though it advances with time. "
+        f"That biases the hazard of {listing((names[edge] for edge in edges), 3)} by "
         f"{'up to ' * (len(edges) > 1)}about {biases[edges[0]]:.0%}, and predictions with it. Pass "
         "advance=True to the Model to let it grow between rows."
     ]

@@ -267,7 +267,7 @@ class Design:
         own = np.array([sharers[name] == 1 for name in part.names], bool)
         used = self.covariates.in_use[part.use]
         n_steps = len(self.hazards[part.edge].steps) if part.role == RATIO else 0
-        n_steps *= used.sum() > len(part.terms) + 1  # fewer rows cannot tell
+        n_steps *= int(used.sum()) > len(part.terms) + 1  # fewer rows cannot tell
         for matrix in per_time[: len(per_time) - n_steps]:
             own &= ~matrix.any(axis=0)
         kept = [term for term, alone in zip(part.terms, own, strict=True) if alone]

@@ -32,12 +32,12 @@ def holding_bias(problem: Problem, coefficients: NDArray) -> dict[int, float]:
         lengths / np.maximum(n_gaps, 1) / 2,
         n_gaps * problem.weights[covariates.subject],
     )
-    parameters, changes = design.parameters(coefficients), {}
+    parameters = design.parameters(coefficients)
+    changes = {part.edge: np.zeros(len(lags)) for part in parts}
     for part in parts:
         values = [design.constraints[name] for name in part.names]
         values = [coefficients[design.position(v)] if isinstance(v, str) else v for v in values]
         change = _change_in_terms(problem, part, lags) @ np.array(values, float)
-        changes.setdefault(part.edge, np.zeros(len(lags)))
         with np.errstate(over="ignore", invalid="ignore"):
             changes[part.edge] += change * _effect_on_hazard(problem, part, parameters)
     means = {edge: np.average(np.abs(own), weights=weights) for edge, own in changes.items()}

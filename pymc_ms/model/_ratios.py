@@ -57,7 +57,10 @@ class Ratio:
         terms, values, by_time = self._expand(covariates)
         # The effect of an event that has not happened is no term of this transition.
         self._acts = np.any([values, *by_time.values()], axis=(0, 1))
-        self._acts |= np.array([mentioned(term).isdisjoint(events) for term in terms], bool)
+        self._acts |= np.array([mentioned(term).isdisjoint(self.given) for term in terms], bool)
+        self._acts |= self._has_step(terms) & np.array(
+            [mentioned(t).isdisjoint(events) for t in terms], bool
+        )
         self.terms = [term for term, acts in zip(terms, self._acts, strict=True) if acts]
         #: The duration and the panel's time, each with a power that some term multiplies.
         self.trends = [
@@ -77,10 +80,13 @@ class Ratio:
         terms, values = covariates.matrix(self._formula, self._where, GAP, extra)
         return terms[1:], values[:, 1:]
 
+    def _has_step(self, terms: list[str]) -> NDArray:
+        patterns = [rf"(^|:){re.escape(factor)}($|[:[])" for factor in self._time_terms.stepping]
+        return np.array([any(re.search(p, term) for p in patterns) for term in terms], bool)
+
     def _expand(self, covariates: Covariates) -> tuple[list[str], NDArray, dict[Time, NDArray]]:
         terms, values = self._at(covariates, {})
-        stepping = self._time_terms.stepping
-        has_step = np.array([any(factor in term for factor in stepping) for term in terms], bool)
+        has_step = self._has_step(terms)
         by_time: dict[Time, NDArray] = {}
         for clock, degree in self._time_terms.degrees.items():
             if not (degree := degree or int(clock not in (DURATION, CALENDAR))):
@@ -91,7 +97,7 @@ class Ratio:
             factors = np.tensordot(inverse, gains, 1) * ~has_step
             factors[np.abs(factors) < 1e-12 * (np.abs(gains).max(axis=0) + np.abs(values))] = 0.0
             by_time |= {(clock, power + 1): factor for power, factor in enumerate(factors)}
-        if not stepping:
+        if not has_step.any():
             return terms, values, by_time
         steps = {c: [step for step in self.steps if step.clock == c] for c in (DURATION, CALENDAR)}
         pieces = {clock: _time_in_each_piece(own, clock) for clock, own in steps.items()}

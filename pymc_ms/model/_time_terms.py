@@ -65,7 +65,9 @@ def read_time_terms(
     formula: str, where: str, clocks: Mapping[str, str], highest: Mapping[str, int]
 ) -> TimeTerms:
     """``clocks`` gives the clock that each name reads, and ``highest`` each clock's top power."""
-    degrees, thresholds, stepping = dict.fromkeys(highest, 0), set(), set()
+    degrees = dict.fromkeys(highest, 0)
+    thresholds: set[Threshold] = set()
+    stepping: set[str] = set()
     for term in parse(formula, where):
         form = _CONSTANT
         for factor in term.factors:

@@ -163,6 +163,13 @@ def test_what_is_neither_a_polynomial_nor_a_step_is_refused(term):
         )
 
 
+def test_a_comparison_of_a_column_is_no_step_however_it_is_spelt():
+    panel = ms.Panel(frame_of([(0, 0), (2, 0)]).assign(weight=3))
+    model = ms.Model({(0, 1): ms.Exponential(1, ph="{t > 1} + {weight > 1}:t")}, panel, tol=1e-9)
+    spent = np.e - 1 + 2 * (np.e**2 - np.e)
+    assert model.loglik([np.log(2), 1]) == pytest.approx(-spent, abs=1e-8)
+
+
 def trial(size=4000):
     """A treatment that triples the hazard from time 0.5."""
     rng = np.random.default_rng(11)

@@ -65,7 +65,7 @@ def simulation(study, rows, random):
     yield Question("score of simulate()", rows_score, np.zeros(2), Z, needs_data=True, twin=False)
     if o.entry != "at origin" or study.initial or o.weights:
         return
-    lag, who = 0.45 * study.unit, np.tile(np.arange(len(study.people)), 40)
+    lag, who = 0.45 * study.unit, np.tile(np.arange(study.size), 40)
     paths = study.simulate(
         study.people[who],
         study.own_first[who],

@@ -99,7 +99,7 @@ def options(seed, **given):
         o.misread = o.sets = o.blanks = o.adaptive = False
         o.entry = o.entry.replace("outcome", "delayed")
     if o.graph in CYCLES and seed % 8 != 7:
-        o.clocks = "markov"  # semi-Markov cycles are slow, so they are few and have few subjects
+        o.clocks = "markov"  # semi-Markov cycles are slow, so they are few
     o.branching &= o.clocks != "markov" and len(sources) < len(GRAPHS[o.graph])
     o.sets &= len(sources) > 1
     o.verified &= o.misread
@@ -120,7 +120,6 @@ class Study:
         self.ends = [state for state in self.states if state not in self.live]
         self.exact = self.ends if o.seen == "exact ends" else []
         self.unit, self.zero = o.unit, 10 * o.unit * (o.scale == "age")
-        self.slow = o.graph in CYCLES and o.clocks != "markov"
         self._plan(stream(seed, "plan"))
         random = stream(seed, "model")
         self.transitions = [self._transition(edge, random) for edge in self.edges]
@@ -132,6 +131,10 @@ class Study:
             if part
         ]
         self.reads = {name for part in parts for name in part.reads}
+        # The semi-Markov kernel is slow on cycles, and on hazard ratios that drift within a stay.
+        drifting = {"t", "duration", "age"} if o.advance else {"t", "duration"}
+        self.slow = o.clocks != "markov" and bool(o.graph in CYCLES or self.reads & drifting)
+        self.size = SUBJECTS // 8 if self.slow else SUBJECTS  # how many of them are observed
 
     def __str__(self):
         chosen = [
@@ -165,8 +168,7 @@ class Study:
         return softmax(logits.T, len(true))
 
     def _plan(self, random):
-        o, unit = self.options, self.unit
-        n = SUBJECTS // 8 if self.slow else SUBJECTS
+        o, n, unit = self.options, SUBJECTS, self.unit
         kind = np.arange(n) % 6
         differ = o.origin in ("column", "staggered")
         self.origins = self.zero + unit * differ * np.array([0, 0.5, 0.25, 0.75, 0, 0.5])[kind]

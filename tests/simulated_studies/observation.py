@@ -28,7 +28,7 @@ def observe(study):
         read[:, 0] = true[:, 0]
 
     rows = []
-    for i in range(len(people)):
+    for i in range(study.size):
         if o.entry != "delayed" or true[i, 0] in study.live:
             seen = one_subject(study, people.rows[i], paths[i], read[i], verified[i], random)
             rows += [(i, *row) for row in seen]

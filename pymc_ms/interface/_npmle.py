@@ -24,6 +24,7 @@ from pymc_ms.nonparametric._curves import Jumps
 from pymc_ms.nonparametric._maximise import Solution, maximise
 from pymc_ms.nonparametric._strata import Stratum, read_strata
 from pymc_ms.prediction._estimand import Estimand, read_times
+from pymc_ms.prediction._labels import strata_of_profiles
 from pymc_ms.prediction._uncertainty import Values
 
 #: A curve is marked as unreliable where fewer subjects than this are expected to be at risk.
@@ -46,7 +47,9 @@ class Npmle:
         replicates: list[list[Jumps]],
         tol: float,
         time_label: str,
+        column: Hashable,
     ) -> None:
+        self._column = column
         self._strata, self._graph, self._replicates = strata, strata[0].chain.graph, replicates
         self._jumps = [
             Jumps(s.chain, solution) for s, solution in zip(strata, solutions, strict=True)
@@ -168,18 +171,25 @@ class Npmle:
         )
         return Prediction(estimand, values)
 
-    def _beneath(self, name: str, times: NDArray) -> xr.Dataset:
-        """The curves of a parametric prediction's kind, at every step in its range of times."""
-        methods: dict[str, Any] = {
-            "occupancy": self.occupancy,
-            "cumulative hazard": self.cumulative_hazard,
-        }
-        if name not in methods:
+    def _beneath(self, estimand: Estimand, times: NDArray) -> xr.Dataset:
+        """The curves that go with each profile of a parametric prediction, at every step."""
+        if estimand.name not in ("occupancy", "cumulative hazard"):
             raise ModelError("npmle= goes with plots of occupancy() and cumulative_hazard().")
+        if np.isnan(offset := estimand.offset):
+            raise ModelError(
+                "The non-parametric curves are on the panel's time, and these count from starts "
+                "that differ. Give the prediction one start=, and its transitions one clock."
+            )
+        times = times + offset
         steps = np.concatenate([jumps.times[1:][jumps.moves.any(axis=1)] for jumps in self._jumps])
-        return methods[name](
-            np.unique([*times, *steps[(steps > times.min()) & (steps < times.max())]])
-        )._bands(None, "draws")
+        at = np.unique([*times, *steps[(steps > times.min()) & (steps < times.max())]])
+        curves = (
+            self.occupancy(at, start=estimand.start, state=estimand.state)
+            if estimand.name == "occupancy"
+            else self.cumulative_hazard(at)
+        )
+        places = strata_of_profiles(estimand, self._column, [s.label for s in self._strata])
+        return curves._bands(None, "draws").isel(profile=places).assign_coords(time=at - offset)
 
     def __repr__(self) -> str:
         state = "optimal" if self.is_optimal else "NOT optimal"
@@ -273,7 +283,7 @@ def npmle(
         if bootstrap
         else []
     )
-    result = Npmle(groups, solutions, replicates, tol, str(panel._time_column))
+    result = Npmle(groups, solutions, replicates, tol, str(panel._time_column), strata)
     if not result.is_optimal:
         warn(
             "The estimate stopped before the optimum, after "

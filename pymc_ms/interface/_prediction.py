@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import listing, show
 from pymc_ms.errors import ModelError
+from pymc_ms.interface._docstrings import documented
 from pymc_ms.plots._curves import Style, plot_curves, plot_points
 from pymc_ms.prediction._estimand import Estimand
+from pymc_ms.prediction._labels import places_by_value
 from pymc_ms.prediction._uncertainty import Values, check_prob, delta_band, draw_band
 
 
@@ -83,15 +85,36 @@ class Prediction:
         bands = self._bands(None if stacked else prob, method)
         if "time" not in self._coords:
             return plot_points(bands, estimand.name, estimand.profiles, ax)
-        beneath = None if npmle is None else npmle._beneath(estimand.name, self._coords["time"])
+        beneath = None if npmle is None else npmle._beneath(estimand, self._coords["time"])
         style = Style(
             estimand.time_label, estimand.name, estimand.profiles, stacked, estimand.steps
         )
         return plot_curves(bands, style, ax, beneath)
 
+    @documented
     def contrast(self, a: Hashable, b: Hashable, *, ratio: bool = False) -> "Prediction":
-        """Profile ``a`` minus profile ``b``, or divided by it, within each draw."""
-        first, second = (self._places("profile", [label])[0] for label in (a, b))
+        """Profile ``a`` minus profile ``b``, or divided by it, within each draw.
+
+        Parameters
+        ----------
+        a, b
+            Labels of profiles: their frame's index, which for a dictionary is 0, 1, …. If the
+            profiles differ in just one column, its values serve too, where they are no such labels.
+        ratio
+            Divide, rather than subtract.
+
+        Returns
+        -------
+        Prediction
+            Without the dim ``profile``.
+
+        Examples
+        --------
+        $example_fit
+        >>> round(fit.survival([5], {"ihd": [0, 1]}).contrast(1, 0).estimate.item(), 2)
+        -0.07
+        """
+        first, second = self._places("profile", [a, b])
         names = self._estimand.profiles
         name = f"{self._estimand.name}:\n({names[first]}) {'/' if ratio else '−'} ({names[second]})"
 
@@ -110,7 +133,10 @@ class Prediction:
         prediction = self
         for dim, wanted in labels.items():
             places = self._places(
-                dim, wanted if isinstance(wanted, list | range | np.ndarray) else [wanted]
+                dim,
+                wanted
+                if isinstance(wanted, list | range | np.ndarray | pd.Index | pd.Series)
+                else [wanted],
             )
             estimand, axis = prediction._estimand, list(self._coords).index(dim)
             estimand = estimand._replace(coords={**estimand.coords, dim: self._coords[dim][places]})
@@ -118,13 +144,17 @@ class Prediction:
                 estimand = estimand._replace(
                     profiles=[estimand.profiles[place] for place in places]
                 )
+            if dim == "profile" and estimand.covariates is not None:
+                estimand = estimand._replace(covariates=estimand.covariates.iloc[places])
             prediction = Prediction(estimand, prediction._values.then(_taking(places, axis)))
         return prediction
 
     def _places(self, dim: str, labels: Any) -> list[int]:
         if dim not in self._coords:
             raise ModelError(f"This prediction has no {dim}. Its dims are {listing(self._coords)}.")
-        known = list(self._coords[dim])
+        known, covariates = list(self._coords[dim]), self._estimand.covariates
+        if dim == "profile" and (places := places_by_value(covariates, list(labels))):
+            return places
         for label in labels:
             if label not in known:
                 raise ModelError(f"There is no {dim} {show(label)}. There are {listing(known)}.")

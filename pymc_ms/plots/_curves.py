@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from pymc_ms._messages import listing
 from pymc_ms.errors import ModelError
 from pymc_ms.plots._style import GREY, colour, dashes, one_axes, panels, returned, text
 
@@ -51,14 +52,12 @@ def _draw_curve(ax: Any, curve: xr.Dataset, steps: bool, **line: Any) -> None:
         ax.fill_between(times, curve["lower"], curve["upper"], linewidth=0, **band)
 
 
-def _draw_beneath(
-    ax: Any, beneath: xr.Dataset, dim: str, labels: Any, group: int, size: int
-) -> None:
-    if beneath.sizes["profile"] not in (1, size) or not set(labels) <= set(beneath[dim].to_numpy()):
-        raise ModelError("npmle= needs the same states, and no strata or one for each profile.")
+def _draw_beneath(ax: Any, beneath: xr.Dataset, dim: str, labels: Any) -> None:
+    """``beneath`` is of this panel's profile."""
+    if absent := [label for label in labels if label not in beneath[dim].to_numpy().tolist()]:
+        raise ModelError(f"npmle= lacks the {dim} {listing(absent)}. Give it the model's graph.")
     for place, label in enumerate(labels):
-        curve = beneath.sel({dim: label}).isel(profile=group % beneath.sizes["profile"])
-        _draw_curve(ax, curve, True, color=colour(place), linewidth=0.8)
+        _draw_curve(ax, beneath.sel({dim: label}), True, color=colour(place), linewidth=0.8)
 
 
 def plot_curves(bands: xr.Dataset, style: Style, ax: Any, beneath: xr.Dataset | None) -> Any:
@@ -106,7 +105,7 @@ def plot_curves(bands: xr.Dataset, style: Style, ax: Any, beneath: xr.Dataset | 
                 **line,
             )
         if beneath is not None:
-            _draw_beneath(panel, beneath, coloured, bands[coloured].to_numpy(), index, len(groups))
+            _draw_beneath(panel, beneath.isel(group), coloured, bands[coloured].to_numpy())
         panel.set(xlabel=text(style.time_label), title="" if shared else title)
         panel.margins(x=0, y=0 if style.stacked else 0.03)
     if beneath is not None:

@@ -1,9 +1,10 @@
 """What every predicted quantity has in common."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_ms.errors import ModelError
@@ -11,6 +12,8 @@ from pymc_ms.errors import ModelError
 #: Coefficients, and a seed for the random effects of new groups, or None for effects of 0.
 Point: TypeAlias = tuple[NDArray, int | None]
 Evaluator: TypeAlias = Callable[[Point], NDArray]
+#: Gives a function, with an error of about the second argument around the given points.
+Prepare: TypeAlias = Callable[[Sequence[Point], float], Evaluator]
 
 
 class Estimand(NamedTuple):
@@ -18,8 +21,7 @@ class Estimand(NamedTuple):
 
     name: str
     coords: dict[str, Any]
-    #: Gives the function, with an error of about the second argument around the given points.
-    prepare: Callable[[Sequence[Point], float], Evaluator]
+    prepare: Prepare
     #: The range of its values: "probability", "positive" or "any".
     scale: str
     #: What plots call each profile, and the time axis.
@@ -27,6 +29,13 @@ class Estimand(NamedTuple):
     time_label: str = "time"
     #: Whether it is a step function of time.
     steps: bool = False
+    #: The covariates of each profile, if they were given.
+    covariates: pd.DataFrame | None = None
+    #: To set a non-parametric curve beside it: the start and the first state, if they were given;
+    #: and what turns its times into the panel's, or NaN if nothing does.
+    start: float | None = None
+    state: Hashable = None
+    offset: float = 0.0
 
     def then(
         self,
@@ -44,17 +53,34 @@ class Estimand(NamedTuple):
         return self._replace(name=name, coords=coords, prepare=prepare, scale=scale)
 
 
-def read_times(times: Any, earliest: float, option: str = "times") -> NDArray:
-    """One or more finite times, none before ``earliest``."""
+def read_times(
+    times: Any, earliest: float, option: str = "times", endless: bool = False
+) -> NDArray:
+    """One or more times, none before ``earliest``. Only if ``endless`` may one be infinite."""
     try:
         values = np.atleast_1d(np.asarray(times, float))
     except (TypeError, ValueError):
         values = np.empty(0)
-    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
-        raise ModelError(f"{option}= takes one or more finite numbers; got {times!r}.")
+    if (
+        values.ndim != 1
+        or not len(values)
+        or not (np.isfinite(values) | (endless & (values == np.inf))).all()
+    ):
+        raise ModelError(
+            f"{option}= takes one or more finite numbers{', or np.inf' * endless}; got {times!r}."
+        )
     if values.min() < earliest:
         raise ModelError(
             f"{option}= has {values.min():g}, but the prediction starts at {earliest:g}. Times are "
             "on the panel's own scale: give later ones, or an earlier start=."
         )
     return values
+
+
+def read_number(value: Any, option: str, least: float = -np.inf) -> float:
+    """One finite number, no less than ``least``."""
+    values = read_times(value, -np.inf, option)
+    if len(values) > 1 or values[0] < least:
+        bound = f", {least:g} or more" * bool(np.isfinite(least))
+        raise ModelError(f"{option}= takes one number{bound}; got {value!r}.")
+    return float(values[0])

@@ -19,6 +19,10 @@ from pymc_ms.model._problem import Problem
 _ROUGH = 1e-3
 
 
+class OutOfReachError(ModelError):
+    """The kernel cannot give these probabilities to their error."""
+
+
 class History(NamedTuple):
     """Observations, their times, and the row of parameters that holds from each."""
 
@@ -76,9 +80,16 @@ class Forecast:
                 f"This prediction must carry the unseen times of more than {MOST_PINS} events, "
                 "which is the limit. Estimate it from fit.simulate() instead."
             ) from None
+        except ModelError as error:
+            raise OutOfReachError(*error.args) from None
 
-    def rule(self, points: Sequence[NDArray], accuracy: float) -> Packed | None:
-        """A rule that gives each probability to about ``accuracy``, on average over parameters."""
+    def rule(
+        self, points: Sequence[NDArray], accuracy: float, strict: bool = False
+    ) -> Packed | None:
+        """A rule that gives each probability to about ``accuracy``, on average over parameters.
+
+        If there is none, that is a warning; or with ``strict``, an `OutOfReachError`.
+        """
         if not self._possible.any():
             return None
         weights = np.ones(self._possible.sum())
@@ -87,11 +98,13 @@ class Forecast:
         try:
             choice = choose_rule(self._likelihood, [point[self._rows] for point in points], target)
         except TooManyMovesError:
-            raise ModelError(
+            raise OutOfReachError(
                 f"At some values a subject may go round a cycle more than {MOST_ROUNDS} times by "
                 "the latest time, which is the limit. Ask for earlier times, or use fit.simulate()."
             ) from None
         if choice.error > 10 * target.tol:
+            if strict:
+                raise OutOfReachError
             warn(
                 f"The prediction's probabilities have an estimated error of "
                 f"{choice.error / len(weights):.1g}. Extreme values of weakly identified "

@@ -1,43 +1,46 @@
 """Whom a prediction is for: given profiles, or the fitted subjects on average."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from pymc_ms._messages import listing, show, warn
+from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data._follow_up import FollowUp
 from pymc_ms.errors import DataError, DataWarning
-from pymc_ms.families._exponential import Exponential
-from pymc_ms.model._covariates import GAP, Covariates
+from pymc_ms.likelihood.renewal._solver import reads_the_calendar
+from pymc_ms.model._covariates import GAP
 from pymc_ms.model._design import Design
-from pymc_ms.model._options import START
+from pymc_ms.model._formulas import columns_named
+from pymc_ms.model._options import READING
+from pymc_ms.model._parts import formulas_of
 from pymc_ms.model._problem import Problem
+from pymc_ms.prediction._growth import Growth, profile_design
 
 AVERAGE = "average"
 
 
-def default_start(problem: Problem) -> float:
-    """When a prediction begins: at the common origin, if there is one.
+def is_dated(problem: Problem) -> bool:
+    """Whether some hazard depends on the panel's time."""
+    return any(map(reads_the_calendar, problem.design.hazards))
 
-    Otherwise at 0, unless the panel's time matters: then at the earliest start in the data.
+
+def default_start(problem: Problem) -> float:
+    """When a profile begins: at the common origin, if there is one.
+
+    Otherwise at 0, unless the panel's time matters: then at the earliest origin in the data.
     """
-    starts = problem.histories.times[problem.histories.bounds[:-1]]
-    is_dated = any(
-        (h.family._clock == "forward" and not isinstance(h.family, Exponential))
-        or any(t.is_calendar for t in h.time_slots)
-        for h in problem.design.hazards
-    )
-    return float(starts.min()) if is_dated or np.ptp(starts) == 0 else 0.0
+    earliest, latest = problem.origin_range
+    return earliest if is_dated(problem) or earliest == latest else 0.0
 
 
 def usual_first_state(problem: Problem) -> int:
     """The initial state in which most subjects start."""
     histories = problem.histories
     counts = np.bincount(
-        histories.codes[histories.bounds[:-1]], minlength=len(histories.observations)
+        histories.codes[histories.bounds[:-1]], problem.weights, len(histories.observations)
     )
     pairs = list(zip(histories.observations, counts, strict=True))
     totals = {
@@ -63,64 +66,122 @@ def parameters_with_new_groups(design: Design, coefficients: NDArray, seed: int 
     return parameters
 
 
-class Population:
-    """Distinct rows of parameters (*units*), and the average of them that each profile is.
+def columns_read(problem: Problem, columns: pd.Index) -> list[Hashable]:
+    """Those of some columns that the hazards or the first state depend on."""
+    formulas = [f for f, use in formulas_of(problem.families, problem.logits) if use != READING]
+    named = {name for formula in formulas for name in columns_named(formula, columns).values()}
+    return [name for name in columns if name in named]
 
-    For the fitted subjects, a unit has the covariates of a first row. ``apart`` holds numbers by
-    subject that must also be equal within a unit.
+
+class Population:
+    """Distinct *units*, and the one of them or the average of them that each profile is.
+
+    Parameters
+    ----------
+    problem
+        The fitted model.
+    profiles
+        A frame with a row for each; or None for the fitted subjects, at their first rows.
+    apart
+        Numbers by subject that must also be equal within a unit.
+    starts
+        When each subject or profile starts.
+    slopes
+        Of the columns that advance. A subject's are moved along their lines to its start.
     """
 
-    def __init__(self, problem: Problem, profiles: Any, apart: NDArray | None = None) -> None:
-        self.is_average = profiles is None
+    def __init__(
+        self,
+        problem: Problem,
+        profiles: pd.DataFrame | None,
+        apart: NDArray | None = None,
+        *,
+        starts: ArrayLike = 0.0,
+        slopes: Mapping[Hashable, float] | None = None,
+    ) -> None:
+        self.is_average, self.profiles = profiles is None, profiles
+        everyone = np.zeros(len(problem.weights if profiles is None else profiles)) + starts
         if profiles is None:
-            self._of_subjects(problem, apart)
+            frame = self._of_subjects(problem, apart, everyone, slopes or {})
         else:
-            self._of_profiles(problem, _read_profiles(profiles))
+            frame = self._of_profiles(problem, profiles)
+        #: When each unit starts; and how its covariates go on from there, if any advances.
+        self.starts: NDArray = everyone[self.examples]
+        self.growth: Growth | None = None
+        if slopes:
+            self.growth = Growth(problem.design, frame, slopes, problem.exposure.span)
+            self._periods = np.arange(len(frame))
+            self._design = self.growth.design_at(self._periods, 0.0 * self._periods)
+        elif profiles is not None:
+            self._periods = np.arange(len(frame))
+            self._design = profile_design(problem.design, frame)
+        if profiles is not None:
+            self._doubt_groups()
 
     def parameters(self, coefficients: NDArray, seed: int | None = None) -> NDArray:
-        """By unit and slot."""
+        """By unit and slot, at the start."""
         return parameters_with_new_groups(self._design, coefficients, seed)[self._periods]
 
     def average(self, by_unit: NDArray) -> NDArray:
         """By profile, from values by unit."""
         if not self.is_average:
-            return by_unit
+            return by_unit[self.unit]
         return np.tensordot(self.weights, by_unit, 1)[None] / self.weights.sum()
 
-    def _of_subjects(self, problem: Problem, apart: NDArray | None) -> None:
-        if len(problem.design.covariates.rows.columns):
-            problem.require_data()
-        design = problem.design
-        first = FollowUp(problem.graph, problem.histories, problem.weights).first
-        periods = design.covariates.periods[first]
-        #: The subjects that count: those whose covariates the likelihood reads.
-        self.subjects = np.flatnonzero(
-            design.covariates.in_use[GAP][periods] & (problem.weights > 0)
-        )
-        columns = [column for p in design.predictors for column in (p.offset, *p.matrix.T)]
-        keys = np.column_stack([column[periods] for column in [*columns, *design.group_codes]])
-        keys = (keys if apart is None else np.column_stack([keys, apart]))[self.subjects]
-        _, examples, unit = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        #: A subject of each unit; and the unit of each of `subjects`.
-        self.examples, self.unit = self.subjects[examples], unit.ravel()
-        self.weights = np.bincount(self.unit, problem.weights[self.subjects])
-        self._design, self._periods, self.labels = design, periods[self.examples], [AVERAGE]
-        self.descriptions = [AVERAGE]
+    def _merge(self, keys: list[NDArray], members: NDArray, weights: NDArray) -> None:
+        table = np.column_stack([np.zeros(len(weights)), *keys])[members]
+        _, examples, unit = np.unique(table, axis=0, return_index=True, return_inverse=True)
+        order = np.argsort(examples)
+        #: A subject or profile of each unit; and the unit of each of those that count.
+        self.examples, self.unit = members[examples[order]], np.argsort(order)[unit.ravel()]
+        self.weights = np.bincount(self.unit, weights[members])
 
-    def _of_profiles(self, problem: Problem, frame: pd.DataFrame) -> None:
-        self._design = problem.design.on(Covariates.of_profiles(frame, (GAP, START)))
-        self._periods, self.labels = np.arange(len(frame)), list(frame.index)
-        self.weights = np.ones(len(frame))
-        varying = [name for name in frame if frame[name].nunique(dropna=False) > 1] or list(frame)
-        self.descriptions = [str(label) for label in frame.index]
+    def _of_subjects(
+        self,
+        problem: Problem,
+        apart: NDArray | None,
+        starts: NDArray,
+        slopes: Mapping[Hashable, float],
+    ) -> pd.DataFrame:
+        design = problem.design
+        if len(design.covariates.rows.columns):
+            problem.require_data()
+        follow_up = FollowUp(problem.graph, problem.histories, problem.weights)
+        periods = design.covariates.periods[follow_up.first]
+        rows = design.covariates.rows
+        frame = rows[columns_read(problem, rows.columns)].iloc[follow_up.first].copy()
+        counts = design.covariates.in_use[GAP][periods] & (problem.weights > 0)
+        #: The subjects that count: those whose covariates the likelihood reads.
+        self.subjects = np.flatnonzero(counts & _is_complete(problem, frame, counts))
+        for name, slope in slopes.items():
+            frame[name] = frame[name].to_numpy(float) + slope * (starts - follow_up.begins)
+        columns = [column for p in design.predictors for column in (p.offset, *p.matrix.T)]
+        keys = _codes(frame) if slopes else [c[periods] for c in [*columns, *design.group_codes]]
+        self._merge(keys + [apart] * (apart is not None), self.subjects, problem.weights)
+        self._design, self._periods = design, periods[self.examples]
+        self.labels: list[Hashable] = [AVERAGE]
+        self.descriptions = [AVERAGE]
+        if design.covariates.grows and not slopes:  # the fitted periods have their growth built in
+            self._periods = np.arange(len(self.examples))
+            self._design = profile_design(design, frame.iloc[self.examples])
+        return frame.iloc[self.examples]
+
+    def _of_profiles(self, problem: Problem, frame: pd.DataFrame) -> pd.DataFrame:
+        keys = _codes(frame[columns_read(problem, frame.columns)])
+        self._merge(keys, np.arange(len(frame)), np.ones(len(frame)))
+        self.labels, self.descriptions = list(frame.index), [str(label) for label in frame.index]
+        varying = varying_columns(frame) or list(frame)
         if isinstance(frame.index, pd.RangeIndex) and varying:
             rows = frame[varying].astype(object).itertuples(index=False)
             self.descriptions = [
                 ", ".join(f"{n} = {_short(v)}" for n, v in zip(varying, row, strict=True))
                 for row in rows
             ]
+        return frame.iloc[self.examples]
+
+    def _doubt_groups(self) -> None:
         for group, codes in zip(self._design.groups, self._design.group_codes, strict=True):
-            unknown = frame[group.column][codes < 0].dropna()
+            unknown = self._design.covariates.column(group.column, "", False)[codes < 0].dropna()
             if len(unknown := unknown[unknown != "new"]):
                 warn(
                     f"{show(group.column)} has no level {listing(unknown.unique())} in the fitted "
@@ -129,11 +190,42 @@ class Population:
                 )
 
 
+def varying_columns(frame: pd.DataFrame) -> list[Hashable]:
+    """Those in which some profiles differ."""
+    return [name for name in frame if frame[name].nunique(dropna=False) > 1]
+
+
+def _codes(frame: pd.DataFrame) -> list[NDArray]:
+    return [pd.factorize(frame[name])[0] for name in frame]
+
+
+def _is_complete(problem: Problem, first_rows: pd.DataFrame, counts: NDArray) -> NDArray:
+    """Mask the subjects whose first row has every covariate, and report the others that count."""
+    lacks = first_rows.isna() & counts[:, None]
+    lacking, names = lacks.any(axis=1).to_numpy(), listing(lacks.columns[lacks.any()])
+    if lacking.sum() == counts.sum() > 0:
+        raise DataError(
+            f"The average is over the subjects' first rows, and each of those lacks {names}. Give "
+            "profiles= with the values to predict at."
+        )
+    if lacking.any():
+        warn(
+            f"The average leaves out {count(lacking.sum(), 'subject')} whose first row lacks "
+            f"{names} ({listing(problem.panel.subjects[lacking], 3)}). It is biased if those "
+            "differ from the rest: give profiles= with the values to predict at.",
+            DataWarning,
+        )
+    return ~lacking
+
+
 def _short(value: object) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
-def _read_profiles(profiles: Any) -> pd.DataFrame:
+def read_profiles(profiles: Any) -> pd.DataFrame | None:
+    """A frame with distinct labels, from a frame, a dictionary of columns or one row."""
+    if profiles is None:
+        return None
     try:
         if isinstance(profiles, Mapping | pd.Series):
             columns = dict(profiles)
@@ -148,4 +240,4 @@ def _read_profiles(profiles: Any) -> pd.DataFrame:
             "profiles= takes a DataFrame with a row for each profile, or a dictionary of columns "
             f"such as {{'age': [50, 70]}}; got {profiles!r}."
         )
-    return profiles if profiles.index.is_unique else profiles.reset_index(drop=True)
+    return profiles.copy() if profiles.index.is_unique else profiles.reset_index(drop=True)

@@ -1,170 +1,226 @@
-"""Quantities of one sojourn: hazards, its length, and where it leads."""
+"""Quantities of one stay: its hazards, its length, and where it leads."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms.errors import ModelError
+from pymc_ms.likelihood.renewal._solver import Stay
 from pymc_ms.likelihood.sojourns._sojourns import Sojourns
-from pymc_ms.likelihood.sojourns._tables import Tables
 from pymc_ms.model._problem import Problem
+from pymc_ms.prediction._beginning import averaged
 from pymc_ms.prediction._estimand import Estimand, Evaluator, Point, read_times
-from pymc_ms.prediction._population import Population, default_start
-from pymc_ms.prediction._sojourn_rule import settled, sojourn_nodes
-from pymc_ms.prediction._states import describe
+from pymc_ms.prediction._population import is_dated
+from pymc_ms.prediction._projection import Projection
+from pymc_ms.prediction._request import Request, population_for, read_starts
 
 #: Log durations that stand for 0. Two of them show whether a hazard there is 0 or infinite.
 _INSTANT, _MOMENT = -600.0, -400.0
+_ENTRY = "entering the state"
+
+
+def _logs(durations: NDArray) -> NDArray:
+    with np.errstate(divide="ignore"):
+        return np.maximum(np.log(durations), _INSTANT)
 
 
 class Stays:
-    """The sojourns of some profiles, in states that are entered at ``start``."""
+    """The stays of some profiles, in states that are entered at the start.
 
-    def __init__(self, problem: Problem, profiles: Any, start: float | None) -> None:
+    With ``on_clocks``, the start plays no part for a hazard that only reads a forward clock.
+    """
+
+    def __init__(self, problem: Problem, request: Request, on_clocks: bool = False) -> None:
         self._problem, self._graph, self._hazards = problem, problem.graph, problem.design.hazards
-        self._population = Population(problem, profiles)
-        self._sojourns = Sojourns(problem.design.process)
-        self._entry = (
-            default_start(problem) if start is None else read_times(start, -np.inf, "start")[0]
-        )
+        self._since_start, process = bool(request.since_start), problem.design.process
+        is_free = on_clocks and not problem.design.covariates.advancing and not request.advance
+        is_free &= all(self._from_zero(edge) or self._ignores_entry(edge) for edge in self._edges)
+        if is_free and request.start is None:
+            request = request._replace(start=0.0)
+        starts = read_starts(problem, request, True)
+        self._population = population_for(problem, request, starts, True)
         self._transient = [state for state, exits in enumerate(self._graph.exits) if exits]
+        #: The families' own cumulative hazards, where those are the model's.
+        self._tables: Sojourns | None = None
+        is_plain = not (isinstance(process.piecewise, np.ndarray) or self._population.growth)
+        is_plain &= not any(hazard.trends for hazard in self._hazards)
+        if is_plain and not (is_dated(problem) and np.ptp(self._population.starts)):
+            self._tables = Sojourns(process)
 
-    def _describe(
-        self, name: str, coords: dict[str, Any], prepare: Any, scale: str = "positive"
+    @property
+    def _edges(self) -> range:
+        return range(len(self._hazards))
+
+    def _branches(self, edge: int) -> bool:
+        first = self._graph.exits[self._graph.edges[edge][0]][0]
+        return self._hazards[first].logit_slot is not None
+
+    def _is_forward(self, edge: int) -> bool:
+        return self._hazards[edge].family._clock == "forward" and not self._since_start
+
+    def _from_zero(self, edge: int) -> bool:
+        """Whether its curve is by the panel's time alone, and so can begin at 0."""
+        is_memoryless = self._hazards[edge].is_memoryless and not self._branches(edge)
+        return self._is_forward(edge) and is_memoryless
+
+    def _ignores_entry(self, edge: int) -> bool:
+        hazard = self._hazards[edge]
+        is_dated = hazard.kinks("forward") or any(time.is_calendar for time in hazard.time_slots)
+        return hazard.family._clock == "reset" and not (is_dated or self._branches(edge))
+
+    def _estimand(
+        self,
+        name: str,
+        coords: dict[str, Any],
+        evaluate: Callable[[Projection, Point], NDArray],
+        scale: str = "positive",
+        counted_from: str = "",
+        *,
+        survives: bool = True,
     ) -> Estimand:
-        return describe(name, self._problem, self._population, coords, prepare, scale)
+        """``evaluate`` gives values by unit."""
 
-    def _branches(self, state: int) -> bool:
-        return self._hazards[self._graph.exits[state][0]].logit_slot is not None
+        def prepare(points: Sequence[Point], accuracy: float) -> Evaluator:
+            projection = Projection(self._problem, self._population, accuracy, survives=survives)
+            return lambda point: evaluate(projection, point)
 
-    def _integrand(
-        self, state: int, parameters: NDArray, ends: NDArray, step: float
-    ) -> tuple[Tables, NDArray, NDArray]:
-        """Tables at a rule's nodes, the log weights, and a matrix that sums up to each end."""
-        own = [self._hazards[edge] for edge in self._graph.exits[state]]
-        kinks = [
-            d
-            for h in own
-            for d in (*h.kinks("reset", True), *(c - self._entry for c in h.kinks("forward", True)))
-        ]
-        breaks = np.unique([0.0, *ends, *(d for d in kinks if 0 < d < ends.max())])
-        breaks = breaks if len(breaks) > 1 else np.array([0.0, 1.0])
-        log_durations, log_weights, pieces = sojourn_nodes(
-            breaks, step, self._problem.exposure.span
+        return averaged(name, self._problem, self._population, coords, prepare, scale, counted_from)
+
+    def _of_averages(
+        self, estimand: Estimand, evaluate: Callable[[Projection, Point], NDArray]
+    ) -> Estimand:
+        """For a quantity that is no average itself. ``evaluate`` gives values by profile."""
+
+        def prepare(points: Sequence[Point], accuracy: float) -> Evaluator:
+            projection = Projection(self._problem, self._population, accuracy)
+            return lambda point: evaluate(projection, point)
+
+        return estimand._replace(prepare=prepare)
+
+    def _by_transition(
+        self, name: str, times: Any, column: Callable[..., NDArray], survives: bool = True
+    ) -> Estimand:
+        """``column`` takes the projection, the point, the edge, its entries and its durations."""
+        times, starts = read_times(times, 0), self._population.starts[:, None]
+        clocks = []
+        for edge in self._edges:
+            entries = -starts * self._from_zero(edge)
+            clocks.append(
+                (entries, np.maximum(times - (starts + entries) * self._is_forward(edge), 0.0))
+            )
+
+        def evaluate(projection: Projection, point: Point) -> NDArray:
+            columns = [column(projection, point, edge, *clocks[edge]) for edge in self._edges]
+            return np.stack(columns, axis=-1)
+
+        coords = {"time": times, "transition": self._graph.edge_names}
+        counted_from = _ENTRY * (not all(map(self._is_forward, self._edges)))
+        estimand = self._estimand(
+            name, coords, evaluate, "positive", counted_from, survives=survives
         )
-        tables = self._sojourns.tables(state, parameters, self._entry, log_durations)
-        return tables, log_weights, 1.0 * (breaks[pieces + 1] <= ends[:, None])
+        offsets = np.unique([starts * (not self._is_forward(edge)) for edge in self._edges])
+        return estimand._replace(offset=offsets[0] if len(offsets) == 1 else np.nan)
 
-    def _curve(self, edge: int, parameters: NDArray, times: NDArray) -> tuple[NDArray, NDArray]:
-        """An edge's hazard and its family's cumulative hazard, on its own clock."""
+    def _place(self, edge: int) -> tuple[int, int]:
         state = self._graph.edges[edge][0]
-        is_forward = self._hazards[edge].family._clock == "forward"
-        entry = 0.0 if is_forward and not self._branches(state) else self._entry
-        with np.errstate(divide="ignore"):
-            logs = np.maximum(np.log(np.maximum(times - entry * is_forward, 0)), _INSTANT)
-        tables = self._sojourns.tables(state, parameters, entry, np.r_[logs, _MOMENT])
-        place = self._graph.exits[state].index(edge)
-        log_hazard, later = tables.log_hazards[:, :-1, place], tables.log_hazards[:, -1:, place]
-        limit = np.select(
-            [log_hazard > later + 1e-6, log_hazard < later - 1e-6], [np.inf, -np.inf], log_hazard
-        )
-        cumulative = tables.cumulative[:, :-1, place] * (logs > _INSTANT)
-        return np.exp(np.where(logs > _INSTANT, log_hazard, limit)), cumulative
-
-    def _by_transition(self, name: str, times: NDArray, column: Any) -> Estimand:
-        def with_step(step: float) -> Evaluator:
-            def evaluate(point: Point) -> NDArray:
-                parameters = self._population.parameters(*point)
-                columns = [column(edge, parameters, step) for edge in range(len(self._hazards))]
-                return self._population.average(np.stack(columns, axis=-1))
-
-            return evaluate
-
-        estimand = self._describe(
-            name, {"time": times, "transition": self._graph.edge_names}, settled(with_step)
-        )
-        is_forward = all(hazard.family._clock == "forward" for hazard in self._hazards)
-        return (
-            estimand
-            if is_forward
-            else estimand._replace(time_label=f"{estimand.time_label} since entering the state")
-        )
+        return state, self._graph.exits[state].index(edge)
 
     def hazard(self, times: Any) -> Estimand:
         """By profile, time and transition."""
-        times = read_times(times, 0)
-        return self._by_transition(
-            "hazard", times, lambda edge, own, _: self._curve(edge, own, times)[0]
-        )
+
+        def column(
+            projection: Projection, point: Point, edge: int, entries: NDArray, durations: NDArray
+        ) -> NDArray:
+            (state, place), logs = self._place(edge), _logs(durations)
+            solver, parameters = projection.solver(point, entries + durations)
+            lags = entries, np.pad(logs, ((0, 0), (0, 1)), constant_values=_MOMENT)
+            values = solver.log_hazards(parameters, state, projection.units, lags)[..., place]
+            now, later = values[:, :-1], values[:, -1:]
+            limit = np.select([now > later + 1e-6, now < later - 1e-6], [np.inf, -np.inf], now)
+            with np.errstate(over="ignore"):
+                return np.exp(np.where(logs > _INSTANT, now, limit))
+
+        return self._by_transition("hazard", times, column)
 
     def cumulative_hazard(self, times: Any) -> Estimand:
         """By profile, time and transition."""
-        times = read_times(times, 0)
 
-        def column(edge: int, parameters: NDArray, step: float) -> NDArray:
-            state = self._graph.edges[edge][0]
-            if not self._branches(state):
-                return self._curve(edge, parameters, times)[1]
-            durations = np.maximum(
-                times - self._entry * (self._hazards[edge].family._clock == "forward"), 0
-            )
-            tables, log_weights, sums = self._integrand(state, parameters, durations, step)
-            return (
-                np.exp(tables.log_hazards[..., self._graph.exits[state].index(edge)] + log_weights)
-                @ sums.T
-            )
+        def column(
+            projection: Projection, point: Point, edge: int, entries: NDArray, durations: NDArray
+        ) -> NDArray:
+            state, place = self._place(edge)
+            if self._tables is not None and not self._branches(edge):
+                parameters, entry = self._population.parameters(*point), self._population.starts[0]
+                tables = self._tables.tables(
+                    state, parameters, entry + entries[0, 0], _logs(durations)
+                )
+                return tables.cumulative[..., place] * (durations > 0)
+            solver, parameters = projection.solver(point, np.hstack([entries, entries + durations]))
+            stay = solver.stay(parameters, state, projection.units, (entries, 0.0, durations))
+            return stay.exits[..., place]
 
-        return self._by_transition("cumulative hazard", times, column)
+        return self._by_transition("cumulative hazard", times, column, survives=False)
 
-    def _destinations(
-        self, state: int, parameters: NDArray, horizon: float, step: float
-    ) -> NDArray:
-        """By unit and edge: the probability of leaving that way by the horizon."""
-        tables, log_weights, _ = self._integrand(state, parameters, np.array([horizon]), step)
-        log_mass = tables.log_hazards + (tables.log_survival + log_weights)[..., None]
-        return np.exp(np.minimum(np.nan_to_num(log_mass, nan=-np.inf), 0.0)).sum(axis=1)
+    def _stay(self, projection: Projection, point: Point, state: int, horizon: float) -> Stay:
+        """With arrays by unit, on an axis of one."""
+        solver, parameters = (
+            projection.for_whole_stays(point, state)
+            if horizon == np.inf
+            else projection.solver(point, np.array([horizon]))
+        )
+        return solver.stay(parameters, state, projection.units, (0.0, 0.0, horizon))
+
+    def _survival(
+        self, projection: Projection, point: Point, state: int
+    ) -> Callable[[NDArray], NDArray]:
+        """Gives the probability of staying, by unit and log duration."""
+        if (tables := self._tables) is not None:
+            own, entry = self._population.parameters(*point), self._population.starts[0]
+            return lambda logs: np.exp(tables.tables(state, own, entry, logs).log_survival)
+        solver, parameters = projection.for_whole_stays(point, state)
+
+        def survival(logs: NDArray) -> NDArray:
+            stay = solver.stay(parameters, state, projection.units, (0.0, 0.0, np.exp(logs)))
+            return np.exp(-stay.cumulative_hazard)
+
+        return survival
 
     def next_state(self, horizon: float) -> Estimand:
         """By profile, the state that is left and the state that follows."""
         labels = self._graph.labels
 
-        def evaluate(point: Point, step: float) -> NDArray:
-            parameters = self._population.parameters(*point)
-            values = np.zeros((len(parameters), len(labels), len(labels)))
+        def evaluate(projection: Projection, point: Point) -> NDArray:
+            values = np.zeros((len(projection.units), len(labels), len(labels)))
             for state in self._transient:
-                values[:, state, list(self._graph.successors[state])] = self._destinations(
-                    state, parameters, horizon, step
-                )
-            return self._population.average(values)
-
-        prepare = settled(lambda step: lambda point: evaluate(point, step))
-        return self._describe(
-            "next state", {"from_state": labels, "to_state": labels}, prepare, "probability"
-        )
-
-    def sojourn_density(self, times: Any) -> Estimand:
-        """By profile, duration and transition: a sojourn's density, given that it ends so."""
-        times = read_times(times, 0)
-
-        def evaluate(point: Point, step: float) -> NDArray:
-            parameters, average = self._population.parameters(*point), self._population.average
-            values = np.empty((len(self._population.labels), len(times), len(self._hazards)))
-            for state in self._transient:
-                tables = self._sojourns.tables(
-                    state, parameters, self._entry, np.log(np.maximum(times, 1e-260))
-                )
-                joint = average(np.exp(tables.log_hazards + tables.log_survival[..., None]))
-                shares = average(self._destinations(state, parameters, np.inf, step))
-                values[..., list(self._graph.exits[state])] = joint / shares[:, None]
+                exits = self._stay(projection, point, state, horizon).exits[:, 0]
+                values[:, state, list(self._graph.successors[state])] = np.minimum(exits, 1.0)
             return values
 
-        prepare = settled(lambda step: lambda point: evaluate(point, step))
-        estimand = self._describe(
-            "sojourn density", {"time": times, "transition": self._graph.edge_names}, prepare
-        )
-        return estimand._replace(time_label=f"{estimand.time_label} since entering the state")
+        coords = {"from_state": labels, "to_state": labels}
+        return self._estimand("next state", coords, evaluate, "probability")
+
+    def sojourn_density(self, times: Any) -> Estimand:
+        """By profile, duration and transition: a stay's density, given that it ends so."""
+        times, average = read_times(times, 0), self._population.average
+        logs = _logs(times)[None]
+
+        def evaluate(projection: Projection, point: Point) -> NDArray:
+            values = np.empty((len(self._population.labels), len(times), len(self._hazards)))
+            solver, parameters = projection.solver(point, times)
+            for state in self._transient:
+                hazards = solver.log_hazards(parameters, state, projection.units, (0.0, logs))
+                staying = self._survival(projection, point, state)(logs)[..., None]
+                exits = average(self._stay(projection, point, state, np.inf).exits)
+                with np.errstate(all="ignore"):
+                    joint = np.where(staying > 0, np.exp(hazards) * staying, 0.0)
+                    values[..., list(self._graph.exits[state])] = average(joint) / exits
+            return values
+
+        coords = {"time": times, "transition": self._graph.edge_names}
+        estimand = self._estimand("sojourn density", coords, evaluate, "positive", _ENTRY)
+        return self._of_averages(estimand, evaluate)
 
     def sojourn(self, horizon: float, quantiles: Sequence[float]) -> Estimand:
         """By profile, state and statistic: the mean up to the horizon, and then quantiles."""
@@ -172,40 +228,36 @@ class Stays:
         if not ((levels > 0) & (levels < 1)).all():
             raise ModelError(f"quantiles= must lie between 0 and 1; got {quantiles!r}.")
 
-        def of_state(state: int, parameters: NDArray, step: float) -> NDArray:
-            tables, log_weights, _ = self._integrand(state, parameters, np.array([horizon]), step)
-            masses = np.exp(np.nan_to_num(tables.log_survival, nan=-np.inf) + log_weights)
-            mean = masses.sum(axis=1)
-            mean[(horizon == np.inf) & (masses[:, -1] > 1e-9 * step * mean)] = np.inf
-            return np.column_stack(
-                [self._population.average(mean), self._quantiles(state, parameters, levels)]
-            )
+        def evaluate(projection: Projection, point: Point) -> NDArray:
+            rows = []
+            for state in self._transient:
+                mean = self._population.average(
+                    self._stay(projection, point, state, horizon).length
+                )
+                rest = self._quantiles(self._survival(projection, point, state), levels)
+                rows.append(np.hstack([mean, rest]))
+            return np.stack(rows, axis=1)
 
-        def with_step(step: float) -> Evaluator:
-            return lambda point: np.stack(
-                [of_state(s, self._population.parameters(*point), step) for s in self._transient],
-                axis=1,
-            )
-
-        states = [self._graph.labels[state] for state in self._transient]
         coords = {
-            "state": states,
+            "state": [self._graph.labels[state] for state in self._transient],
             "statistic": ["mean", *(f"{100 * level:g}%" for level in levels)],
         }
-        return self._describe("sojourn", coords, settled(with_step))
+        return self._of_averages(self._estimand("sojourn", coords, evaluate), evaluate)
 
-    def _quantiles(self, state: int, parameters: NDArray, levels: NDArray) -> NDArray:
-        """Narrow each log quantile down by a factor of 16 a round."""
+    def _quantiles(self, survival: Callable[[NDArray], NDArray], levels: NDArray) -> NDArray:
+        """By profile and level. Each log quantile is narrowed down by a factor a round."""
+        population = self._population
         if not len(levels):
-            return np.empty((len(self._population.labels), 0))
+            return np.empty((len(population.labels), 0))
+        factor = 16 if self._tables is not None else 4
         top, width = np.log(self._problem.exposure.span) + 64, 512.0
-        low = np.full((len(self._population.labels), len(levels), 1), top - width)
-        for _ in range(9):
-            width /= 16
-            logs = low + width * np.arange(1, 17)
-            tables = self._sojourns.tables(
-                state, parameters, self._entry, logs.reshape(len(logs), -1)
-            )
-            left = self._population.average(np.exp(tables.log_survival)).reshape(logs.shape)
+        size = 1 if population.is_average else len(population.starts)
+        low = np.full((size, len(levels), 1), top - width)
+        while width > 1e-8:
+            width /= factor
+            logs = low + width * np.arange(1, factor + 1)
+            left = survival(logs.reshape(size, -1))
+            left = (population.average(left) if population.is_average else left).reshape(logs.shape)
             low = low + width * (left > 1 - levels[:, None]).sum(axis=-1, keepdims=True)
-        return np.where(low >= top, np.inf, np.exp(low + width / 2))[..., 0]
+        values = np.where(low >= top, np.inf, np.exp(low + width / 2))[..., 0]
+        return values if population.is_average else population.average(values)

@@ -1,6 +1,10 @@
-"""The probabilities of being in each state, or of having been there."""
+"""The probabilities of being in each state, or of having been there.
 
-from collections.abc import Hashable, Sequence
+They are the likelihoods of invented histories. Where covariates advance, or a cycle is too fast
+for the kernel, they come from the renewal solver.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,200 +15,189 @@ from pymc_ms.data._observations import Observation, possible_states
 from pymc_ms.errors import ModelError
 from pymc_ms.graph import States
 from pymc_ms.likelihood._choice import is_markov
-from pymc_ms.model._options import state_of
 from pymc_ms.model._problem import Problem
-from pymc_ms.prediction._estimand import Estimand, Evaluator, Point, read_times
+from pymc_ms.prediction._beginning import Beginning, averaged, read_beginning
+from pymc_ms.prediction._estimand import (
+    Estimand,
+    Evaluator,
+    Point,
+    Prepare,
+    read_number,
+    read_times,
+)
+from pymc_ms.prediction._forecast import OutOfReachError
 from pymc_ms.prediction._futures import Futures, Past, StateFutures, starting
-from pymc_ms.prediction._population import Population, default_start, usual_first_state
+from pymc_ms.prediction._population import Population, is_dated, usual_first_state
+from pymc_ms.prediction._projection import Projection, remembers_events
+from pymc_ms.prediction._request import (
+    Request,
+    check_clock,
+    counts_from_start,
+    origins_of,
+    population_for,
+)
+
+_NOWHERE: States = frozenset()
 
 
-def beginnings(
-    problem: Problem, profiles: Any, start: float | None, state: Hashable
-) -> tuple[Population, list[Past], float]:
-    """Each unit at the start: in ``state``; or by initial=; or as the fitted subjects were."""
-    histories = problem.histories
-    begin = default_start(problem) if start is None else read_times(start, -np.inf, "start")[0]
-    if begin < 0 and any(hazard.family._clock == "forward" for hazard in problem.design.hazards):
-        raise ModelError(f"start={begin:g} is negative, but a forward clock starts at 0.")
-    codes, initial = histories.codes[histories.bounds[:-1]], problem.design.process.initial
-    is_own = profiles is None and state is None and not initial
-    population = Population(problem, profiles, codes if is_own else None)
-    if is_own:
-        each = [histories.observations[code].states for code in codes[population.examples]]
-    else:
-        usual = [
-            usual_first_state(problem)
-            if state is None
-            else state_of(state, problem.graph, "state=")
-        ]
-        each = [frozenset(initial if initial and state is None else usual)] * len(
-            population.weights
-        )
-    return population, [starting(states, unit, begin) for unit, states in enumerate(each)], begin
-
-
-def describe(
-    name: str,
+def _either(
     problem: Problem,
     population: Population,
-    coords: dict[str, Any],
-    prepare: Any,
-    scale: str = "probability",
-) -> Estimand:
-    """An estimand whose first axis is by profile."""
-    coords = {"profile": population.labels, **coords}
-    return Estimand(
-        name, coords, prepare, scale, population.descriptions, str(problem.panel._time_column)
-    )
-
-
-def _averaged(futures: Futures, population: Population, arrange: Any = None) -> Any:
+    by_kernel: Callable[[Sequence[Point], float, bool], Evaluator],
+    by_solver: Callable[[Projection, Point], NDArray] | None,
+) -> Prepare:
     def prepare(points: Sequence[Point], accuracy: float) -> Evaluator:
-        inner = futures.prepare(population, points, accuracy)
-        return lambda point: population.average(arrange(inner(point)) if arrange else inner(point))
+        if by_solver is None or remembers_events(problem):
+            return by_kernel(points, accuracy, False)
+        if population.growth is None:
+            try:
+                return by_kernel(points, accuracy, True)
+            except OutOfReachError:
+                pass
+        projection = Projection(problem, population, accuracy)
+        return lambda point: np.minimum(by_solver(projection, point), 1.0)
 
     return prepare
 
 
-def occupancy(
-    problem: Problem, times: Any, profiles: Any, start: float | None, state: Hashable
-) -> Estimand:
-    """By profile, time and state."""
-    population, pasts, begin = beginnings(problem, profiles, start, state)
-    times = read_times(times, begin)
-    futures = StateFutures(problem, pasts, times - begin)
+def state_curves(beginning: Beginning) -> Prepare:
+    """By unit, time and state."""
+    problem, population, first, _, spent, lags, _ = beginning
+
+    def by_kernel(points: Sequence[Point], accuracy: float, strict: bool) -> Evaluator:
+        pasts = [
+            starting(np.flatnonzero(states).tolist(), unit, start, spent)
+            for unit, (states, start) in enumerate(zip(first, population.starts, strict=True))
+        ]
+        return StateFutures(problem, pasts, lags).prepare(population, points, accuracy, strict)
+
+    def by_solver(projection: Projection, point: Point) -> NDArray:
+        values = projection.probabilities(point, lags, spent, beginning.sources, _NOWHERE)
+        return beginning.mix(point, values)
+
+    return _either(problem, population, by_kernel, by_solver)
+
+
+def avoidance_curves(beginning: Beginning, target: States) -> Prepare:
+    """By unit and time, with a last axis of one: the probability of not having reached a set."""
+    problem, population, first, _, spent, lags, _ = beginning
+    others = problem.graph.states - target
+    is_outside = np.isin(sorted(problem.graph.states), list(others))
+    units, states = np.nonzero(first & is_outside)
+
+    def by_kernel(points: Sequence[Point], accuracy: float, strict: bool) -> Evaluator:
+        pasts = [
+            starting([state], unit, population.starts[unit], spent)
+            for unit, state in zip(units.tolist(), states.tolist(), strict=True)
+        ]
+        futures = Futures(problem, pasts, lags[units], [Observation(others, others)])
+        inner = futures.prepare(population, points, accuracy, strict) if pasts else None
+
+        def evaluate(point: Point) -> NDArray:
+            values = np.zeros((*lags.shape, 1))
+            if inner is not None:
+                chances = beginning.probabilities(point)[units, states]
+                np.add.at(values, units, inner(point) * chances[:, None, None])
+            return values
+
+        return evaluate
+
+    def by_solver(projection: Projection, point: Point) -> NDArray:
+        values = projection.probabilities(point, lags, spent, beginning.sources, target)
+        return beginning.mix(point, values)[..., is_outside].sum(axis=-1, keepdims=True)
+
+    return _either(problem, population, by_kernel, by_solver)
+
+
+def _by_state(name: str, beginning: Beginning, times: NDArray, by_unit: Prepare) -> Estimand:
+    problem, counted_from = beginning.problem, "the start" * beginning.is_relative
     coords = {"time": times, "state": problem.graph.labels}
-    return describe("occupancy", problem, population, coords, _averaged(futures, population))
+    return averaged(name, problem, beginning.population, coords, by_unit, counted_from=counted_from)
 
 
-def survival(
-    problem: Problem, times: Any, profiles: Any, start: float | None, state: Hashable
-) -> Estimand:
+def occupancy(problem: Problem, times: Any, request: Request) -> Estimand:
+    """By profile, time and state."""
+    beginning = read_beginning(problem, request, times := read_times(times, -np.inf), "times")
+    starts = beginning.population.starts
+    estimand = _by_state("occupancy", beginning, times, state_curves(beginning))
+    offset = (starts[0] if np.ptp(starts) == 0 else np.nan) if beginning.is_relative else 0.0
+    return estimand._replace(start=request.start, state=request.state, offset=offset)
+
+
+def survival(problem: Problem, times: Any, request: Request) -> Estimand:
     """By profile and time: the probability of not having been absorbed."""
-    graph, whole = problem.graph, occupancy(problem, times, profiles, start, state)
+    graph = problem.graph
     if not graph.absorbing:
         raise ModelError(
             "No state is absorbing, so survival is always 1. Use occupancy() or first_passage()."
         )
-    alive = sorted(graph.states - graph.absorbing)
+    whole, alive = occupancy(problem, times, request), sorted(graph.states - graph.absorbing)
     coords = {k: whole.coords[k] for k in ("profile", "time")}
     return whole.then(
         "survival", coords, lambda values: values[..., alive].sum(axis=-1), "probability"
     )
 
 
-def avoidance(
-    problem: Problem,
-    times: Any,
-    profiles: Any,
-    start: float | None,
-    state: Hashable,
-    targets: Sequence[States],
-) -> Estimand:
-    """By profile, time and set of states: the probability of never yet having been in the set."""
-    population, pasts, begin = beginnings(problem, profiles, start, state)
-    times, graph = read_times(times, begin), problem.graph
-    now, parts = StateFutures(problem, pasts, np.zeros(1)), []
-    for target in targets:
-        pairs = [
-            (past.unit, s) for past in pasts for s in sorted(past.observations[0].states - target)
-        ]
-        outside = Observation(graph.states - target, graph.states - target)
-        futures = Futures(
-            problem, [starting([s], unit, begin) for unit, s in pairs], times - begin, [outside]
-        )
-        parts.append((futures, np.array(pairs, int).reshape(-1, 2).T))
+def first_passage(problem: Problem, times: Any, request: Request) -> Estimand:
+    """By profile, time and state: the probability of having been there."""
+    beginning = read_beginning(problem, request, times := read_times(times, -np.inf), "times")
+    curves = [avoidance_curves(beginning, frozenset({s})) for s in sorted(problem.graph.states)]
 
     def prepare(points: Sequence[Point], accuracy: float) -> Evaluator:
-        first = now.prepare(population, points, accuracy)
-        inner = [
-            (futures.prepare(population, points, accuracy), places) for futures, places in parts
-        ]
+        each = [curve(points, accuracy) for curve in curves]
+        return lambda point: np.maximum(1 - np.concatenate([f(point) for f in each], axis=-1), 0)
 
-        def evaluate(point: Point) -> NDArray:
-            shares, values = first(point)[:, 0], np.zeros((len(pasts), len(times), len(targets)))
-            for index, (function, (units, states)) in enumerate(inner):
-                np.add.at(
-                    values[..., index],
-                    units,
-                    function(point)[..., 0] * shares[units, states][:, None],
-                )
-            return population.average(values)
-
-        return evaluate
-
-    return describe(
-        "avoidance", problem, population, {"time": times, "state": range(len(targets))}, prepare
-    )
+    return _by_state("first passage", beginning, times, prepare)
 
 
-def first_passage(
-    problem: Problem, times: Any, profiles: Any, start: float | None, state: Hashable
-) -> Estimand:
-    """By profile, time and state: the probability of having been there."""
-    graph = problem.graph
-    never = avoidance(
-        problem, times, profiles, start, state, [frozenset({s}) for s in sorted(graph.states)]
-    )
-    return never.then(
-        "first passage",
-        {**never.coords, "state": graph.labels},
-        lambda p: np.maximum(1 - p, 0),
-        "probability",
-    )
+def transition_probability(problem: Problem, times: Any, request: Request) -> Estimand:
+    """By profile, time, the state at the start and the state then.
 
+    With ``since_start``, the start and the times count from each subject's origin.
+    """
+    graph, times = problem.graph, read_times(times, -np.inf)
+    begin = read_number(request.start, "start", 0 if request.since_start else -np.inf)
+    counts_from_start(problem, Request(), np.array([begin]), times, "times")
+    remembers = not is_markov(problem.design.process)
+    integrates = remembers and request.duration is None
+    spent = 0.0 if request.duration is None else read_number(request.duration, "duration", 0)
+    spent *= remembers
+    matter = is_dated(problem) if request.since_start else integrates
+    origins = origins_of(problem, request, matter, "duration=")
+    starts = begin + origins * bool(request.since_start)
+    before = np.zeros(len(problem.weights)) + np.maximum(starts - origins, 0) * integrates
+    population = population_for(problem, request, starts, True, [before])
+    before = before[population.examples] if population.is_average else before[:1]
+    before = np.broadcast_to(before, population.starts.shape)
+    check_clock(problem, population.starts - spent, "That duration=")
+    initial = frozenset(problem.design.process.initial or [usual_first_state(problem)])
+    size, lags = len(graph.labels), times - begin
 
-def transition_probability(
-    problem: Problem, start: float, times: Any, profiles: Any, duration: float | None
-) -> Estimand:
-    """By profile, time, the state at ``start`` and the state then."""
-    graph = problem.graph
-    begin = read_times(start, -np.inf, "start")[0]
-    population = Population(problem, profiles)
-    times, origin = read_times(times, begin), default_start(problem)
-    spent = None if duration is None else read_times(duration, 0, "duration")[0]
-    entry = (
-        begin
-        if is_markov(problem.design.process)
-        else min(origin, begin)
-        if spent is None
-        else begin - spent
-    )
-    if entry < 0 and any(hazard.family._clock == "forward" for hazard in problem.design.hazards):
-        raise ModelError(
-            "That start= and duration= lead back before 0, where a forward clock starts."
-        )
-    initial, pasts = frozenset(problem.design.process.initial or [usual_first_state(problem)]), []
-    integrates = spent is None and entry < begin
-    for unit in range(len(population.weights)):
-        for state in sorted(graph.states):
-            here = frozenset({state})
-            past = [
-                Observation(initial, frozenset()),
-                Observation(here, graph.states, conditions=True),
-            ]
-            if not (integrates and all(possible_states(graph, past))):
-                past = [
-                    Observation(here, frozenset()),
-                    Observation(here, frozenset(), conditions=True),
-                ]
-            is_fresh = entry == begin or state in graph.absorbing
-            pasts.append(
-                starting(here, unit, begin) if is_fresh else Past(unit, past, [entry, begin])
-            )
-    futures = StateFutures(problem, pasts, times - begin)
-    size = len(graph.labels)
+    def past(unit: int, state: int) -> Past:
+        start, here = population.starts[unit], frozenset({state})
+        if state in graph.absorbing:
+            return starting(here, unit, start)
+        seen = [Observation(initial, frozenset()), Observation(here, graph.states, conditions=True)]
+        if before[unit] and all(possible_states(graph, seen)):
+            return Past(unit, seen, [start - before[unit], start])
+        return starting(here, unit, start, spent + before[unit])
 
-    def arrange(values: NDArray) -> NDArray:
-        return values.reshape(-1, size, len(times), size).transpose(0, 2, 1, 3)
+    def by_kernel(points: Sequence[Point], accuracy: float, strict: bool) -> Evaluator:
+        pasts = [past(unit, state) for unit in range(len(before)) for state in range(size)]
+        inner = StateFutures(problem, pasts, lags).prepare(population, points, accuracy, strict)
+        return lambda point: inner(point).reshape(-1, size, len(times), size).swapaxes(1, 2)
 
-    coords = {"time": times, "from_state": graph.labels, "to_state": graph.labels}
-    return describe(
+    def by_solver(projection: Projection, point: Point) -> NDArray:
+        each = np.tile(lags, (len(before), 1))
+        return projection.probabilities(point, each, spent, graph.states, _NOWHERE)
+
+    return averaged(
         "transition probability",
         problem,
         population,
-        coords,
-        _averaged(futures, population, arrange),
+        {"time": times, "from_state": graph.labels, "to_state": graph.labels},
+        _either(problem, population, by_kernel, None if before.any() else by_solver),
+        counted_from="the origin" * bool(request.since_start),
     )
 
 
@@ -212,11 +205,9 @@ def from_first_rows(problem: Problem, lags: NDArray) -> tuple[Population, StateF
     """Each fitted subject's states after its first row, given that row and its covariates then."""
     histories = problem.histories
     origin, first = histories.bounds[:-1], FollowUp(problem.graph, histories, problem.weights).first
-    is_dated = any(h.family._clock == "forward" or h.time_slots for h in problem.design.hazards)
     spent = histories.times[first] - histories.times[origin]
-    apart = np.column_stack(
-        [histories.codes[origin], histories.codes[first], spent, histories.times[first] * is_dated]
-    )
+    on_calendar = histories.times[first] * is_dated(problem)
+    apart = np.column_stack([histories.codes[origin], histories.codes[first], spent, on_calendar])
     population, pasts = Population(problem, None, apart), []
     for unit, subject in enumerate(population.examples):
         positions = list(range(origin[subject], first[subject] + 1))

@@ -1,7 +1,9 @@
 """Each subject's state at any time, given all of that subject's own rows."""
 
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,26 +16,43 @@ from pymc_ms.errors import ModelError
 from pymc_ms.graph import StateGraph
 from pymc_ms.model._builder import subject_labels
 from pymc_ms.model._problem import Problem
-from pymc_ms.prediction._estimand import Estimand, Evaluator, Point, read_times
+from pymc_ms.prediction._estimand import Estimand, Evaluator, Point, Prepare, read_times
+from pymc_ms.prediction._extrapolation import AdvancingForecast, advancing_row
 from pymc_ms.prediction._forecast import Forecast, History
-from pymc_ms.prediction._population import parameters_with_new_groups
+from pymc_ms.prediction._growth import Growth
+from pymc_ms.prediction._population import columns_read, parameters_with_new_groups
+from pymc_ms.prediction._request import read_slopes
 
 
-def _with_state(graph: StateGraph, history: History, time: float, state: int) -> History:
-    """The history, and also this state at this time."""
+def _with_state(
+    graph: StateGraph, history: History, time: float, state: int, later: int
+) -> History:
+    """The history, and also this state at this time. After its end the row is ``later``."""
     seen, times, rows = list(history.observations), history.times, history.rows
     at, here = bisect_right(history.times, time), frozenset({state})
     if at and times[at - 1] == time:
         seen[at - 1] = seen[at - 1]._replace(states=seen[at - 1].states & here)
         return History(seen, times, rows)
+    row = rows[max(at - 1, 0)] if at < len(seen) else later
     after = seen[at] if at < len(seen) else Observation(here, graph.states)
     seen.insert(at, Observation(here if at else frozenset(), after.unseen, barred=after.barred))
-    return History(
-        seen, [*times[:at], time, *times[at:]], [*rows[:at], rows[max(at - 1, 0)], *rows[at:]]
-    )
+    return History(seen, [*times[:at], time, *times[at:]], [*rows[:at], row, *rows[at:]])
 
 
-def predict(fitted: Problem, panel: PanelData, times: Any) -> Estimand:
+def _growth_from_last_rows(problem: Problem, slopes: Mapping[Hashable, float]) -> Growth:
+    """Each subject's latest covariates, with those that advance moved on to its last row."""
+    covariates, histories = problem.design.covariates, problem.histories
+    rows = covariates.rows[columns_read(problem, covariates.rows.columns)].copy()
+    for name, slope in slopes.items():
+        rows[name] = rows[name].to_numpy(float) - slope * covariates.times
+    last = histories.bounds[1:] - 1
+    frame = rows.groupby(histories.subject_of).ffill().iloc[last].copy()
+    for name, slope in slopes.items():
+        frame[name] = frame[name] + slope * histories.times[last]
+    return Growth(problem.design, frame, slopes, problem.exposure.span)
+
+
+def predict(fitted: Problem, panel: PanelData, times: Any, advance: Any) -> Estimand:
     """By subject, time and state. Before a subject's origin or first row it is NaN."""
     if not isinstance(panel, PanelData):
         raise ModelError(
@@ -43,39 +62,45 @@ def predict(fitted: Problem, panel: PanelData, times: Any) -> Estimand:
     problem = fitted.on(panel, onwards=True)
     histories, graph, periods = problem.histories, problem.graph, problem.design.covariates.periods
     plain = [seen._replace(conditions=False) for seen in histories.observations]
+    ends, slopes = histories.times[histories.bounds[1:] - 1], read_slopes(problem, advance)
+    # A likelihood that lets covariates grow does so after the last row too.
+    is_built_in = problem.design.covariates.grows
+    advances = (advance is not None if is_built_in else bool(slopes)) and times.max() > ends.min()
 
     def invented() -> Iterator[History]:
-        for first, end in zip(histories.bounds, histories.bounds[1:], strict=False):
+        for subject, (first, end) in enumerate(pairwise(histories.bounds)):
             seen = [plain[code] for code in histories.codes[first:end]]
             own = History(seen, histories.times[first:end].tolist(), periods[first:end].tolist())
+            later = advancing_row(subject) if advances else own.rows[-1]
             yield from (
-                _with_state(graph, own, time, s)
+                _with_state(graph, own, time, s, later)
                 for time in times.tolist()
                 for s in sorted(graph.states)
             )
 
-    forecast = Forecast(problem, invented(), relative=True)
-    shape = (-1, len(times), len(graph.labels))
+    def finish(loglik: NDArray) -> NDArray:
+        with np.errstate(invalid="ignore"):
+            return softmax(loglik.reshape(-1, len(times), len(graph.labels)), axis=-1)
 
-    def prepare(points: Sequence[Point], accuracy: float) -> Evaluator:
-        rule = forecast.rule(
-            [parameters_with_new_groups(problem.design, *point) for point in points], accuracy
-        )
-
-        def evaluate(point: Point) -> NDArray:
-            loglik = forecast(parameters_with_new_groups(problem.design, *point), rule)
-            with np.errstate(invalid="ignore"):
-                return softmax(loglik.reshape(shape), axis=-1)
-
-        return evaluate
-
+    if advances:
+        growth = _growth_from_last_rows(problem, slopes)
+        advancing = AdvancingForecast(problem, list(invented()), growth, ends, relative=True)
+        prepare: Prepare = partial(advancing.prepare, finish)
+    else:
+        prepare = partial(_held, problem, Forecast(problem, invented(), relative=True), finish)
     labels = subject_labels(panel.subjects)
     coords = {"subject": labels, "time": times, "state": graph.labels}
-    return Estimand(
-        "state probability",
-        coords,
-        prepare,
-        "probability",
-        [str(s) for s in labels],
-        str(panel._time_column),
-    )
+    names, time_label = [str(label) for label in labels], str(panel._time_column)
+    return Estimand("state probability", coords, prepare, "probability", names, time_label)
+
+
+def _held(
+    problem: Problem,
+    forecast: Forecast,
+    finish: Callable[[NDArray], NDArray],
+    points: Sequence[Point],
+    accuracy: float,
+) -> Evaluator:
+    parameters = partial(parameters_with_new_groups, problem.design)
+    rule = forecast.rule([parameters(*point) for point in points], accuracy)
+    return lambda point: finish(forecast(parameters(*point), rule))

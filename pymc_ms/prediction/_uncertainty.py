@@ -1,6 +1,5 @@
 """An estimand's values at a fit's estimates and draws, and bands from those."""
 
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -47,9 +46,8 @@ class Values(NamedTuple):
         """At the estimates, or else the mean of the draws."""
         if self.at_estimate is not None:
             return self.at_estimate()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # a cell may have no value in any draw
-            return np.nanmean(self.draws(), axis=(0, 1))
+        draws = self.draws()
+        return _mean(draws.reshape(-1, *draws.shape[2:]))
 
     def then(self, function: Callable[[NDArray], NDArray]) -> "Values":
         """The values of a function of the estimand. They are reliable where all its inputs are."""
@@ -150,13 +148,21 @@ def draw_band(draws: NDArray, prob: float) -> dict[str, NDArray]:
     flat, tails = draws.reshape(-1, *draws.shape[2:]), [(1 - prob) / 2, (1 + prob) / 2]
     if not len(flat):
         return dict.fromkeys(("sd", "lower", "upper"), np.full(flat.shape[1:], np.nan))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # a cell may be infinite, or have no value
-        quantile = np.nanquantile if np.isnan(flat).any() else np.quantile
-        lower, upper = quantile(
-            flat, tails, axis=0, method="nearest" if np.isinf(flat).any() else "linear"
-        )
-        return {"sd": np.nanstd(flat, axis=0, ddof=len(flat) > 1), "lower": lower, "upper": upper}
+    is_known = ~np.isnan(flat)
+    sizes, quantile = is_known.sum(axis=0), np.quantile if is_known.all() else np.nanquantile
+    method = "nearest" if np.isinf(flat).any() else "linear"
+    with np.errstate(all="ignore"):  # a cell may be infinite, or have no value
+        limits = quantile(np.where(sizes > 0, flat, 0.0), tails, axis=0, method=method)
+        squares = np.where(is_known, (flat - _mean(flat)) ** 2, 0.0).sum(axis=0)
+        sd = np.sqrt(squares / (sizes - (len(flat) > 1)))
+    band = {"sd": sd, "lower": limits[0], "upper": limits[1]}
+    return {name: np.where(sizes > 0, values, np.nan) for name, values in band.items()}
+
+
+def _mean(flat: NDArray) -> NDArray:
+    """Over the draws that have a value; NaN where none has."""
+    with np.errstate(all="ignore"):
+        return np.nansum(flat, axis=0) / (~np.isnan(flat)).sum(axis=0)
 
 
 def delta_band(values: Values, prob: float, scale: str) -> dict[str, NDArray]:

@@ -1,0 +1,61 @@
+"""Passages that many docstrings share, so that each `help()` is complete by itself."""
+
+import re
+import textwrap
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+_PASSAGES = {
+    "profiles": """\
+profiles
+    A DataFrame, or a dictionary of columns, with the covariates of each profile at the start.
+    None averages over the fitted subjects within each draw, at their first rows' covariates.""",
+    "start": """\
+start
+    When the first state is entered, on the panel's scale. By default each fitted subject starts at
+    its own origin, and a profile at the common one; if origins differ, that warns.""",
+    "entry": """\
+start
+    When the state is entered, on the panel's scale. By default that is each fitted subject's own
+    origin, or for a profile the common one; if origins differ and that matters, it warns.""",
+    "state": """\
+state
+    The first state. By default it is as ``initial=`` says; or else each fitted subject's own, and
+    for a profile the usual one.""",
+    "duration": """\
+duration
+    The time already spent in ``state`` at the start. The default is 0.""",
+    "since_start": """\
+since_start
+    Count times and horizons from each subject's own start, and not on the panel's scale.""",
+    "lengths": """\
+since_start
+    Changes nothing, since these are lengths of time already.""",
+    "advance": """\
+advance
+    ``{column: slope}``: the covariates that grow with time, and by how much in one unit of it. By
+    default they are those that do so in the data, such as current age. ``{}`` holds all still.""",
+    "draws": """\
+draws
+    The most draws to use, spread evenly over the chains. None uses all.""",
+    "example_fit": """\
+>>> import numpy as np
+>>> import pymc_ms as ms
+>>> cav = ms.datasets.cav(progressive=True).replace({"mild": "ill", "severe": "ill"})
+>>> panel = ms.Panel(cav, "id", time="years", exact=["dead"])
+>>> edges = [("well", "ill"), ("well", "dead"), ("ill", "dead")]
+>>> fit = ms.Model(dict.fromkeys(edges, ms.Exponential("ihd")), panel).fit_ml()""",
+}
+
+
+def documented(function: _F) -> _F:
+    """Replace each line of the docstring that is only ``$name`` by that passage."""
+    function.__doc__ = function.__doc__ and re.sub(
+        r"^( *)\$(\w+)$",
+        lambda match: textwrap.indent(_PASSAGES[match[2]], match[1]),
+        function.__doc__,
+        flags=re.MULTILINE,
+    )
+    return function

@@ -1,0 +1,1 @@
+"""Expectations over the future of a process, from the backward renewal equation."""

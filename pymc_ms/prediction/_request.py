@@ -1,0 +1,221 @@
+"""Reading the options that predictions share: for whom, from when, and which covariates advance."""
+
+import math
+from collections.abc import Hashable, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_ms._messages import count, listing, show, suggestion, warn
+from pymc_ms.errors import DataError, FitWarning, ModelError
+from pymc_ms.model._problem import Problem
+from pymc_ms.prediction._estimand import read_number
+from pymc_ms.prediction._population import (
+    Population,
+    columns_read,
+    default_start,
+    is_dated,
+    read_profiles,
+)
+
+
+class Request(NamedTuple):
+    """The shared options, as the user gave them. `Fit` describes them."""
+
+    profiles: Any = None
+    start: float | None = None
+    state: Hashable = None
+    since_start: bool = False
+    advance: Mapping[Hashable, float] | None = None
+    duration: float | None = None
+
+
+def origins_of(problem: Problem, request: Request, matter: bool, remedy: str = "start=") -> NDArray:
+    """Each fitted subject's origin; or one for all, with a warning if it is a guess."""
+    earliest, latest = problem.origin_range
+    if request.profiles is None and problem.has_data:
+        return problem.histories.times[problem.histories.bounds[:-1]]
+    if matter and earliest < latest:
+        warn(
+            f"The subjects' origins range from {earliest:g} to {latest:g}, and a profile has none "
+            f"of its own. It is taken to enter its first state at {default_start(problem):g} on "
+            f"the panel's scale. Give {remedy} to say what is meant.",
+            FitWarning,
+        )
+    return np.array([default_start(problem)])
+
+
+def read_starts(problem: Problem, request: Request, is_relative: bool) -> NDArray:
+    """By fitted subject, or one for all. ``is_relative`` says that times count from there."""
+    if not isinstance(request.since_start, bool | np.bool_):
+        raise ModelError(f"since_start= is True or False, not {request.since_start!r}.")
+    if request.start is None:
+        return origins_of(problem, request, is_dated(problem) or not is_relative)
+    return np.array([read_number(request.start, "start")])
+
+
+def check_clock(problem: Problem, times: NDArray, cause: str) -> None:
+    """Refuse a time before 0, if a clock reads the panel's time."""
+    if times.min() < 0 and any(h.family._clock == "forward" for h in problem.design.hazards):
+        raise ModelError(f"{cause} leads back to {times.min():g}, but a forward clock starts at 0.")
+
+
+def counts_from_start(
+    problem: Problem, request: Request, starts: NDArray, times: NDArray, option: str
+) -> bool:
+    """Whether some times count from the starts. Those that come before a start are reported."""
+    is_horizon = option == "horizon"
+    own = starts[problem.weights > 0] if len(starts) > 1 else starts
+    if request.since_start or np.ptp(own) == 0:
+        begin = 0.0 if request.since_start else own[0]
+        if times.min() < begin or (is_horizon and times.min() == begin):
+            meaning = (
+                "With since_start=True it is a length of time, so it must be positive."
+                if request.since_start
+                else "It is a time on the panel's own scale, not a length: give a later one, or "
+                "pass since_start=True to count from the start."
+            )
+            raise ModelError(
+                f"{option}= has {times.min():g}, but the prediction starts at {begin:g}. {meaning}"
+            )
+        return request.since_start
+    spread = f"the subjects' origins, which range from {own.min():g} to {own.max():g}"
+    is_early = times.max() <= own.min() if is_horizon else times.max() < own.min()
+    if is_early and times.min() >= 0:
+        counts_from_start(problem, request._replace(since_start=True), starts, times, option)
+        warn(
+            f"{option}= lies before {spread}, so it is taken to count from each subject's own "
+            "origin. Pass since_start=True to say so, or give times on the panel's scale.",
+            FitWarning,
+        )
+        return True
+    if late := int((own > times.min()).sum()):
+        warn(
+            f"{option}= has {times.min():g} on the panel's scale, which is before {late:,} of "
+            f"{spread}. Until its origin a subject is taken to be in its first state, and to spend "
+            "no time there. Pass since_start=True to count from each origin, or start= for a "
+            "common one.",
+            FitWarning,
+        )
+    return False
+
+
+def population_for(
+    problem: Problem,
+    request: Request,
+    starts: NDArray,
+    is_relative: bool,
+    apart: list[NDArray] | None = None,
+) -> Population:
+    """The units. Those that differ only in their starts are merged, where that changes nothing."""
+    profiles = read_profiles(request.profiles)
+    slopes = read_slopes(problem, request.advance)
+    check_clock(problem, starts, "The start")
+    if profiles is not None:
+        slopes = _in_profiles(problem, profiles, slopes, starts[0])
+        return Population(problem, profiles, starts=starts, slopes=slopes)
+    on_calendar = is_dated(problem) or any(f._clock == "forward" for f in problem.families)
+    keys = [np.zeros(len(problem.weights)) + starts * (on_calendar or not is_relative)]
+    population = Population(
+        problem, None, np.column_stack(keys + (apart or [])), starts=starts, slopes=slopes
+    )
+    _doubt_changes(problem, [*slopes, *problem.design.covariates.advancing])
+    return population
+
+
+def read_slopes(problem: Problem, advance: Any) -> dict[Hashable, float]:
+    """The slope of each column that is to advance."""
+    covariates = problem.design.covariates
+    read = columns_read(problem, covariates.rows.columns)
+    if advance is None:
+        found = {name: slope for name, slope in covariates.advancing.items() if name in read}
+        if held := [name for name in found if covariates.is_categorical(name)]:
+            warn(
+                f"{listing(held)} advances with time, but a formula takes its values as levels, so "
+                "the prediction holds it still. Use it as a number, or pass advance={}.",
+                FitWarning,
+            )
+        return {name: slope for name, slope in found.items() if name not in held}
+    if not isinstance(advance, Mapping):
+        raise ModelError(
+            "advance= maps columns to their growth in a unit of time, as in {'age': 1}; {} holds "
+            f"all still. Got {advance!r}."
+        )
+    for name, slope in advance.items():
+        if name not in read:
+            raise ModelError(
+                f"{show(name)} in advance= is not a covariate of the hazards."
+                f"{suggestion(name, read)} Those are {listing(read, 20) or 'none'}."
+            )
+        is_number = covariates.rows[name].dtype.kind in "iuf" and isinstance(slope, Real)
+        if not is_number or covariates.is_categorical(name) or not math.isfinite(slope):
+            raise ModelError(
+                f"advance= takes a finite slope for a column that is used as a number; got "
+                f"{slope!r} for {show(name)}."
+            )
+    return {name: float(slope) for name, slope in advance.items() if slope}
+
+
+def _in_profiles(
+    problem: Problem, profiles: pd.DataFrame, slopes: Mapping[Hashable, float], start: float
+) -> dict[Hashable, float]:
+    """The slopes under the profiles' own names. The time column is filled in, if it is absent."""
+    found, time = {}, problem.panel._time_column
+    for name, slope in slopes.items():
+        alike = [c for c in profiles if str(c).casefold() == str(name).casefold()]
+        if not alike and name == time:
+            profiles[name], alike = start, [name]
+        for own in [name] if name in alike else alike[:1]:
+            values = pd.to_numeric(profiles[own], errors="coerce").to_numpy(float)
+            if not np.isfinite(values).all():
+                raise DataError(
+                    f"{show(own)} advances with time, so each profile needs a number for it; got "
+                    f"{listing(profiles[own][~np.isfinite(values)])}."
+                )
+            _doubt_start(problem, name, values, start)
+            found[own] = slope
+    return found
+
+
+def _doubt_start(problem: Problem, name: Hashable, values: NDArray, start: float) -> None:
+    """On an age scale, a covariate that is the age says when a profile starts. So does start=."""
+    covariates = problem.design.covariates
+    if name == problem.panel._time_column:
+        expected, slack = start, 1e-9 * problem.exposure.span
+    elif problem.has_data and is_dated(problem) and name in covariates.advancing:
+        slope, own = covariates.advancing[name], covariates.rows[name].to_numpy(float)
+        offsets = own - slope * covariates.times
+        slack = np.nanmax(offsets) - np.nanmin(offsets)
+        if slack > 0.05 * (np.nanmax(own) - np.nanmin(own)):
+            return
+        expected, slack = np.nanmean(offsets) + slope * start, slack + 1e-6 * np.nanmax(np.abs(own))
+    else:
+        return
+    if (differs := np.abs(values - expected) > slack).any():
+        warn(
+            f"In the data {show(name)} follows the panel's time, and is {expected:.6g} at "
+            f"{start:g}, where this prediction starts. A profile has {values[differs][0]:g}, and "
+            "grows from that. Give the start= that goes with it.",
+            FitWarning,
+        )
+
+
+def _doubt_changes(problem: Problem, advancing: list[Hashable]) -> None:
+    """The average holds each covariate at its first value, which later rows may contradict."""
+    histories, rows = problem.histories, problem.design.covariates.rows
+    subject, changing = histories.subject_of[histories.starts_gap], {}
+    for name in columns_read(problem, rows.columns):
+        if name not in advancing:
+            distinct = rows[name][histories.starts_gap].groupby(subject).nunique()
+            changing[name] = int((distinct > 1).sum())
+    if names := [name for name, size in changing.items() if size]:
+        warn(
+            f"{listing(names)} changes during the follow-up of "
+            f"{count(max(changing.values()), 'subject')}. The average holds it at each subject's "
+            "first value, which may be a mere placeholder, so it is not the cohort's own curve. "
+            "Give profiles= with the values to predict at.",
+            FitWarning,
+        )

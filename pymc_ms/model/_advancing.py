@@ -7,14 +7,19 @@ rounding of the column and of the times.
 from collections.abc import Hashable, Iterable
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy.optimize import minimize_scalar
 
+from pymc_ms._messages import listing, show, warn
 from pymc_ms.data._panel import PanelData
+from pymc_ms.errors import DataWarning
 
 #: Coarse rounding must be told from a covariate that merely changes: over follow-up, the column
 #: has to grow by this many of its rounding steps in all.
 _LEAST_STEPS = 8.0
+#: The share of the rows that may lie off the lines.
+_MOST_STRAYS = 0.2
 #: Ratios between units of time. Rounding leaves a range of slopes open, and one of these, times a
 #: power of ten, is preferred.
 _UNITS = [r**sign for r in (1, 365.25, 12, 365.25 / 7, 365.25 / 12, 7, 24) for sign in (1, -1)]
@@ -31,15 +36,39 @@ def find_advancing(panel: PanelData, names: Iterable[Hashable]) -> dict[Hashable
         if name == panel._time_column and np.array_equal(values, panel._times):
             slopes[name] = 1.0
             continue
+        columns = values, panel._times, subject, is_last
         # No hazard reads a last row, so that may hold a copy of the row before, or a placeholder.
-        for rows in (known, known & ~is_last):
-            columns = values[rows], panel._times[rows], subject[rows], is_last[rows]
-            if rows.any() and (
-                slope := _common_slope(*columns, least_rows=3 * (rows is not known))
-            ):
-                slopes[name] = slope
-                break
+        slope = _common_slope(*(own[known] for own in columns), least_rows=0)
+        slope = slope or _common_slope(*(own[known & ~is_last] for own in columns), least_rows=3)
+        if not slope and (strays := _strays(*(own[known] for own in columns[:3]))).any():
+            rows = np.flatnonzero(known)
+            if slope := _common_slope(*(own[rows[~strays]] for own in columns), least_rows=10):
+                warn(
+                    f"{show(name)} advances with time, by {slope:g} a unit, except in row "
+                    f"{listing(panel._rows.index[rows[strays]])} (subject "
+                    f"{listing(panel.subjects[np.unique(subject[rows[strays]])])}). It is taken to "
+                    "advance, and those values are used as they stand. Check them.",
+                    DataWarning,
+                )
+        if slope:
+            slopes[name] = slope
     return slopes
+
+
+def _strays(values: NDArray, times: NDArray, subject: NDArray) -> NDArray:
+    """Mask the rows off their subject's line, if they are few: slips, or carried values."""
+    first = np.flatnonzero(np.diff(subject, prepend=-1))
+    if len(values) - len(first) < 10:
+        return np.zeros(len(values), bool)
+    gain, lag = (
+        own - np.repeat(own[first], np.diff(first, append=len(own))) for own in (values, times)
+    )
+    far = lag >= np.median(lag[lag > 0])
+    slope = np.median(gain[far] / lag[far])
+    offsets = pd.Series(values - slope * times).groupby(subject)
+    distance = (offsets.obj - offsets.transform("median")).abs().to_numpy()
+    strays = distance > 3 * np.quantile(distance, 1 - _MOST_STRAYS) + 1e-9 * np.abs(values).max()
+    return strays & (np.quantile(distance, 1 - _MOST_STRAYS) < 0.25 * np.median(np.abs(gain[far])))
 
 
 def _common_slope(

@@ -135,6 +135,8 @@ class Scaling:
             self._design.covariates.weights if block.edge != NONE else in_use / (in_use.sum() or 1)
         )
         weights = weights if weights.any() else self._design.covariates.weights
+        known = weights * self._design.covariates.known_to(block.name)
+        weights = known / known.sum() if known.any() else weights
         columns, variance = self._columns(block.slot, block), np.zeros(len(block.terms))
         stepped = np.zeros_like(columns)
         for time in self._design.hazards[block.edge].time_slots if block.role == RATIO else ():

@@ -175,3 +175,15 @@ def test_the_average_does_not_use_a_placeholder_silently():
     with pytest.warns(ms.FitWarning, match="'onset' changes during the follow-up of 2 subjects"):
         fit.survival([3])
     close(fit.time_until(2, np.inf, {"onset": [100]}), 2)
+
+
+@pytest.mark.parametrize("digits", [0, 1, 12])
+def test_a_slip_or_a_carried_value_does_not_hide_that_age_advances(digits):
+    rng = np.random.default_rng(digits)
+    times = np.cumsum(np.pad(rng.uniform(1.5, 3, (30, 3)), ((0, 0), (1, 0))), axis=1)
+    ages = (rng.uniform(50, 80, (30, 1)) + times).round(digits).ravel()
+    ages[[5, 42]] = ages[5] + 10, ages[41] - 5 * (digits == 0)
+    frame = pd.DataFrame({"subject": np.arange(30).repeat(4), "time": times.ravel(), "state": 0})
+    with pytest.warns(ms.DataWarning, match="'age' advances with time, by 1 .* in row 5, 42 "):
+        model = ms.Model({(0, 1): ms.Exponential("age")}, ms.Panel(frame.assign(age=ages)))
+    close(model.at([np.log(8e-5), 0.08]).survival([10], {"age": [60]}), gompertz(60, 70))

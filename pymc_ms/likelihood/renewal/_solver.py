@@ -59,7 +59,7 @@ class Renewal:
     def __init__(
         self, process: Process, units: Units, settings: Settings, report: Callable[[], None]
     ) -> None:
-        graph, self._hazards = process.graph, process.hazards
+        graph, self._sojourns = process.graph, Sojourns(process)
         self._graph, self._units, self._settings, self._report = graph, units, settings, report
         by_state = [[process.hazards[edge] for edge in exits] for exits in graph.exits]
         frozen = process.piecewise if isinstance(process.piecewise, np.ndarray) else np.empty(0)
@@ -69,7 +69,7 @@ class Renewal:
             is_memoryless = all(hazard.is_memoryless for hazard in hazards)
             row[:ENTERED] = "reset" in singular, "forward" in singular, is_memoryless
         kinks = [sorted({d for h in own for d in h.kinks("reset", True)}) for own in by_state]
-        plan, span_rule, targets, _ = Sojourns(process)._machine
+        plan, span_rule, targets, _ = self._sojourns.machine
         # Only hazards are read, and only those of a mixture depend on cumulative hazards.
         is_mixed = any(hazard.logit_slot is not None for hazard in process.hazards)
         self._model = Transitions(
@@ -122,7 +122,7 @@ class Renewal:
     ) -> Stay:
         """``lags`` are the entry, and the two durations between which to integrate."""
         blank = np.zeros((1, 2 + len(self._graph.exits[state])))
-        parameters = self._events_at_entry(parameters)
+        parameters = self._sojourns.events_at_entry(parameters)
         out = self._run(self._model, parameters, kernel.STAYS, state, units, lags, blank)[..., 0, :]
         return Stay(out[..., 0], out[..., 1], out[..., 2:] + 0 * np.minimum(out[..., :1], 0))
 
@@ -131,18 +131,10 @@ class Renewal:
     ) -> NDArray:
         """With a last axis by edge. ``lags`` are the entry and the log duration."""
         blank = np.zeros((1, len(self._graph.exits[state])))
-        parameters, mode = self._events_at_entry(parameters), kernel.LOG_HAZARDS
+        parameters, mode = self._sojourns.events_at_entry(parameters), kernel.LOG_HAZARDS
         return self._run(self._model, parameters, mode, state, units, (*lags, 0.0), blank)[
             ..., 0, :
         ]
-
-    def _events_at_entry(self, parameters: NDArray) -> NDArray:
-        """For one stay by itself, any earlier event counts as at its entry."""
-        parameters = np.array(parameters)
-        for hazard in self._hazards:
-            for _, slot in hazard.event_slots:
-                parameters[:, hazard.entry_slot] += parameters[:, slot]
-        return parameters
 
     def _run(
         self,

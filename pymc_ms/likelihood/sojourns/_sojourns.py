@@ -49,33 +49,38 @@ class Sojourns:
             for hazard in process.hazards
             for event, slot in hazard.event_slots
         ]
-        self._machine = Machine(
+        self.machine = Machine(
             pack([*records, *rest]).integers,
             span_rule(_SPAN_NODES),
             flat([target for targets in graph.successors for target in targets]),
             flat(links).reshape(len(links), 2 + len(graph.labels)),
         )
 
-    def tables(
-        self, state: int, parameters: NDArray, entries: float, log_durations: NDArray
-    ) -> Tables:
-        """Of a state, for each row of parameters. Any earlier event counts as at the entry."""
+    def events_at_entry(self, parameters: NDArray) -> NDArray:
+        """The parameters for one stay by itself, in which any earlier event is at its entry."""
         parameters = np.array(parameters)
-        log_durations = np.ascontiguousarray(np.atleast_2d(log_durations))
         for hazard in self._process.hazards:
             for _, slot in hazard.event_slots:
                 parameters[:, hazard.entry_slot] += parameters[:, slot]
+        return parameters
+
+    def tables(
+        self, state: int, parameters: NDArray, entries: float, log_durations: NDArray
+    ) -> Tables:
+        """Of a state, for each row of parameters."""
+        parameters = self.events_at_entry(parameters)
+        log_durations = np.ascontiguousarray(np.atleast_2d(log_durations))
         size, n_edges = log_durations.shape[1], len(self._process.graph.exits[state])
         out = np.empty((len(parameters), size, 1 + 2 * n_edges))
         times = np.zeros(size) + entries, log_durations
-        tabulate_many()(self._machine.plan, state, parameters, self._machine.span_rule, times, out)
+        tabulate_many()(self.machine.plan, state, parameters, self.machine.span_rule, times, out)
         return Tables(out[..., 0], out[..., 1::2], out[..., 2::2])
 
     def paths(self, cohort: Cohort, parameters: NDArray, rng: np.random.Generator) -> Paths:
         """One random path for each subject."""
         lengths, done, parts = np.zeros(len(cohort.starts), np.int64), 0, []
         inputs = (
-            self._machine[:],
+            self.machine[:],
             tuple(map(np.ascontiguousarray, cohort)),
             np.ascontiguousarray(parameters),
         )

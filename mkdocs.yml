@@ -10,6 +10,7 @@ nav:
   - observation.md
   - data.md
   - families.md
+  - Formulas and missing covariates: formulas.md
   - priors.md
   - fitting.md
   - predictions.md

@@ -50,8 +50,8 @@ def _call_back(callback: Callable[..., Any], chain: int, trace: Any, draw: Any) 
 def _chain(
     build: Callable[[], Any], arguments: Arguments, task: tuple[int, Run]
 ) -> dict[str, xr.Dataset]:
-    (chain, run), options = task, arguments.options | {"chains": 1, "cores": 1}
-    options["progressbar"] = False
+    chain, run = task
+    options: dict[str, Any] = arguments.options | {"chains": 1, "cores": 1, "progressbar": False}
     if not isinstance(options.get("initvals", {}), Mapping):
         options["initvals"] = options["initvals"][chain]
     if "callback" in options:
@@ -83,8 +83,8 @@ def _joined(parts: list[dict[str, xr.Dataset]], dim: str) -> Any:
 def extended(idata: Any, more: Any) -> Any:
     """Each chain, followed by the same chain of a later run."""
     joined = _joined([groups_of(idata), groups_of(more)], "draw")
-    times = [get_group(part, "posterior").attrs.get("sampling_time") for part in (idata, more)]
-    if None not in times:
+    times = [get_group(part, "posterior").attrs.get("sampling_time", 0) for part in (idata, more)]
+    if all(times):
         joined["posterior"].attrs["sampling_time"] = sum(times)
     return joined
 

@@ -29,6 +29,13 @@ def family(way):
     return getattr(ms, way.family)(**arguments)
 
 
+def periods(study, rows):
+    """The rows that formulas learn from: each first one, and each but the last with a change."""
+    subject, changing = rows["subject"], rows[sorted(study.reads & {"age", "dose"})]
+    changed = (changing != changing.shift()).any(axis=1) & subject.duplicated(keep="last")
+    return rows[~subject.duplicated() | changed]
+
+
 def coefficients(prefix, predictor, rows, intercept=True):
     """A predictor's named values. A centre that is learnt from ``rows`` moves the intercept."""
     if predictor.fixed:
@@ -110,7 +117,7 @@ class Analysis:
         return ms.Model(families, panel, **options)
 
     def true_values(self, study, rows):
-        label, values = self.labels, {}
+        label, values, rows = self.labels, {}, periods(study, rows)
         for way in study.transitions:
             edge = self.edge(way)
             values |= coefficients(f"{edge}.log_hr", way.ph, rows, intercept=False)

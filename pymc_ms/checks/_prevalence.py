@@ -76,7 +76,8 @@ def _read_times(record: Record, times: Any, since_start: bool | None) -> tuple[N
     begins = record.begins
     lengths = record.histories.times[record.follow_up.last] - begins
     if times is None and since_start is not None and not since_start:
-        return np.linspace(*np.quantile(np.r_[begins, begins + lengths], [0.025, 0.975]), 11), False
+        low, high = np.quantile(np.r_[begins, begins + lengths], [0.025, 0.975])
+        return np.linspace(low, high, 11), False
     if times is None:
         return np.linspace(0, np.quantile(lengths, 0.95), 11), True
     times = read_times(times, 0 if since_start else -np.inf)

@@ -1,6 +1,6 @@
 """The cells in which observed and expected counts are compared."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -109,7 +109,11 @@ class VisitPairs:
             np.unique([0.0, *rounded(own[1:-1], record.span), np.inf])
             for own in (self._lags, waits)
         ]
-        levels = [*map(_interval_labels, self._edges), [*labels, UNKNOWN], labels]
+        levels: list[Sequence[Hashable]] = [
+            *map(_interval_labels, self._edges),
+            [*labels, UNKNOWN],
+            labels,
+        ]
         self.index = pd.MultiIndex.from_product(
             levels, names=["time", "gap", "from_state", "to_state"]
         )

@@ -278,6 +278,19 @@ class Study:
 
         miss(min(np.arange(-12, 8, 0.25), key=miss))
 
+    def _hold_still(self, way):
+        """Take covariates that change at a row out of a transition under ``branching=``.
+
+        The simulator picks the destination once, at entry. At such a change the package goes on
+        with the competing-risks hazards of the new values, which is another model.
+        """
+        by_row = {"dose"} if self.options.advance else {"dose", "age"}
+        for part in [*way.parameters.values(), way.ph, way.logit]:
+            before = np.mean(part(self.typical))
+            part.effects = [effect for effect in part.effects if not effect[0].reads & by_row]
+            if part is not way.ph:
+                part.intercept += before - np.mean(part(self.typical))
+
     def _logits(self, random):
         o = self.options
         forks = [state for state in self.live if len(self.exits(state)) > 1]
@@ -287,6 +300,8 @@ class Study:
             for way in others:
                 way.logit = self._predictor(random.normal(0, 0.5), 0.5, 0.5, random)
                 way.logit.fixed = False
+            for way in [*others, last]:
+                self._hold_still(way)
         self.initial = None
         if o.first in ("given", "formula"):
             self.initial = self._predictor(-0.7, o.first == "formula", 0.5, random, varying=False)

@@ -29,7 +29,7 @@ def sample_here(model: pm.Model, arguments: Arguments, run: Run) -> Any:
     """`pm.sample`, which would otherwise write into the dictionaries that it is given."""
     options = {k: dict(v) if isinstance(v, dict) else v for k, v in arguments.for_run(*run).items()}
     if "callback" in options:  # the user's own code runs under the user's own settings
-        options["callback"] = partial(copy_context().run, options["callback"])
+        options["callback"] = partial(copy_context().run, arguments.options["callback"])
     with ONE_AT_A_TIME, strict_math(), ignoring(NOTICES):
         idata = pm.sample(model=model, **options)
     if arguments.options.get("idata_kwargs", {}).get("include_transformed"):

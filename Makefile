@@ -37,6 +37,8 @@ validation: $(VENV)/.installed-dev
 	$(STUDY) validation/peers.py
 	$(STUDY) validation/aastveit.py
 	$(STUDY) validation/calibration.py
+	$(STUDY) validation/checks.py
+	$(STUDY) validation/random_studies.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -14,6 +14,7 @@ nav:
   - priors.md
   - fitting.md
   - predictions.md
+  - checks.md
   - nonparametric.md
   - extending.md
   - msm.md

@@ -69,7 +69,12 @@ def predictions():
 def bootstrap():
     model = ms.Model(studies.KIDNEY, studies.kidney(seed=1), branching=studies.KIDNEY_BRANCHING)
     seconds, test = once(partial(model.fit_ml(starts=1).goodness_of_fit, seed=1, progressbar=False))
-    line("400 bootstrap refits, 839 subjects", f"{seconds:.0f} s", "300 s", f"{test.failed} failed")
+    line(
+        "goodness_of_fit, 400 replicates, 839 subjects",
+        f"{seconds:.0f} s",
+        "300 s",
+        f"{test.failed} failed",
+    )
 
 
 def simulation():

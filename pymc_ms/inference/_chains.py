@@ -10,11 +10,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_ms._filters import ignoring
 from pymc_ms._parallel import run_all
 from pymc_ms._progress import progress
 from pymc_ms.inference._arguments import Arguments
 from pymc_ms.model._compat import get_group, groups_of, make_idata, set_group
-from pymc_ms.model._library_settings import ignoring, strict_math
+from pymc_ms.model._library_settings import strict_math
 
 #: PyTensor's compiler is not safe on two threads, so one process samples one model at a time.
 ONE_AT_A_TIME = threading.RLock()
@@ -29,7 +30,8 @@ def sample_here(model: pm.Model, arguments: Arguments, run: Run) -> Any:
     """`pm.sample`, which would otherwise write into the dictionaries that it is given."""
     options = {k: dict(v) if isinstance(v, dict) else v for k, v in arguments.for_run(*run).items()}
     if "callback" in options:  # the user's own code runs under the user's own settings
-        options["callback"] = partial(copy_context().run, arguments.options["callback"])
+        run_there: Any = copy_context().run
+        options["callback"] = partial(run_there, arguments.options["callback"])
     with ONE_AT_A_TIME, strict_math(), ignoring(NOTICES):
         idata = pm.sample(model=model, **options)
     if arguments.options.get("idata_kwargs", {}).get("include_transformed"):

@@ -535,9 +535,10 @@ class Predictions(Estimates):
         Parameters
         ----------
         visits
-            None: the fitted subjects, observed as they were, from their first rows on. A subject
-            who was absorbed takes the later visits of a random one who was followed for longer.
-            Or one list of times for all of them; or a DataFrame of subjects, times and covariates.
+            None: the fitted subjects, observed as they were, from their first rows on. Visits that
+            the data do not give, as after a death, are drawn given the last state seen, the time
+            and the covariates. Or one list of times for all of them; or a DataFrame of subjects,
+            times and covariates.
         seed
             For the random numbers.
         """

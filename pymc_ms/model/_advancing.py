@@ -4,7 +4,7 @@ A column advances if x(t) = aᵢ + slope·t within every subject i, with one slo
 rounding of the column and of the times.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -38,11 +38,11 @@ def find_advancing(panel: PanelData, names: Iterable[Hashable]) -> dict[Hashable
             continue
         columns = values, panel._times, subject, is_last
         # No hazard reads a last row, so that may hold a copy of the row before, or a placeholder.
-        slope = _common_slope(*(own[known] for own in columns), least_rows=0)
-        slope = slope or _common_slope(*(own[known & ~is_last] for own in columns), least_rows=3)
+        slope = _common_slope(columns, known, least_rows=0)
+        slope = slope or _common_slope(columns, known & ~is_last, least_rows=3)
         if not slope and (strays := _strays(*(own[known] for own in columns[:3]))).any():
             rows = np.flatnonzero(known)
-            if slope := _common_slope(*(own[rows[~strays]] for own in columns), least_rows=10):
+            if slope := _common_slope(columns, rows[~strays], least_rows=10):
                 warn(
                     f"{show(name)} advances with time, by {slope:g} a unit, except in row "
                     f"{listing(panel._rows.index[rows[strays]])} (subject "
@@ -71,13 +71,12 @@ def _strays(values: NDArray, times: NDArray, subject: NDArray) -> NDArray:
     return strays & (np.quantile(distance, 1 - _MOST_STRAYS) < 0.25 * np.median(np.abs(gain[far])))
 
 
-def _common_slope(
-    values: NDArray, times: NDArray, subject: NDArray, is_last: NDArray, least_rows: int
-) -> float:
+def _common_slope(columns: Sequence[NDArray], rows: NDArray, least_rows: int) -> float:
     """The slope within subjects, or 0 if the rows do not lie on parallel lines.
 
     It takes ``least_rows`` rows besides first ones.
     """
+    values, times, subject, is_last = (own[rows] for own in columns)
     first = np.flatnonzero(np.diff(subject, prepend=-1))
     lengths = np.diff(first, append=len(values))
     gain, lag = (own - np.repeat(own[first], lengths) for own in (values, times))

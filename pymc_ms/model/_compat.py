@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from pymc.pytensorf import compile as compile_function
 from pytensor.compile.mode import Mode
 
+from pymc_ms._filters import ignoring
 from pymc_ms._messages import listing
 from pymc_ms.errors import ModelError
-from pymc_ms.model._library_settings import ignoring
 
 _ARVIZ_0 = az.__version__.startswith("0.")
 PYMC_5 = pm.__version__.startswith("5.")

@@ -1,20 +1,18 @@
-"""Changes to the libraries' settings that hold on one thread alone.
+"""Changes to PyTensor's settings that hold on one thread alone.
 
-`pytensor.config.change_flags` and `warnings.catch_warnings` act on the whole process. Other threads
-see the change, and two threads that overlap can leave it in place for good.
+`pytensor.config.change_flags` acts on the whole process. Other threads see the change, and two
+threads that overlap can leave it in place for good.
 """
 
-import re
-import threading
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from importlib import import_module
 from typing import Any
 
 import pytensor
 
+from pymc_ms._filters import ignoring
 from pymc_ms.errors import ModelError
 
 _FAST_MATH = "numba__fastmath"
@@ -45,30 +43,6 @@ def strict_math() -> Iterator[None]:
         yield
     finally:
         _IS_STRICT.reset(token)
-
-
-class _OnThisThread:
-    """Stands in for the regular expression of a warning filter."""
-
-    def __init__(self, pattern: str) -> None:
-        self.pattern, self.thread = pattern, threading.get_ident()
-
-    def match(self, message: str) -> bool:
-        return self.thread == threading.get_ident() and bool(re.match(self.pattern, message))
-
-
-@contextmanager
-def ignoring(pattern: str, category: type[Warning] = Warning) -> Iterator[None]:
-    """Ignore the libraries' warnings that begin with a regular expression."""
-    message = _OnThisThread(pattern)
-    filters: Any = warnings.filters
-    filters.insert(0, entry := ("ignore", message, category, None, 0))
-    try:
-        yield
-    finally:
-        message.thread = -1  # in case another thread has copied the filters
-        with suppress(ValueError):
-            filters.remove(entry)
 
 
 def require_float64() -> None:

@@ -46,6 +46,7 @@ def draw_paths(
 
     ``held`` is the row of parameters that holds from each planned time: by default its source's.
     """
+    problem.require_covariates()
     histories = problem.histories
     process = problem.design.process
     periods = problem.design.covariates.periods

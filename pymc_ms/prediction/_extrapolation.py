@@ -78,7 +78,7 @@ class AdvancingForecast:
                 "covariates advance very far. Ask for nearer times.",
                 FitWarning,
             )
-        return partial(_extrapolated, *functions[-2:])
+        return partial(_extrapolated, functions[-2], functions[-1])
 
     def _with_steps(
         self,
@@ -99,8 +99,8 @@ class AdvancingForecast:
                 for row in rows
             ]
             histories.append(History(seen, times, numbers))
-        units, times = map(np.array, zip(*places, strict=True))
-        designs.append(self._growth.design_at(units, times - self._starts[units]))
+        units, moments = map(np.array, zip(*places, strict=True))
+        designs.append(self._growth.design_at(units, moments - self._starts[units]))
         forecast = Forecast(self._problem, histories, self._relative)
         rule = forecast.rule([_stacked(designs, point) for point in points], accuracy)
         return partial(_evaluate, forecast, rule, designs, finish)

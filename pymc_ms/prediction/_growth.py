@@ -35,9 +35,28 @@ class Pieces(NamedTuple):
     kinks: list[NDArray]
 
 
-def profile_design(design: Design, frame: pd.DataFrame) -> Design:
-    """The fitted design, with a row for each of the frame's."""
-    return design.on(Covariates.of_profiles(frame, (GAP, START)))
+def profile_design(design: Design, frame: pd.DataFrame, times: NDArray | None = None) -> Design:
+    """The fitted design, with a row for each of the frame's.
+
+    With ``times``, covariates grow from then on as they do in a likelihood with ``advance=True``.
+    """
+    covariates = Covariates.of_profiles(frame, (GAP, START))
+    covariates.times = times
+    return design.on(covariates)
+
+
+def grows_in_a_mixture(design: Design) -> bool:
+    """Whether the likelihood lets the hazard of a stay grow after its destination was chosen.
+
+    The competing risks of such a state depend on the covariate's whole path, and not only on its
+    present value, so predictions have to use the likelihood's own growth.
+    """
+    graph = design.process.graph
+    return any(
+        design.hazards[graph.exits[graph.edges[part.edge][0]][0]].logit_slot is not None
+        for part in design.parts
+        if part.growth is not None
+    )
 
 
 def _columns(design: Design) -> NDArray:

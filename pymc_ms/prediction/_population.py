@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data._follow_up import FollowUp
@@ -17,7 +17,7 @@ from pymc_ms.model._formulas import columns_named
 from pymc_ms.model._options import READING
 from pymc_ms.model._parts import formulas_of
 from pymc_ms.model._problem import Problem
-from pymc_ms.prediction._growth import Growth, profile_design
+from pymc_ms.prediction._growth import Growth, grows_in_a_mixture, profile_design
 
 AVERAGE = "average"
 
@@ -96,7 +96,7 @@ class Population:
         profiles: pd.DataFrame | None,
         apart: NDArray | None = None,
         *,
-        starts: ArrayLike = 0.0,
+        starts: NDArray | float = 0.0,
         slopes: Mapping[Hashable, float] | None = None,
     ) -> None:
         self.is_average, self.profiles = profiles is None, profiles
@@ -108,7 +108,10 @@ class Population:
         #: When each unit starts; and how its covariates go on from there, if any advances.
         self.starts: NDArray = everyone[self.examples]
         self.growth: Growth | None = None
-        if slopes:
+        if slopes and grows_in_a_mixture(problem.design):
+            self._periods = np.arange(len(frame))
+            self._design = profile_design(problem.design, frame, self.starts)
+        elif slopes:
             self.growth = Growth(problem.design, frame, slopes, problem.exposure.span)
             self._periods = np.arange(len(frame))
             self._design = self.growth.design_at(self._periods, 0.0 * self._periods)
@@ -157,7 +160,7 @@ class Population:
             frame[name] = frame[name].to_numpy(float) + slope * (starts - follow_up.begins)
         columns = [column for p in design.predictors for column in (p.offset, *p.matrix.T)]
         keys = _codes(frame) if slopes else [c[periods] for c in [*columns, *design.group_codes]]
-        self._merge(keys + [apart] * (apart is not None), self.subjects, problem.weights)
+        self._merge(keys if apart is None else [*keys, apart], self.subjects, problem.weights)
         self._design, self._periods = design, periods[self.examples]
         self.labels: list[Hashable] = [AVERAGE]
         self.descriptions = [AVERAGE]

@@ -65,7 +65,8 @@ class Projection:
         with self._lock:
             if key not in self._solvers:
                 parameters: Callable[..., NDArray] = self._population.parameters
-                layout, kinks = (np.empty(0), np.empty((0, 2))), []
+                layout = np.empty(0), np.empty((0, 2))
+                kinks: list[NDArray] = []
                 if growth is not None:
                     design, unit, edges, kinks = growth.pieces(*ends)
                     parameters, layout = partial(parameters_with_new_groups, design), (unit, edges)
@@ -93,8 +94,8 @@ class Projection:
         """By unit, time, first state and state."""
         solver, parameters = self.solver(point, lags)
         if not is_markov(self._process):
-            tasks = self.units, (0.0, lags, spent), (sources, stopped)
-            return solver.expect(parameters, *tasks, of_times=False)[1]
+            span = 0.0, lags, spent
+            return solver.expect(parameters, self.units, span, (sources, stopped), False)[1]
         order = np.argsort(lags.sum(axis=0))  # every unit's lags are in one order
         ends = lags[:, order]
         begins = np.pad(ends[:, :-1], ((0, 0), (1, 0)))

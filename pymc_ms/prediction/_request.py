@@ -13,6 +13,7 @@ from pymc_ms._messages import count, listing, show, suggestion, warn
 from pymc_ms.errors import DataError, FitWarning, ModelError
 from pymc_ms.model._problem import Problem
 from pymc_ms.prediction._estimand import read_number
+from pymc_ms.prediction._growth import grows_in_a_mixture
 from pymc_ms.prediction._population import (
     Population,
     columns_read,
@@ -156,7 +157,13 @@ def read_slopes(problem: Problem, advance: Any) -> dict[Hashable, float]:
                 f"advance= takes a finite slope for a column that is used as a number; got "
                 f"{slope!r} for {show(name)}."
             )
-    return {name: float(slope) for name, slope in advance.items() if slope}
+    slopes = {name: float(slope) for name, slope in advance.items() if slope}
+    if slopes and grows_in_a_mixture(problem.design) and slopes != read_slopes(problem, None):
+        raise ModelError(
+            "With branching= and Model(advance=True), covariates grow as they do in the data, or "
+            "not at all. Leave advance= out, or pass advance={}."
+        )
+    return slopes
 
 
 def _in_profiles(
@@ -186,6 +193,7 @@ def _doubt_start(problem: Problem, name: Hashable, values: NDArray, start: float
     if name == problem.panel._time_column:
         expected, slack = start, 1e-9 * problem.exposure.span
     elif problem.has_data and is_dated(problem) and name in covariates.advancing:
+        assert covariates.times is not None
         slope, own = covariates.advancing[name], covariates.rows[name].to_numpy(float)
         offsets = own - slope * covariates.times
         slack = np.nanmax(offsets) - np.nanmin(offsets)

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_ms._messages import silenced
 from pymc_ms.data._columns import CONTINUOUS, ENTRY, VISIT
 from pymc_ms.data._follow_up import FollowUp
 from pymc_ms.data._incomplete import KEEPING
 from pymc_ms.data._labels import find, state_number
 from pymc_ms.data._panel import PanelData, unused_name
+from pymc_ms.errors import DataWarning
 from pymc_ms.graph import States
 from pymc_ms.likelihood.sojourns._sojourns import Paths
 from pymc_ms.model._covariates import GAP
@@ -220,6 +222,11 @@ def _assemble(
             name if name in frame.columns else unused_name(option, frame.columns)
         )
         frame[name] = values
-    return type(panel)(
-        frame, panel._subject_column, time=panel._time_column, state=panel._state_column, **options
-    )
+    with silenced(DataWarning):  # they were given for the real panel
+        return type(panel)(
+            frame,
+            panel._subject_column,
+            time=panel._time_column,
+            state=panel._state_column,
+            **options,
+        )

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from pymc_ms._messages import silenced
 from pymc_ms.data._event_names import events_in
 from pymc_ms.data._event_rows import BY_LATER, HAPPENED, NOW, UNKNOWN
 from pymc_ms.data._follow_up import FollowUp
 from pymc_ms.data._panel import PanelData, unused_name
+from pymc_ms.errors import DataWarning
 from pymc_ms.likelihood.sojourns._sojourns import Paths
 from pymc_ms.model._planned_visits import Schedule
 from pymc_ms.model._problem import Problem
@@ -52,12 +54,13 @@ def observe_events(problem: Problem, schedule: Schedule, paths: Paths) -> PanelD
         left = np.maximum(left, schedule.times[first])
         schemes[event] = {"left": add(f"{event} left", left), "right": add(f"{event} right", right)}
     origin, entry = add("origin", schedule.times[first]), add("entry", entries)
-    return type(panel).from_events(
-        frame,
-        schemes,
-        terminal=rows.terminal,
-        subject=panel._subject_column,
-        weights=panel._columns["weights"],
-        origin=origin,
-        entry=entry,
-    )
+    with silenced(DataWarning):  # they were given for the real panel
+        return type(panel).from_events(
+            frame,
+            schemes,
+            terminal=rows.terminal,
+            subject=panel._subject_column,
+            weights=panel._columns["weights"],
+            origin=origin,
+            entry=entry,
+        )

@@ -43,6 +43,7 @@ def _growth_from_last_rows(problem: Problem, slopes: Mapping[Hashable, float]) -
     """Each subject's latest covariates, with those that advance moved on to its last row."""
     covariates, histories = problem.design.covariates, problem.histories
     rows = covariates.rows[columns_read(problem, covariates.rows.columns)].copy()
+    assert covariates.times is not None
     for name, slope in slopes.items():
         rows[name] = rows[name].to_numpy(float) - slope * covariates.times
     last = histories.bounds[1:] - 1

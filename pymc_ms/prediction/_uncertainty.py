@@ -150,7 +150,7 @@ def draw_band(draws: NDArray, prob: float) -> dict[str, NDArray]:
         return dict.fromkeys(("sd", "lower", "upper"), np.full(flat.shape[1:], np.nan))
     is_known = ~np.isnan(flat)
     sizes, quantile = is_known.sum(axis=0), np.quantile if is_known.all() else np.nanquantile
-    method = "nearest" if np.isinf(flat).any() else "linear"
+    method: Any = "nearest" if np.isinf(flat).any() else "linear"
     with np.errstate(all="ignore"):  # a cell may be infinite, or have no value
         limits = quantile(np.where(sizes > 0, flat, 0.0), tails, axis=0, method=method)
         squares = np.where(is_known, (flat - _mean(flat)) ** 2, 0.0).sum(axis=0)

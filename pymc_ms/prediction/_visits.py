@@ -100,5 +100,5 @@ def on_schedule(problem: Problem, visits: Any) -> GivenVisits:
         if isinstance(visits, pd.DataFrame) and panel._columns["verified"] in frame
         else None
     )
-    template = type(panel)(frame, names[0], verified=verified, **options)
+    template = type(panel)(frame, names[0], verified=verified, dates=False, **options)
     return GivenVisits(problem.on(template, is_template=True), closing_states(problem))

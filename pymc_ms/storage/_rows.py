@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_ms._messages import silenced
 from pymc_ms.data._event_rows import EventRows
 from pymc_ms.data._panel import PanelData
-from pymc_ms.errors import ModelError
+from pymc_ms.errors import DataWarning, ModelError
 from pymc_ms.model._problem import Problem
 from pymc_ms.prediction._population import default_start, usual_first_state
 from pymc_ms.storage._values import read_frame, write_frame
@@ -99,6 +100,12 @@ def invent_panel(problem: Problem) -> PanelData:
     frame[names[1]] = default_start(problem) + np.tile([0, problem.exposure.span], size)
     frame[names[2]] = [problem.graph.labels[usual_first_state(problem)]] * len(frame)
     exact = [*panel._exact, *(panel._events.terminal if panel._events else ())]
-    return type(panel)(
-        frame, names[0], time=names[1], state=names[2], exact=exact, state_sets=panel._state_sets
-    )
+    with silenced(DataWarning):  # they were given for the real panel
+        return type(panel)(
+            frame,
+            names[0],
+            time=names[1],
+            state=names[2],
+            exact=exact,
+            state_sets=panel._state_sets,
+        )

@@ -187,3 +187,15 @@ def test_a_slip_or_a_carried_value_does_not_hide_that_age_advances(digits):
     with pytest.warns(ms.DataWarning, match="'age' advances with time, by 1 .* in row 5, 42 "):
         model = ms.Model({(0, 1): ms.Exponential("age")}, ms.Panel(frame.assign(age=ages)))
     close(model.at([np.log(8e-5), 0.08]).survival([10], {"age": [60]}), gompertz(60, 70))
+
+
+def test_a_growing_hazard_after_the_destination_is_chosen():
+    transitions = {("well", "ill"): ms.Exponential("age"), ("well", "dead"): ms.Exponential(0.1)}
+    options = {"branching": {"well": {"ill": 0.5}}, "advance": True}
+    fit = ms.Model(transitions, ms.Panel(VISITS), **options).at([np.log(8e-5), 0.08])
+    close(fit.survival([20], {"age": [60]}), (gompertz(60, 80) + np.exp(-2)) / 2)
+    close(fit.survival([20]), (gompertz(AGES, AGES + 20).mean() + np.exp(-2)) / 2)
+    expectancy = quad(lambda t: gompertz(60, t), 60, 160)[0]
+    close(fit.time_until(["ill", "dead"], np.inf, {"age": [60]}), (expectancy + 10) / 2)
+    with pytest.raises(ms.ModelError, match="grow as they do in the data"):
+        fit.survival([20], advance={"age": 2})

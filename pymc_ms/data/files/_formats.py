@@ -4,13 +4,13 @@ import codecs
 import datetime
 import importlib
 import io
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_ms._filters import ignoring
 from pymc_ms._messages import listing
 from pymc_ms.data.files._encodings import decode, doubt_western
 from pymc_ms.data.files._text import HEADER_ROWS
@@ -55,8 +55,7 @@ def read_format(
             f"with its extra [{extra}]."
         ) from None
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and classes that do not touch the cells
+        with ignoring(""):  # about styles and classes that do not touch the cells
             tables, labels = _tables(io.BytesIO(data), kind, module, encoding)
     except Exception as error:  # each reader has errors of its own for a damaged file
         raise DataError(

@@ -8,11 +8,13 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from pymc_ms._messages import listing, show
+from pymc_ms._messages import listing, show, warn
 from pymc_ms.data._serial_dates import doubt_numbers, from_serial
-from pymc_ms.errors import DataError
+from pymc_ms.errors import DataError, DataWarning
 
 _DAYS = {"years": 365.25, "months": 365.25 / 12, "weeks": 7.0, "days": 1.0}
+#: From this year on, a date is more likely a placeholder, such as 9999-12-31.
+_FAR_YEAR = 2200
 _YEAR_FIRST = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?(?:[ T].*)?")
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)((?: .*)?)")
 _NAMED_MONTH = re.compile(r"(?:\d\d?[- ]?[A-Za-z]{3,9}|[A-Za-z]{3,9} \d\d?,?)[- ]?(\d{4}|\d\d)")
@@ -62,6 +64,14 @@ def read_dates(
                 "2020-04-03."
             )
         columns[name] = pd.Series(parsed.take(codes, fill_value=pd.NaT), frame.index)
+    for name, own in columns.items():
+        if own.dtype.kind == "M" and (far := (own.dt.year >= _FAR_YEAR).to_numpy()).any():
+            warn(
+                f"Column {show(name)} has a date in the year {own[far].dt.year.iloc[0]} (row "
+                f"{listing(frame.index[far])}), which is read as it stands. If it stands for no "
+                "date, make it missing.",
+                DataWarning,
+            )
     return {
         name: v.dt.tz_convert(None) if getattr(v.dt, "tz", None) else v
         for name, v in columns.items()

@@ -144,8 +144,10 @@ class PanelData:
             event by then, and on whatever else the row says up to then.
         weights
             A column of frequency weights.
-        time_unit, dayfirst, dates, missing
+        time_unit, dayfirst, dates
             As in `Panel`. With dates, ``origin`` is a date or a column of them.
+        missing
+            As in `Panel`, for covariates. A missing status is always an error.
 
         Returns
         -------

@@ -23,6 +23,8 @@ _MOST_STRAYS = 0.2
 #: Ratios between units of time. Rounding leaves a range of slopes open, and one of these, times a
 #: power of ten, is preferred.
 _UNITS = [r**sign for r in (1, 365.25, 12, 365.25 / 7, 365.25 / 12, 7, 24) for sign in (1, -1)]
+#: A year in years, months, weeks and days.
+_YEARS = (1.0, 1 / 12, 7 / 365.25, 1 / 365.25)
 
 
 def find_advancing(panel: PanelData, names: Iterable[Hashable]) -> dict[Hashable, float]:
@@ -40,6 +42,8 @@ def find_advancing(panel: PanelData, names: Iterable[Hashable]) -> dict[Hashable
         # No hazard reads a last row, so that may hold a copy of the row before, or a placeholder.
         slope = _common_slope(columns, known, least_rows=0)
         slope = slope or _common_slope(columns, known & ~is_last, least_rows=3)
+        if not slope and (carried := _carried(values, subject, is_last)).any():
+            slope = _common_slope(columns, known & ~carried, least_rows=10)
         if not slope and (strays := _strays(*(own[known] for own in columns[:3]))).any():
             rows = np.flatnonzero(known)
             if slope := _common_slope(columns, rows[~strays], least_rows=10):
@@ -53,6 +57,18 @@ def find_advancing(panel: PanelData, names: Iterable[Hashable]) -> dict[Hashable
         if slope:
             slopes[name] = slope
     return slopes
+
+
+def _carried(values: NDArray, subject: NDArray, is_last: NDArray) -> NDArray:
+    """Mask the rows that repeat the one before, if that is for want of a value.
+
+    A product such as age × sex repeats too, but in all rows of some subjects and none of the rest.
+    """
+    is_later = np.diff(subject, prepend=-1) == 0
+    repeats = is_later & (np.diff(values, prepend=np.nan) == 0)
+    moves = np.bincount(subject, is_later & ~repeats) > 0
+    pauses = np.bincount(subject, repeats & ~is_last) > 0
+    return repeats & ((pauses & moves).sum() > (pauses & ~moves).sum())
 
 
 def _strays(values: NDArray, times: NDArray, subject: NDArray) -> NDArray:
@@ -101,12 +117,18 @@ def _common_slope(columns: Sequence[NDArray], rows: NDArray, least_rows: int) ->
 
     if width(slope) > slack + abs(slope) * lag.max():
         return 0.0
+    if abs(slope) * lag.max() <= 2 * slack:
+        # Most subjects gain one step or none, as many a count does. Only whole years are trusted.
+        error = step / np.linalg.norm(np.maximum.reduceat(lag, first))
+        is_years = step == 1 and (n_values >= 10 or values.min() > 1800) and least_rows < 10
+        near = [c for c in _YEARS if abs(c - slope) <= 2 * error + 0.02 * c] if is_years else []
+        return next((c for c in near if width(c) <= 1.001 * slack), 0.0)
     bounds = sorted((slope / 2, 2 * slope))
     best = minimize_scalar(width, bounds=bounds, options={"xatol": 1e-9 * abs(slope)}).x
     usual = np.sign(slope) * np.outer([step or 1.0, 1.0], _UNITS).ravel()
     usual *= 10.0 ** np.round(np.log10(best / usual))
     for candidate in (*usual, best):
-        if width(candidate) <= 1.001 * slack and abs(candidate) * lag.max() > 1.5 * slack:
+        if width(candidate) <= 1.001 * slack:
             return float(f"{candidate:.12g}")
     return 0.0
 

@@ -23,6 +23,8 @@ _TOLERANCE = 1e-7
 #: After this many halvings a piece holds a jump. One that is narrower than its neighbours after
 #: fewer of them holds a kink.
 _MOST_HALVINGS, _AT_A_KINK = 34, 6
+#: More kinks than this, as a rank has, are each slight. They are left to the adaptive rules.
+_MOST_KINKS = 100
 
 
 class Pieces(NamedTuple):
@@ -108,6 +110,7 @@ class Growth:
         is_kink = (depths[1:-1] >= _AT_A_KINK) & (depths[1:-1] > depths[:-2])
         is_kink &= depths[1:-1] >= depths[2:]
         kinks = np.split(lags[is_kink, 1], np.searchsorted(unit[is_kink], range(1, len(low))))
+        kinks = [own[: len(own) * (len(own) <= _MOST_KINKS)] for own in kinks]
         nodes = lags[:, :1] + np.diff(lags) * CUBIC_NODES
         return Pieces(self.design_at(unit.repeat(4), nodes.ravel()), unit, lags, kinks)
 

@@ -116,7 +116,9 @@ def population_for(
     slopes = read_slopes(problem, request.advance)
     check_clock(problem, starts, "The start")
     if profiles is not None:
-        slopes = _in_profiles(problem, profiles, slopes, starts[0])
+        if request.advance is None:
+            _doubt_drift(problem)
+        slopes = _in_profiles(problem, profiles, slopes, starts[0], is_relative)
         return Population(problem, profiles, starts=starts, slopes=slopes)
     on_calendar = is_dated(problem) or any(f._clock == "forward" for f in problem.families)
     keys = [np.zeros(len(problem.weights)) + starts * (on_calendar or not is_relative)]
@@ -167,7 +169,11 @@ def read_slopes(problem: Problem, advance: Any) -> dict[Hashable, float]:
 
 
 def _in_profiles(
-    problem: Problem, profiles: pd.DataFrame, slopes: Mapping[Hashable, float], start: float
+    problem: Problem,
+    profiles: pd.DataFrame,
+    slopes: Mapping[Hashable, float],
+    start: float,
+    is_relative: bool,
 ) -> dict[Hashable, float]:
     """The slopes under the profiles' own names. The time column is filled in, if it is absent."""
     found, time = {}, problem.panel._time_column
@@ -182,7 +188,8 @@ def _in_profiles(
                     f"{show(own)} advances with time, so each profile needs a number for it; got "
                     f"{listing(profiles[own][~np.isfinite(values)])}."
                 )
-            _doubt_start(problem, name, values, start)
+            if is_dated(problem) or not is_relative:
+                _doubt_start(problem, name, values, start)
             found[own] = slope
     return found
 
@@ -190,9 +197,10 @@ def _in_profiles(
 def _doubt_start(problem: Problem, name: Hashable, values: NDArray, start: float) -> None:
     """On an age scale, a covariate that is the age says when a profile starts. So does start=."""
     covariates = problem.design.covariates
+    is_staggered = np.ptp(problem.panel._times[problem.panel._bounds[:-1]]) > 0
     if name == problem.panel._time_column:
         expected, slack = start, 1e-9 * problem.exposure.span
-    elif problem.has_data and is_dated(problem) and name in covariates.advancing:
+    elif problem.has_data and name in covariates.advancing and (is_dated(problem) or is_staggered):
         assert covariates.times is not None
         slope, own = covariates.advancing[name], covariates.rows[name].to_numpy(float)
         offsets = own - slope * covariates.times
@@ -225,5 +233,29 @@ def _doubt_changes(problem: Problem, advancing: list[Hashable]) -> None:
             f"{count(max(changing.values()), 'subject')}. The average holds it at each subject's "
             "first value, which may be a mere placeholder, so it is not the cohort's own curve. "
             "Give profiles= with the values to predict at.",
+            FitWarning,
+        )
+
+
+def _doubt_drift(problem: Problem) -> None:
+    """A column that was computed from age moves one way with time, but along no common line."""
+    histories, covariates, drifting = problem.histories, problem.design.covariates, []
+    gaps = np.flatnonzero(histories.starts_gap & np.roll(histories.starts_gap, -1))
+    gaps = gaps[histories.rows[gaps] != histories.rows[gaps + 1]]
+    subject = histories.subject_of[gaps]
+    for name in columns_read(problem, covariates.rows.columns) if problem.has_data else ():
+        values = covariates.rows[name]
+        if name in covariates.advancing or values.dtype.kind not in "iuf" or values.nunique() < 10:
+            continue
+        signs = np.nan_to_num(np.sign(np.diff(values.to_numpy(float))[gaps]))
+        moving = np.isin(subject, subject[signs != 0]).sum()
+        if abs(signs.sum()) >= max(10, 0.98 * np.abs(signs).sum(), 0.4 * moving):
+            drifting.append(name)
+    if drifting:
+        warn(
+            f"{listing(drifting)} moves steadily with time in the data, but not at one slope, so "
+            "the prediction holds it still. If it was computed from a covariate that advances, "
+            "write that in the formula instead, as in 'age:sex' or 'I(age**2)'. If holding it is "
+            "meant, say with advance= what grows.",
             FitWarning,
         )

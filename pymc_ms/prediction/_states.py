@@ -32,7 +32,6 @@ from pymc_ms.prediction._projection import Projection, remembers_events
 from pymc_ms.prediction._request import (
     Request,
     check_clock,
-    counts_from_start,
     origins_of,
     population_for,
 )
@@ -157,7 +156,12 @@ def transition_probability(problem: Problem, times: Any, request: Request) -> Es
     """
     graph, times = problem.graph, read_times(times, -np.inf)
     begin = read_number(request.start, "start", 0 if request.since_start else -np.inf)
-    counts_from_start(problem, Request(), np.array([begin]), times, "times")
+    if times.min() < begin:
+        scale = "count from the origin" if request.since_start else "are on the panel's scale"
+        raise ModelError(
+            f"times= has {times.min():g}, but the prediction starts at {begin:g}. Both {scale}: "
+            "give later times, or an earlier start."
+        )
     remembers = not is_markov(problem.design.process)
     integrates = remembers and request.duration is None
     spent = 0.0 if request.duration is None else read_number(request.duration, "duration", 0)

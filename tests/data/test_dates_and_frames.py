@@ -132,3 +132,9 @@ def test_numbers_that_look_like_dates_warn(name, first, message):
 )
 def test_days_in_a_study_calendar_years_and_ages_in_days_do_not(times):
     assert list(ms.Panel(DAYS.assign(time=times)).frame["time"]) == times
+
+
+def test_a_date_that_stands_for_none():
+    frame = pd.DataFrame({"subject": 1, "time": ["2020-01-01", "2222-12-31"], "state": "well"})
+    with pytest.warns(ms.DataWarning, match=r"date in the year 2222 \(row 1\)"):
+        ms.Panel(frame)

@@ -199,3 +199,55 @@ def test_a_growing_hazard_after_the_destination_is_chosen():
     close(fit.time_until(["ill", "dead"], np.inf, {"age": [60]}), (expectancy + 10) / 2)
     with pytest.raises(ms.ModelError, match="grow as they do in the data"):
         fit.survival([20], advance={"age": 2})
+
+
+def seen_at(visits, size=300):
+    ages = np.random.default_rng(1).uniform(50, 80, (size, 1)) + visits
+    subjects, times = np.arange(size).repeat(len(visits)), np.tile(visits, size)
+    return pd.DataFrame({"subject": subjects, "time": times, "state": 0, "age": ages.ravel()})
+
+
+def by_age(frame, formula="age", values=(), **options):
+    model = ms.Model({(0, 1): ms.Exponential(formula)}, ms.Panel(frame, **options))
+    return model.at([np.log(8e-5), 0.08, *values])
+
+
+@pytest.mark.parametrize("visits", [[0, 0.5, 1], [0, 1.2], [0, 0.5, 1, 1.5], [0, 0.3], [0, 2.4]])
+@pytest.mark.parametrize("year", [1, 365.25])
+def test_age_in_whole_years_with_a_short_follow_up(visits, year):
+    frame = seen_at(visits).assign(
+        age=lambda f: np.floor(f["age"]), time=lambda f: year * f["time"]
+    )
+    close(by_age(frame).hazard([10 * year], {"age": [60]}), 8e-5 * np.exp(5.6))
+
+
+def test_ages_that_were_carried_forward_still_advance():
+    frame = seen_at([0, 2, 4, 6])
+    frame.loc[(frame["time"] > 0) & (np.random.default_rng(2).random(1200) < 0.4), "age"] = np.nan
+    with pytest.warns(ms.DataWarning, match="Carried"):
+        fit = by_age(frame, missing="carry")
+    close(fit.survival([10], {"age": [60]}), gompertz(60, 70))
+
+
+def test_a_column_that_was_computed_from_age():
+    fit = by_age(seen_at([0, 2, 4]).eval("men = age * (subject % 2)"), "age + men", [0.01])
+    with pytest.warns(ms.FitWarning, match="'men' moves steadily with time.*holds it still"):
+        fit.survival([10], {"age": [60], "men": [60]})
+    found = fit.survival([10], {"age": [60], "men": [60]}, advance={"age": 1, "men": 0})
+    close(found, gompertz(60, 70) ** np.exp(0.6))
+
+
+def test_a_copy_of_the_age_scale_says_when_a_profile_starts():
+    fit = by_age(seen_at([0, 2, 4]).eval("time = age"), origin=0)
+    with pytest.warns(ms.FitWarning, match="A profile has 60.*start= that goes with it"):
+        fit.survival([70], {"age": [60]})
+
+
+def test_the_rank_of_age():
+    frame = seen_at([0, 2, 4])
+    fit = by_age(frame, "age.rank(pct=True)")
+    ages = np.sort(frame.query("time < 4")["age"])
+    lags = np.linspace(0, 40, 400_001)
+    hazards = 8e-5 * np.exp(0.08 * np.interp(60 + lags, ages, np.arange(1, 601) / 600))
+    years = np.trapezoid(np.exp(-np.cumsum(hazards) * 1e-4), lags)
+    close(fit.time_until(1, 40, {"age": [60]}), years)

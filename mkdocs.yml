@@ -34,6 +34,7 @@ plugins:
             docstring_style: numpy
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             filters: ["!^_"]
+            force_inspection: true
             heading_level: 3
             inherited_members: true
             merge_init_into_class: true

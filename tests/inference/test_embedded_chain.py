@@ -32,7 +32,7 @@ def test_semimarkov_on_asthma():
 @pytest.mark.filterwarnings("ignore:.*weakly identified")
 def test_data_from_fouchers_tables_give_his_coefficients_back():
     model = ms.Model(KIDNEY, kidney(seed=1, size=3000), branching=KIDNEY_BRANCHING)
-    fit = model.fit_ml(starts=1)
+    fit = model.fit_ml()  # one start often ends at a lower optimum
     assert fit.converged
     assert ((fit.estimates - KIDNEY_TRUTH).abs() < 3 * fit.summary()["sd"]).all()
     assert (

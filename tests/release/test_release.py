@@ -1,6 +1,7 @@
 """Programs written against the release keep working, and its files open and predict the same."""
 
 import json
+import re
 
 import pytest
 from release import interface, saved
@@ -55,13 +56,36 @@ def test_breaking_changes_are_told_from_additions(now, expected):
     assert list(interface.breaks(released, interface.parameters(now))) == expected
 
 
+# What the release had wrong, by file: these results, where their labels match this.
+# tests/prediction/test_horizons.py holds both cases to closed forms.
+CORRECTED = {
+    # Single stays ignored the grid of piecewise=, which every other prediction followed.
+    "sandwich_misread": {
+        "hazard": "1->2",
+        "cumulative_hazard": "1->2",
+        "sojourn": r"^\d \| 1 ",
+        "next_state": r"^\d \| 1 ",
+    },
+    # A forward hazard that reads the time of entry took that as 0, whatever start= said.
+    "prior_events": dict.fromkeys(["hazard", "cumulative_hazard"], "dementia.*->death"),
+}
+
+
+def pinned(file):
+    wrong = CORRECTED.get(file.removesuffix(".no_data"), {})
+    return {
+        key: {k: v for k, v in values.items() if key not in wrong or not re.search(wrong[key], k)}
+        for key, values in recorded(file).items()
+    }
+
+
 # Later releases may say more about a fit. It is the numbers that are pinned.
 @pytest.mark.filterwarnings("ignore::pymc_ms.FitWarning", "ignore::pymc_ms.DataWarning")
 @pytest.mark.parametrize("file", saved.FILES)
 def test_a_released_file_gives_what_it_gave(file, tmp_path):
     fit = saved.load(file, saved.unpack(file, tmp_path))
     found = saved.results(file, fit)
-    for key, expected in recorded(file).items():
+    for key, expected in pinned(file).items():
         now = {label: found[key].get(label) for label in expected}
         assert now == pytest.approx(expected, rel=1e-5, abs=1e-6), key
 

@@ -3,10 +3,12 @@
 The names in ``__all__`` are the public interface. Every other module is private.
 """
 
-import pymc_ms.model._library_settings as _  # noqa: F401  first, since it imports ArviZ quietly
+import pymc_ms.backend._library_settings as _  # noqa: F401  first, since it imports ArviZ quietly
 
 # isort: split
 from pymc_ms import datasets
+from pymc_ms._compare import compare, likelihood_ratio_test
+from pymc_ms._observe import check_integrals, observe
 from pymc_ms.errors import DataError, DataWarning, FitWarning, ModelError
 from pymc_ms.families._custom import Custom
 from pymc_ms.families._events import Events
@@ -20,14 +22,12 @@ from pymc_ms.families._log_normal import LogNormal
 from pymc_ms.families._piecewise import Piecewise
 from pymc_ms.families._pspline import PSpline
 from pymc_ms.families._weibull import Weibull
-from pymc_ms.interface._compare import compare, likelihood_ratio_test
-from pymc_ms.interface._fit import Fit, load
-from pymc_ms.interface._model import Model
-from pymc_ms.interface._npmle import npmle
-from pymc_ms.interface._observe import check_integrals, observe
+from pymc_ms.fit import Fit, load
 from pymc_ms.interface._panel import Panel
-from pymc_ms.interface._simulate import simulate
-from pymc_ms.model._elicit import between
+from pymc_ms.model import Model
+from pymc_ms.nonparametric._npmle import npmle
+from pymc_ms.priors._elicit import between
+from pymc_ms.simulation._simulate import simulate
 
 __version__ = "0.1.0"
 

@@ -15,8 +15,8 @@ from distributed import Client, LocalCluster
 
 import pymc_ms as ms
 from pymc_ms._parallel import run_all
-from pymc_ms.inference import _modes
-from pymc_ms.model._shards import ShardedProblem
+from pymc_ms.inference.search import _modes
+from pymc_ms.likelihood._dask import ShardedProblem
 
 from studies import REGISTRY, REGISTRY_TRUTH, registry
 

@@ -17,9 +17,9 @@ import pymc as pm
 from scipy import stats
 
 import pymc_ms as ms
+from pymc_ms.backend._compat import get_group
+from pymc_ms.backend._op import pack_inputs
 from pymc_ms.inference._draws import count_divergences, evenly, to_array
-from pymc_ms.model._compat import get_group
-from pymc_ms.model._op import pack_inputs
 
 from measuring import heading, line
 from running import replicates

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms.checks._record import Record
-from pymc_ms.checks._replicate import replicate
-from pymc_ms.model._problem import Problem
-from pymc_ms.prediction._simulate import simulate
+from pymc_ms.design._study import Problem
+from pymc_ms.inference._replicate import replicate
+from pymc_ms.simulation._panels import simulate
 
 _GROUP_DRAWS = 8
 

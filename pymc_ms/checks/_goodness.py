@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 from pymc_ms.checks._fitted import Fitted, Run
 from pymc_ms.checks._one_step import Counts
 from pymc_ms.checks._record import Record
-from pymc_ms.checks._replicate import replicate
 from pymc_ms.checks._tables import FinalEvents, Tally, VisitPairs, pearson
-from pymc_ms.model._options import check_count
+from pymc_ms.design._options import check_count
+from pymc_ms.inference._replicate import replicate
 
 Table = FinalEvents | VisitPairs
 #: The step of a difference quotient, as a share of the radius within which one rule serves.

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_ms.model._problem import Problem
+from pymc_ms.design._study import Problem
 
 
 def influence_table(problem: Problem, estimates: NDArray, covariance: NDArray) -> pd.DataFrame:

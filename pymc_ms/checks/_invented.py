@@ -5,11 +5,11 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import warn
 from pymc_ms.data._observations import Histories, Observation, group_patterns, possible_states
+from pymc_ms.design._study import Problem
 from pymc_ms.errors import FitWarning, ModelError
+from pymc_ms.kernels._choice import is_markov, make_likelihood
+from pymc_ms.kernels.semi_markov._branches import MOST_PINS, TooManyPinsError
 from pymc_ms.likelihood._accuracy import MOST_ROUNDS, Target, TooManyMovesError, choose_rule
-from pymc_ms.likelihood._choice import is_markov, make_likelihood
-from pymc_ms.likelihood.semi_markov._branches import MOST_PINS, TooManyPinsError
-from pymc_ms.model._problem import Problem
 
 #: The error allowed in each log probability. Sampling error is larger up to millions of rows.
 _ACCURACY = 1e-3

@@ -18,9 +18,9 @@ from pymc_ms.checks._invented import Endings
 from pymc_ms.checks._record import Record
 from pymc_ms.data._follow_up import rounded
 from pymc_ms.data._observations import Observation
+from pymc_ms.design._study import Problem
 from pymc_ms.errors import ModelError
-from pymc_ms.likelihood._process import Process
-from pymc_ms.model._problem import Problem
+from pymc_ms.kernels._process import Process
 
 #: Gauss's rule on (0, 1) in the cube root of time, which suits hazards that start at 0 or infinity.
 _ROOTS, _ROOT_WEIGHTS = np.polynomial.legendre.leggauss(5)

@@ -15,8 +15,8 @@ from pymc_ms.checks._product_limit import ProductLimit
 from pymc_ms.checks._record import Record
 from pymc_ms.checks._smoothed import Smoothed
 from pymc_ms.data._follow_up import rounded
+from pymc_ms.design._options import check_count
 from pymc_ms.errors import DataWarning
-from pymc_ms.model._options import check_count
 from pymc_ms.prediction._estimand import read_times
 
 #: Hazards are taken as constant within this many pieces of the longest follow-up.

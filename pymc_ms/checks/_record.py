@@ -11,8 +11,8 @@ from pymc_ms.data._follow_up import FollowUp, exact_final_states, rounded
 from pymc_ms.data._histories import read_histories
 from pymc_ms.data._observations import Histories
 from pymc_ms.data._panel import PanelData
-from pymc_ms.model._options import doubt_of
-from pymc_ms.model._problem import Problem
+from pymc_ms.design._options import doubt_of
+from pymc_ms.design._study import Problem
 
 
 class Record:

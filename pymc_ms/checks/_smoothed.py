@@ -15,8 +15,8 @@ from scipy.special import softmax
 from pymc_ms.checks._one_step import Counts
 from pymc_ms.checks._record import Record
 from pymc_ms.data._observations import Histories, Observation
+from pymc_ms.design._study import Problem
 from pymc_ms.graph import States
-from pymc_ms.model._problem import Problem
 from pymc_ms.prediction._forecast import Forecast, History
 
 _ACCURACY = 1e-3

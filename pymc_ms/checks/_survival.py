@@ -13,8 +13,8 @@ from pymc_ms.checks._product_limit import ProductLimit
 from pymc_ms.checks._record import Record
 from pymc_ms.checks._tables import UNKNOWN
 from pymc_ms.data._follow_up import KaplanMeier, rounded
+from pymc_ms.design._study import Problem
 from pymc_ms.errors import DataWarning, ModelError
-from pymc_ms.model._problem import Problem
 from pymc_ms.prediction._states import from_first_rows
 
 #: The times at which mean survival is computed, and those at which hazards are integrated.

@@ -12,8 +12,8 @@ from pymc_ms.checks._one_step import Counts, OneStep
 from pymc_ms.checks._record import Record
 from pymc_ms.checks._smoothed import Smoothed
 from pymc_ms.data._follow_up import rounded
+from pymc_ms.design._study import Problem
 from pymc_ms.errors import ModelError
-from pymc_ms.model._problem import Problem
 
 UNKNOWN = "unknown"
 

@@ -1,1 +1,1 @@
-"""Private: reading and checking panels. `Panel` is exported from `pymc_ms`."""
+"""`Panel`: reading and checking rows, and what they say about paths through a graph."""

@@ -48,9 +48,9 @@ def separate_events(
         f"{count((steps != 0).sum(), 'event')} happened at the same instant as another event "
         "or as the start of follow-up, which hazards cannot explain: row "
         f"{listing(index[steps.any(axis=1)])}. They are taken in the order of events=, with a "
-        f"terminal one last, and {length:g} apart, less than the step of the recorded times. So the "
-        "last of them moves past its recorded time, and past anyone who was censored then. To keep "
-        "its time, record the others a little earlier.",
+        f"terminal one last, and {length:g} apart, less than the step of the recorded times. So "
+        "the last of them moves past its recorded time, and past anyone who was censored then. "
+        "To keep its time, record the others a little earlier.",
         DataWarning,
     )
     # An event that had not happened by that instant had not by the last of the tied ones.

@@ -1,1 +1,1 @@
-"""Private: ML, MAP, Laplace and NUTS. `Fit` is exported from `pymc_ms`."""
+"""Estimating the coefficients: searches for a mode, Laplace's approximation, and NUTS."""

@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_ms.model._blocks import term_dim, variable_name
-from pymc_ms.model._compat import get_group
-from pymc_ms.model._design import Design
+from pymc_ms.backend._blocks import term_dim, variable_name
+from pymc_ms.backend._compat import get_group
+from pymc_ms.design._design import Design
 
 
 def to_dataset(design: Design, draws: NDArray) -> xr.Dataset:

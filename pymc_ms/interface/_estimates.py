@@ -12,18 +12,18 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from pymc_ms._messages import count, show
+from pymc_ms.backend._compat import get_group
+from pymc_ms.design._design import EFFECT, SD, Block
+from pymc_ms.design._names import matching
+from pymc_ms.design._study import Problem
+from pymc_ms.design.formulas._parsing import INTERCEPT
 from pymc_ms.errors import ModelError
 from pymc_ms.inference._draws import to_array
 from pymc_ms.inference._result import GIVEN, MAP, ML, POSTERIOR, PRIOR, Mode, Result
-from pymc_ms.model._compat import get_group
-from pymc_ms.model._description import Text, describe
-from pymc_ms.model._design import EFFECT, SD, Block
-from pymc_ms.model._formulas import INTERCEPT
-from pymc_ms.model._names import matching
-from pymc_ms.model._priors import Priors
-from pymc_ms.model._problem import Problem
 from pymc_ms.plots._coefficients import plot_forest, plot_smoothing
 from pymc_ms.prediction._uncertainty import check_prob
+from pymc_ms.priors._priors import Priors
+from pymc_ms.report._description import Text, describe
 
 #: A limit this far from its estimate in logs, a factor of ten billion, says that there is none.
 _BOUNDLESS = 23.0

@@ -6,19 +6,19 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from pymc_ms.backend._compat import leave_one_out
 from pymc_ms.checks._fitted import Fitted, Run
 from pymc_ms.checks._goodness import Table, prior_test, residual_test
 from pymc_ms.checks._influence import influence_table
 from pymc_ms.checks._prevalence import prevalence_table
 from pymc_ms.checks._record import Record
+from pymc_ms.checks._results import Check, PearsonTest
 from pymc_ms.checks._survival import survival_table
 from pymc_ms.checks._tables import FinalEvents, VisitPairs
+from pymc_ms.design._options import check_count
 from pymc_ms.errors import ModelError
 from pymc_ms.inference._result import MAP, ML, POSTERIOR, PRIOR
-from pymc_ms.interface._checks import Check, PearsonTest
 from pymc_ms.interface._predictions import Predictions
-from pymc_ms.model._compat import leave_one_out
-from pymc_ms.model._options import check_count
 from pymc_ms.plots import _checks as figures
 from pymc_ms.prediction._uncertainty import check_prob
 

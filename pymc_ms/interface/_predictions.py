@@ -8,21 +8,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from pymc_ms._docstrings import documented
+from pymc_ms.design._options import check_count
 from pymc_ms.errors import ModelError
-from pymc_ms.interface._docstrings import documented
 from pymc_ms.interface._estimates import Estimates
 from pymc_ms.interface._panel import Panel
-from pymc_ms.interface._prediction import Prediction
-from pymc_ms.model._options import check_count
 from pymc_ms.prediction import _durations as durations
 from pymc_ms.prediction import _states as states
 from pymc_ms.prediction._estimand import Estimand
+from pymc_ms.prediction._prediction import Prediction
 from pymc_ms.prediction._request import Request
-from pymc_ms.prediction._simulate import simulate
 from pymc_ms.prediction._sojourns import Stays
 from pymc_ms.prediction._subjects import predict
 from pymc_ms.prediction._uncertainty import Source, values_of
-from pymc_ms.prediction._visits import on_schedule
+from pymc_ms.simulation._given_visits import on_schedule
+from pymc_ms.simulation._panels import simulate
 
 Profiles: TypeAlias = pd.DataFrame | pd.Series | Mapping[Hashable, ArrayLike] | None
 

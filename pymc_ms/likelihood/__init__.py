@@ -1,1 +1,1 @@
-"""Private: plans, which turn data into nodes, and the compiled kernels."""
+"""From coefficients to each subject's log-likelihood, with control of the quadrature error."""

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ms.likelihood._base import Evaluation, Likelihood
-from pymc_ms.likelihood._packing import Packed
+from pymc_ms.kernels._base import Evaluation, Likelihood
+from pymc_ms.kernels._packing import Packed
 
 #: The most rounds of unseen moves in one gap. A round goes at least once around a cycle.
 MOST_ROUNDS = 64

@@ -1,1 +1,1 @@
-"""Quantities that follow from a fit, and simulated data."""
+"""Quantities that follow from a fit, with their uncertainty."""

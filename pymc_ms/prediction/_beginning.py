@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
 
+from pymc_ms.design._options import state_of
+from pymc_ms.design._study import Problem
 from pymc_ms.errors import ModelError
 from pymc_ms.graph import States
-from pymc_ms.model._options import state_of
-from pymc_ms.model._problem import Problem
 from pymc_ms.prediction._closed_forms import product
 from pymc_ms.prediction._estimand import Estimand, Evaluator, Point, Prepare, read_number
 from pymc_ms.prediction._population import Population, usual_first_state

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms.graph import StateGraph
-from pymc_ms.likelihood.renewal._solver import Stay
+from pymc_ms.kernels.renewal._solver import Stay
 
 #: Of the series for a step in which each state is left with a probability below a quarter.
 _TERMS = 14

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms.data._labels import as_labels
+from pymc_ms.design._options import state_of
+from pymc_ms.design._study import Problem
 from pymc_ms.errors import ModelError
 from pymc_ms.graph import States
-from pymc_ms.model._options import state_of
-from pymc_ms.model._problem import Problem
 from pymc_ms.prediction._beginning import averaged, read_beginning
 from pymc_ms.prediction._estimand import Estimand, Evaluator, Point, read_number, read_times
 from pymc_ms.prediction._integrated_curves import integrate_curves

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import warn
 from pymc_ms.data._observations import Observation
+from pymc_ms.design._design import Design
+from pymc_ms.design._study import Problem
 from pymc_ms.errors import FitWarning
-from pymc_ms.likelihood._packing import Packed
-from pymc_ms.model._design import Design
-from pymc_ms.model._problem import Problem
+from pymc_ms.kernels._packing import Packed
 from pymc_ms.prediction._estimand import Evaluator, Point
 from pymc_ms.prediction._forecast import Forecast, History
 from pymc_ms.prediction._growth import Growth

@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import warn
 from pymc_ms.data._observations import Histories, Observation, group_patterns, possible_states
+from pymc_ms.design._study import Problem
 from pymc_ms.errors import FitWarning, ModelError
+from pymc_ms.kernels._choice import make_likelihood
+from pymc_ms.kernels._packing import Packed
+from pymc_ms.kernels.semi_markov._branches import MOST_PINS, TooManyPinsError
 from pymc_ms.likelihood._accuracy import MOST_ROUNDS, Target, TooManyMovesError, choose_rule
-from pymc_ms.likelihood._choice import make_likelihood
-from pymc_ms.likelihood._packing import Packed
-from pymc_ms.likelihood.semi_markov._branches import MOST_PINS, TooManyPinsError
-from pymc_ms.model._problem import Problem
 
 #: From this accuracy on, coarse rules serve as references.
 _ROUGH = 1e-3

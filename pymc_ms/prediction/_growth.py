@@ -12,11 +12,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_ms._messages import show, warn
+from pymc_ms.design._covariates import GAP, Covariates
+from pymc_ms.design._design import Design
+from pymc_ms.design._options import START
 from pymc_ms.errors import DataError, FitWarning, ModelError
-from pymc_ms.likelihood.renewal._work import CUBIC_NODES
-from pymc_ms.model._covariates import GAP, Covariates
-from pymc_ms.model._design import Design
-from pymc_ms.model._options import START
+from pymc_ms.kernels.renewal._work import CUBIC_NODES
 
 #: Of a column of the design, relative to its range in the fitted data.
 _TOLERANCE = 1e-7

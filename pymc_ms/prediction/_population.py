@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data._follow_up import FollowUp
+from pymc_ms.design._covariates import GAP
+from pymc_ms.design._design import Design
+from pymc_ms.design._options import READING
+from pymc_ms.design._parameters import formulas_of
+from pymc_ms.design._study import Problem
+from pymc_ms.design.formulas._parsing import columns_named
 from pymc_ms.errors import DataError, DataWarning
-from pymc_ms.likelihood.renewal._solver import reads_the_calendar
-from pymc_ms.model._covariates import GAP
-from pymc_ms.model._design import Design
-from pymc_ms.model._formulas import columns_named
-from pymc_ms.model._options import READING
-from pymc_ms.model._parts import formulas_of
-from pymc_ms.model._problem import Problem
+from pymc_ms.kernels.renewal._solver import reads_the_calendar
 from pymc_ms.prediction._growth import Growth, grows_in_a_mixture, profile_design
 
 AVERAGE = "average"

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms._messages import warn
+from pymc_ms.design._study import Problem
 from pymc_ms.errors import FitWarning
 from pymc_ms.families._exponential import Exponential
 from pymc_ms.graph import States
-from pymc_ms.likelihood._choice import is_markov
-from pymc_ms.likelihood.renewal._solver import Renewal, make_units, reachable
-from pymc_ms.likelihood.renewal._work import Settings
-from pymc_ms.model._problem import Problem
+from pymc_ms.kernels._choice import is_markov
+from pymc_ms.kernels.renewal._solver import Renewal, make_units, reachable
+from pymc_ms.kernels.renewal._work import Settings
 from pymc_ms.prediction._closed_forms import constant_rates, product, without_horizon
 from pymc_ms.prediction._estimand import Point
 from pymc_ms.prediction._population import Population, is_dated, parameters_with_new_groups

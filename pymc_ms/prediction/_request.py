@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_ms._messages import count, listing, show, suggestion, warn
+from pymc_ms.design._study import Problem
 from pymc_ms.errors import DataError, FitWarning, ModelError
-from pymc_ms.model._problem import Problem
 from pymc_ms.prediction._estimand import read_number
 from pymc_ms.prediction._growth import grows_in_a_mixture
 from pymc_ms.prediction._population import (

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_ms.design._study import Problem
 from pymc_ms.errors import ModelError
-from pymc_ms.likelihood.renewal._solver import Stay
-from pymc_ms.likelihood.sojourns._sojourns import Sojourns
-from pymc_ms.model._problem import Problem
+from pymc_ms.kernels.renewal._solver import Stay
+from pymc_ms.kernels.sojourns._sojourns import Sojourns
 from pymc_ms.prediction._beginning import averaged
 from pymc_ms.prediction._estimand import Estimand, Evaluator, Point, read_times
 from pymc_ms.prediction._population import is_dated

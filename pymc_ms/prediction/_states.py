@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 
 from pymc_ms.data._follow_up import FollowUp
 from pymc_ms.data._observations import Observation, possible_states
+from pymc_ms.design._study import Problem
 from pymc_ms.errors import ModelError
 from pymc_ms.graph import States
-from pymc_ms.likelihood._choice import is_markov
-from pymc_ms.model._problem import Problem
+from pymc_ms.kernels._choice import is_markov
 from pymc_ms.prediction._beginning import Beginning, averaged, read_beginning
+from pymc_ms.prediction._conditional import Futures, Past, StateFutures, starting
 from pymc_ms.prediction._estimand import (
     Estimand,
     Evaluator,
@@ -26,7 +27,6 @@ from pymc_ms.prediction._estimand import (
     read_times,
 )
 from pymc_ms.prediction._forecast import OutOfReachError
-from pymc_ms.prediction._futures import Futures, Past, StateFutures, starting
 from pymc_ms.prediction._population import Population, is_dated, usual_first_state
 from pymc_ms.prediction._projection import Projection, remembers_events
 from pymc_ms.prediction._request import (

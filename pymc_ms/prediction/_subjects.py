@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
 
+from pymc_ms.backend._builder import subject_labels
 from pymc_ms.data._observations import Observation
 from pymc_ms.data._panel import PanelData
+from pymc_ms.design._study import Problem
 from pymc_ms.errors import ModelError
 from pymc_ms.graph import StateGraph
-from pymc_ms.model._builder import subject_labels
-from pymc_ms.model._problem import Problem
 from pymc_ms.prediction._estimand import Estimand, Evaluator, Point, Prepare, read_times
 from pymc_ms.prediction._extrapolation import AdvancingForecast, advancing_row
 from pymc_ms.prediction._forecast import Forecast, History

@@ -10,14 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from pymc_ms._messages import listing, silenced, warn
+from pymc_ms.backend._compat import make_idata
 from pymc_ms.data._panel import PanelData
+from pymc_ms.design._exposure import Exposure
+from pymc_ms.design._missing import LeftOut
+from pymc_ms.design._study import Problem
+from pymc_ms.design.formulas._parsing import columns_named
 from pymc_ms.errors import DataError, DataWarning, ModelError
 from pymc_ms.inference._result import Mode, Result
-from pymc_ms.model._compat import make_idata
-from pymc_ms.model._exposure import Exposure
-from pymc_ms.model._formulas import columns_named
-from pymc_ms.model._missing import LeftOut
-from pymc_ms.model._problem import Problem
 from pymc_ms.storage._file import read_file, write_file
 from pymc_ms.storage._learnt import NEEDS_ROWS, read_learnt, unsafe_formulas, write_learnt
 from pymc_ms.storage._rows import invent_panel, read_panel, write_panel

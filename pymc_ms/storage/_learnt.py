@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_ms.design.formulas._coding import Learnt, Saved
+from pymc_ms.design.formulas._frozen import Fitted, from_plain, to_plain
 from pymc_ms.errors import ModelError
-from pymc_ms.model._coding import Learnt, Saved
-from pymc_ms.model._frozen import Fitted, from_plain, to_plain
 from pymc_ms.storage._safety import is_safe, is_safe_tree
 from pymc_ms.storage._specification import formulas_in
 

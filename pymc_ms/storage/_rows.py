@@ -10,8 +10,8 @@ import xarray as xr
 from pymc_ms._messages import silenced
 from pymc_ms.data._event_rows import EventRows
 from pymc_ms.data._panel import PanelData
+from pymc_ms.design._study import Problem
 from pymc_ms.errors import DataWarning, ModelError
-from pymc_ms.model._problem import Problem
 from pymc_ms.prediction._population import default_start, usual_first_state
 from pymc_ms.storage._values import read_frame, write_frame
 

@@ -5,8 +5,8 @@ from collections.abc import Container
 
 from formulaic import Formula
 
-from pymc_ms.model._expression import FROZEN, prune, read_python
-from pymc_ms.model._formulas import check_size, split_groups
+from pymc_ms.design.formulas._expression import FROZEN, prune, read_python
+from pymc_ms.design.formulas._parsing import check_size, split_groups
 
 _NUMPY = """abs absolute ceil clip cos exp expm1 floor isin log log10 log1p log2 maximum minimum pi
 power round sign sin sqrt square tanh where arcsinh arctan column_stack cbrt digitize float64 interp

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from pymc_ms._messages import listing, show
+from pymc_ms.design._options import Logit, Options
+from pymc_ms.design._study import Problem
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import EventEdge, Family
 from pymc_ms.families._custom import Custom
 from pymc_ms.families._registry import FAMILIES, hazard_rows
-from pymc_ms.model._options import Logit, Options
-from pymc_ms.model._problem import Problem
 
 _BY_NAME: dict[str, Any] = {family.__name__: family for family in FAMILIES}
 _SINCE_FORMAT_2 = ("advance", "advancing", "origin_range", "missing")

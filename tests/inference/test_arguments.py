@@ -11,11 +11,11 @@ import pytest
 import xarray as xr
 
 import pymc_ms as ms
-from pymc_ms.inference import _sample
-from pymc_ms.inference._arguments import read_arguments
-from pymc_ms.inference._chains import finished_part
+from pymc_ms.backend._compat import make_idata
 from pymc_ms.inference._draws import to_dataset
-from pymc_ms.model._compat import make_idata
+from pymc_ms.inference.mcmc import _sample
+from pymc_ms.inference.mcmc._arguments import read_arguments
+from pymc_ms.inference.mcmc._chains import finished_part
 
 from support import frame_of
 

@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 
 import pymc_ms as ms
+from pymc_ms.backend._compat import leave_one_out, make_idata, subject_labels
 from pymc_ms.inference._draws import to_dataset
 from pymc_ms.inference._result import POSTERIOR, Result
-from pymc_ms.model._compat import leave_one_out, make_idata, subject_labels
 
 RNG = np.random.default_rng(0)
 X = np.arange(60) % 2

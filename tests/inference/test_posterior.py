@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import pymc_ms as ms
-from pymc_ms.inference._modes import find_optima
-from pymc_ms.inference._pilot import _made_plausible
+from pymc_ms.inference.mcmc._pilot import _made_plausible
+from pymc_ms.inference.search._modes import find_optima
 
 from simulation import illness_death
 from support import cav_model, frame_of, in_new_process

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pymc_ms as ms
-from pymc_ms.model._advancing import find_advancing
+from pymc_ms.design._advancing import find_advancing
 
 
 def visits(seed, n_rows, gaps=(0.5, 3.0), size=80):

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_ms as ms
-from pymc_ms.model._op import LikelihoodOp, pack_inputs
+from pymc_ms.backend._op import LikelihoodOp, pack_inputs
 
 from simulation import illness_death
 

@@ -11,8 +11,8 @@ import xarray as xr
 from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_ms as ms
-from pymc_ms.interface import _observe
-from pymc_ms.model._compat import evaluate, make_idata
+from pymc_ms import _observe
+from pymc_ms.backend._compat import evaluate, make_idata
 
 from support import frame_of
 

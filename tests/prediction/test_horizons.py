@@ -216,7 +216,7 @@ def test_what_cannot_be_asked():
 
 
 def test_identical_profiles_are_computed_once(monkeypatch):
-    from pymc_ms.likelihood.renewal._solver import Renewal
+    from pymc_ms.kernels.renewal._solver import Renewal
 
     frame = frame_of([(0, 0, 0), (3, 1, 0)], [(0, 0, 1), (2, 1, 1)], columns=("time", "state", "x"))
     fit = ms.Model({(0, 1): ms.Weibull(1.0, "x")}, ms.Panel(frame)).at([0, np.log(3)])

@@ -1,0 +1,135 @@
+"""Comparing fits of the same data."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+from scipy.stats import chi2
+
+from pymc_ms._messages import count, listing, warn
+from pymc_ms.backend._compat import leave_one_out, log_likelihood_of
+from pymc_ms.checks._pairing import outcomes_of, pair_subjects
+from pymc_ms.errors import FitWarning, ModelError
+from pymc_ms.fit import Fit
+from pymc_ms.inference._result import MAP, ML, POSTERIOR
+
+
+class LikelihoodRatio(NamedTuple):
+    """Twice the gain in log-likelihood, its degrees of freedom, and the χ² p-value."""
+
+    statistic: float
+    df: float
+    p_value: float
+
+
+def _check(fits: Sequence[Fit], names: Sequence[Hashable]) -> None:
+    if not all(isinstance(fit, Fit) for fit in fits):
+        raise ModelError("Compare fits, as fit_ml() or sample() return them, and not models.")
+    data = [outcomes_of(fit._problem) for fit in fits]
+    if different := [name for name, own in zip(names, data, strict=True) if own != data[0]]:
+        raise ModelError(
+            f"{listing(different)} and {listing(names[:1])} are not fits of the same outcomes, so "
+            "their likelihoods cannot be compared. Use the same rows, time unit, exact= and "
+            "delayed_entry=, and initial= in all or in none."
+        )
+    if failed := [name for name, fit in zip(names, fits, strict=True) if not fit.converged]:
+        warn(f"{listing(failed)} did not converge, so the comparison is unreliable.", FitWarning)
+
+
+def compare(fits: Mapping[Hashable, Fit]) -> pd.DataFrame:
+    """Rank fits of the same data, best first.
+
+    MCMC fits are ranked by PSIS-LOO, which leaves out one subject at a time: ``elpd``, its ``se``,
+    ``p_loo``, the gap to the best as ``elpd_diff`` with ``diff_se``, and ``high_k``, the subjects
+    for whom the approximation is unreliable. ML and MAP fits are ranked by ``aic``, with ``bic``.
+
+    The subjects may come in any order. ``diff_se`` pairs them by label, or by their rows where the
+    panels label them differently.
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise ModelError("compare() takes a dictionary such as {'markov': fit, 'weibull': other}.")
+    _check(list(fits.values()), list(fits))
+    methods = {fit._result.method for fit in fits.values()}
+    index = pd.Index(list(fits), name="model", tupleize_cols=False)
+    if methods <= {ML, MAP}:
+        columns = ["loglik", "edf", "aic", "bic"]
+        table = pd.DataFrame(
+            [[getattr(fit, name) for name in columns] for fit in fits.values()], index, columns
+        )
+        table = table.assign(
+            aic_diff=table["aic"] - table["aic"].min(), bic_diff=table["bic"] - table["bic"].min()
+        )
+        table = table.sort_values("aic")
+    elif methods == {POSTERIOR}:
+        table = _by_loo(list(fits.values()), index).sort_values("elpd", ascending=False)
+    else:
+        raise ModelError("Compare either fits from sample(), or fits from fit_ml() and fit_map().")
+    table.insert(0, "rank", range(len(table)))
+    return table
+
+
+def _by_loo(fits: list[Fit], index: pd.Index) -> pd.DataFrame:
+    problems = [fit._problem for fit in fits]
+    if any((problem.weights != 1).any() for problem in problems):
+        raise ModelError(
+            "PSIS-LOO leaves out one subject at a time. Repeat the rows in place of weights=."
+        )
+    loos = [leave_one_out(fit.idata, fit._problem.panel.subjects) for fit in fits]
+    elpd = np.array([loo["elpd"] for loo in loos])
+    totals, root = elpd.sum(axis=1), math.sqrt(elpd.shape[1])
+    best = int(totals.argmax())
+    pairs = [
+        pair_subjects((problems[best], problem), (elpd[best], own))
+        for problem, own in zip(problems, elpd, strict=True)
+    ]
+    if unpaired := [name for name, pair in zip(index, pairs, strict=True) if pair is None]:
+        warn(
+            f"The subjects of {listing(unpaired)} have other labels than those of "
+            f"{listing([index[best]])}, and their rows do not tell which is which, so diff_se is "
+            "NaN. Give each subject the same label in every panel.",
+            FitWarning,
+        )
+    columns = {
+        "elpd": totals,
+        "se": root * elpd.std(axis=1),
+        "p_loo": [_within_sample(fit) for fit in fits] - totals,
+        "elpd_diff": totals[best] - totals,
+        "diff_se": [np.nan if pair is None else root * np.std(pair[0] - pair[1]) for pair in pairs],
+        "high_k": [int((loo["pareto_k"] > 0.7).sum()) for loo in loos],
+    }
+    table = pd.DataFrame(columns, index)
+    if high := int(table["high_k"].max()):
+        warn(
+            f"PSIS-LOO is unreliable for up to {count(high, 'subject')}. See fit.influence().",
+            FitWarning,
+        )
+    return table
+
+
+def _within_sample(fit: Fit) -> float:
+    """The sum over subjects of the log of the posterior mean likelihood."""
+    values = log_likelihood_of(fit.idata, fit._problem.panel.subjects).to_numpy()
+    return float(logsumexp(values, axis=(0, 1), b=1 / values[..., 0].size).sum())
+
+
+def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
+    """Test an ML fit against that of a model which contains it.
+
+    Nesting is for you to ensure. Where the smaller model lies on a boundary, as when a transition
+    is absent, the p-value is too large.
+    """
+    _check([smaller, larger], ["smaller", "larger"])
+    for fit in (smaller, larger):
+        fit._require(ML)
+    if smaller.edf > larger.edf:
+        smaller, larger = larger, smaller
+    statistic, df = 2 * (larger.loglik - smaller.loglik), larger.edf - smaller.edf
+    if df <= 0 or statistic < -4 * (smaller._problem.tol + larger._problem.tol):
+        raise ModelError(
+            "The larger model must have more coefficients and no lower likelihood. If the models "
+            "are nested, refit it with init= from the smaller; if not, use ms.compare."
+        )
+    return LikelihoodRatio(max(statistic, 0.0), df, float(chi2.sf(statistic, df)))

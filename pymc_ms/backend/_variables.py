@@ -1,0 +1,170 @@
+"""Adding every coefficient, with its prior, to a PyMC model."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc.distributions.shape_utils import change_dist_size
+
+from pymc_ms.backend._blocks import BlockPrior, Frame, term_dim, variable_name
+from pymc_ms.backend._compat import draw, evaluate
+from pymc_ms.backend._derived_priors import add_quantities
+from pymc_ms.backend._distributions import add_prior
+from pymc_ms.backend._library_settings import require_float64
+from pymc_ms.backend._spline_prior import SMOOTHING_SPREAD, SplinePrior, usual_log_smoothing
+from pymc_ms.design._design import SD, SMOOTHING, Block, Spline
+from pymc_ms.design._study import Problem
+from pymc_ms.priors._hyper import Hyperparameters, Standardise
+from pymc_ms.priors._priors import Priors
+
+#: Of the half-normal default prior of a random effect's standard deviation.
+SD_SCALE = 0.5
+
+
+class Variables:
+    """The variables of one multi-state model, which this adds to the current PyMC model.
+
+    With ``held`` it adds only the searched coefficients: hyperparameters are held at typical
+    values, and splines are left unpenalised. Otherwise a coefficient that stands in for a user's
+    tensor is held at its place in ``stand_ins``.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        priors: Priors,
+        frame: Frame,
+        *,
+        held: bool = False,
+        prefix: str = "",
+        stand_ins: NDArray | None = None,
+    ) -> None:
+        require_float64()
+        self._problem, self._priors, self._frame = problem, priors, frame
+        self._held, self._prefix, design = held, prefix, problem.design
+        self._hyperparameters = Hyperparameters(prefix, held)
+        #: Each free block with its variable, in the order in which they were made.
+        self.blocks: list[tuple[Block, Any]] = []
+        self._whiten_joint()
+        if not held:
+            self._inform_hierarchies()
+        for block in design.blocks if not held else ():
+            if block.role in (SMOOTHING, SD) and block.terms:
+                self.blocks.append((block, self._add_spread(block)))
+        replaced = {part.name for part in design.parts if part.tensor}
+        for block in problem.scaling.order:
+            if stand_ins is not None and block.name in replaced:
+                self.blocks.append((block, pt.constant(stand_ins[block.indices])))
+            else:
+                self.blocks.append((block, self._add_block(block)))
+        #: The searched coefficients, and all of them, as vectors.
+        self.searched = self.joined([v for _, v in self.blocks], design.n_searched)
+        for group in design.groups if not held else ():
+            name, dim = self._names(group.block)
+            transform = Standardise(frame.groups.get(group.block.name, 0.0))
+            effects = pm.Normal(
+                name, 0, self._value(group.sd), dims=dim, default_transform=transform
+            )
+            self.blocks.append((group.block, effects))
+        self.coefficients = self.joined([v for _, v in self.blocks], len(design.names))
+        if priors.quantities:
+            draws = draw(self.searched, 2000, 0)
+            add_quantities(f"{prefix}quantities", priors.quantities, problem, self.searched, draws)
+
+    def joined(self, values: list[Any], size: int) -> Any:
+        """One value for each of `blocks`, as a vector of the first ``size`` coefficients."""
+        pairs = [(b.indices[0], v) for (b, _), v in zip(self.blocks, values, strict=True)]
+        ordered = [
+            value for first, value in sorted(pairs, key=lambda pair: pair[0]) if first < size
+        ]
+        return pt.concatenate(ordered) if ordered else pt.zeros(0)
+
+    def _names(self, block: Block) -> tuple[str, str]:
+        pm.modelcontext(None).add_coord(self._prefix + term_dim(block), block.terms)
+        return self._prefix + variable_name(block), self._prefix + term_dim(block)
+
+    def _value(self, given: str | float) -> Any:
+        """A smoothing or a standard deviation, from its name or its fixed value."""
+        if not isinstance(given, str):
+            return pt.constant(given, dtype="float64")
+        return next(v[0] for block, v in self.blocks if f"{block.name}[{block.terms[0]}]" == given)
+
+    def _add_spread(self, block: Block) -> Any:
+        (name, dim), prior = self._names(block), self._priors.given.get(block.indices[0])
+        if prior is not None:
+            prior = prior.bind(self._hyperparameters.resolve(prior.dist, prior.inputs, prior.key))
+            return pm.modelcontext(None).register_rv(
+                change_dist_size(prior.dist, (1,)), name, dims=dim
+            )
+        if block.role == SD:
+            return pm.HalfNormal(name, SD_SCALE, dims=dim)
+        splines = self._problem.design.splines
+        usual = next((usual_log_smoothing(s) for s in splines if s.block.edge == block.edge), 4.0)
+        return pm.Normal(name, usual, SMOOTHING_SPREAD, dims=dim)
+
+    def _evaluate(self, form: NDArray) -> Any:
+        """An affine form in the searched coefficients that are already made."""
+        terms = [
+            (variable * form[block.indices]).sum()
+            for block, variable in self.blocks
+            if block.indices[0] < len(form) - 1 and form[block.indices].any()
+        ]
+        return sum(terms, pt.constant(form[-1], dtype="float64"))
+
+    def _inform_hierarchies(self) -> None:
+        """Move what the pilot learnt of each pooled coefficient from the frame to its transform."""
+        given = dict(self._priors.given)
+        location = self._frame.location.copy()
+        scale = self._frame.scale.copy()
+        for index, prior in self._priors.given.items():
+            if isinstance(prior.transform, Standardise):
+                mean, sd = map(float, evaluate(prior.held().dist.owner.inputs[-2:]))
+                information = max(1 / scale[index] ** 2 - 1, 0) / sd**2
+                evidence = (mean + sd * location[index]) * (information + 1 / sd**2) - mean / sd**2
+                given[index] = prior._replace(transform=Standardise(information, evidence))
+                location[index], scale[index] = 0.0, 1.0
+        self._priors = self._priors._replace(given=given)
+        self._frame = self._frame._replace(location=location, scale=scale)
+
+    def _whiten_joint(self) -> None:
+        """Write the prior from earlier fits as each coefficient's, given those made before it."""
+        indices, mean, covariance = self._priors.joint
+        made = [index for block in self._problem.scaling.order for index in block.indices]
+        order = np.argsort([made.index(index) for index in indices]).astype(int)
+        whiten = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(order, order)]))
+        self._joint_forms = np.zeros((len(made), len(made) + 1))
+        self._joint_forms[np.ix_(indices[order], indices[order])] = np.tril(whiten)
+        self._joint_forms[indices[order], -1] = -whiten @ mean[order]
+
+    def _add_block(self, block: Block) -> Any:
+        scaling, (name, dim) = self._problem.scaling, self._names(block)
+        centring = scaling.centrings.get(block.name)
+        context = [np.float64(0) if centring is None else centring.shift(self._evaluate, pt.exp)]
+        spline = next((s for s in self._problem.design.splines if s.block is block), None)
+        prior: Any
+        if isinstance(spline, Spline):
+            prior = SplinePrior(spline, scaling, self._frame, self._held)
+            context.append(
+                usual_log_smoothing(spline) if self._held else self._value(spline.log_smoothing)
+            )
+        else:
+            given = {
+                i: self._priors.given[k]
+                for i, k in enumerate(block.indices)
+                if k in self._priors.given
+            }
+            places = np.flatnonzero(np.isin(block.indices, self._priors.joint.indices))
+            forms = self._joint_forms[block.indices[places]]
+            intercept, move = self._frame.ridges.get(block.name, (-1, None))
+            joint = places, forms[:, block.indices[places]]
+            prior = BlockPrior(
+                block, scaling, self._frame, given, joint, block.indices == intercept
+            )
+            context += [self._evaluate(form) for form in forms]
+            for own in given.values():
+                context += self._hyperparameters.resolve(own.dist, own.inputs, own.key)
+            context += [] if move is None else [self._evaluate(move)]
+        stacked = pt.stack([pt.as_tensor(value).astype("float64") for value in context])
+        return add_prior(name, prior, stacked, dim)

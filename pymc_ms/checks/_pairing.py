@@ -1,0 +1,80 @@
+"""Whether two models describe the same outcomes, and which subject of one is which of the other."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_ms.design._study import Problem
+
+#: Subjects whose values differ by less than this may be exchanged.
+_ALIKE = 1e-9
+
+
+def _hashed(rows: pd.DataFrame, subject: NDArray, size: int) -> NDArray:
+    """One number for each subject's rows."""
+    totals = np.zeros(size, np.uint64)
+    np.add.at(totals, subject, pd.util.hash_pandas_object(rows, index=False).to_numpy())
+    return totals
+
+
+def _histories(problem: Problem) -> NDArray:
+    """A hash of each subject's outcomes: the times and states that the likelihood describes."""
+    histories, names = problem.histories, problem.graph.labels
+    kinds = [
+        (sorted(str(names[s]) for s in seen.reading or seen.states), bool(seen.jump_from))
+        for seen in histories.observations
+    ]
+    sizes = np.array([len(states) for states, _ in kinds])[histories.codes]
+    text = np.where(sizes > 1, "set", np.array(list(map(repr, kinds)))[histories.codes])
+    weights = problem.weights[histories.subject_of]
+    rows = pd.DataFrame({"time": histories.times, "kind": text, "weight": weights})
+    outcomes = np.roll(histories.starts_gap & ~histories.before_entry, 1)
+    # A row with no state is an outcome only at the end, where it can show survival.
+    outcomes &= ~(
+        problem.panel._blank[histories.rows] & (histories.starts_gap | (sizes == len(names)))
+    )
+    return _hashed(rows[outcomes], histories.subject_of[outcomes], len(problem.weights))
+
+
+def outcomes_of(problem: Problem) -> tuple[bytes, bool]:
+    """What a likelihood is a density of, whatever the order and the labels of the subjects."""
+    problem.require_data()
+    return np.sort(_histories(problem)).tobytes(), bool(problem.design.process.initial)
+
+
+def _keys(problems: tuple[Problem, Problem]) -> Iterator[list[NDArray]]:
+    """Ways to know a subject again: by its outcomes, with its label or with its other columns."""
+    panels = [problem.panel for problem in problems]
+    histories = [_histories(problem) for problem in problems]
+    yield [
+        own + pd.util.hash_array(np.array([str(label) for label in panel.subjects], object))
+        for panel, own in zip(panels, histories, strict=True)
+    ]
+    keys = histories
+    frames = [panel.frame.drop(columns=panel._subject_column) for panel in panels]
+    owners = [np.repeat(np.arange(len(p.subjects)), np.diff(p._bounds)) for p in panels]
+    for column in frames[0].columns.intersection(frames[1].columns):
+        finer = [
+            pd.util.hash_array(key + _hashed(frame[[column]].astype(str), subject, len(key)))
+            for key, frame, subject in zip(keys, frames, owners, strict=True)
+        ]
+        if np.array_equal(*np.sort(finer)):  # otherwise the column was changed between the fits
+            keys = finer
+    yield keys
+
+
+def pair_subjects(
+    problems: tuple[Problem, Problem], values: tuple[NDArray, NDArray]
+) -> list[NDArray] | None:
+    """Two models' values by subject, in one order; or None if the subjects cannot be told apart."""
+    for keys in _keys(problems):
+        if not np.array_equal(*np.sort(keys)):
+            continue
+        ordered = [own[np.argsort(key)] for own, key in zip(values, keys, strict=True)]
+        starts = np.unique(np.sort(keys[0]), return_index=True)[1]
+        spreads = [np.maximum.reduceat(v, starts) - np.minimum.reduceat(v, starts) for v in ordered]
+        if (np.minimum(*spreads) < _ALIKE).all():
+            return ordered
+    return None

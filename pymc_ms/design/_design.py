@@ -1,0 +1,302 @@
+"""The coefficients of a model, and the linear map from them to the kernel's parameters.
+
+The first `Design.n_searched` coefficients are those that a search moves. The rest are the
+splines' smoothing and the random effects with their standard deviations. A vector may leave
+those out, and the effects are then 0.
+"""
+
+import copy
+import math
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_ms._messages import listing, show, warn
+from pymc_ms.design._covariates import Covariates
+from pymc_ms.design._linear import Linear, Predictor
+from pymc_ms.design._names import constrain
+from pymc_ms.design._options import Options
+from pymc_ms.design._parameters import RATIO, Part, Parts
+from pymc_ms.design.formulas._parsing import INTERCEPT, check_rank
+from pymc_ms.errors import DataWarning, ModelError
+from pymc_ms.families._pspline import PSpline
+from pymc_ms.kernels._packing import NONE
+
+SPLINE, SMOOTHING, SD, EFFECT = "spline", "smoothing", "sd", "effect"
+
+
+class Block(NamedTuple):
+    """One parameter, with the free coefficients that go by its name."""
+
+    name: str
+    edge: int
+    role: str
+    slot: int
+    terms: list[str]
+    #: Positions of ``terms`` among the free coefficients.
+    indices: NDArray
+
+
+class Spline(NamedTuple):
+    """A free block whose penalty is ½·smoothing·αᵀ·penalty·α."""
+
+    block: Block
+    order: int
+    #: The name of the free coefficient that is the log smoothing, or its fixed value.
+    log_smoothing: str | float
+
+    @property
+    def penalty(self) -> NDArray:
+        differences = np.diff(np.eye(len(self.block.terms)), self.order, axis=0)
+        return differences.T @ differences
+
+
+class Group(NamedTuple):
+    """Random intercepts, which are added to some slots."""
+
+    block: Block
+    column: str
+    levels: pd.Index
+    slots: list[int]
+    #: The name of the free coefficient that is their standard deviation, or its fixed value.
+    sd: str | float
+
+
+class Design:
+    """Names, blocks and predictors, after ``fix`` and ``tie`` are applied."""
+
+    def __init__(
+        self, layout: Parts, covariates: Covariates, options: Options, subject: object, check: bool
+    ) -> None:
+        self.process = layout.process
+        self.hazards = layout.process.hazards
+        self.parts = layout.parts
+        smoothings = {p.name: self._extra(p, SMOOTHING) for p in self.parts if self._learns(p)}
+        sds = {(p.name, g): self._extra(p, SD, g) for p in self.parts for g in p.groups}
+        named = [*self.parts, *smoothings.values(), *sds.values()]
+        names = [name for part in named for name in part.names]
+        implied = self._implied_ties(named, subject)
+        #: Every coefficient, mapped to the free one that it equals or to its fixed value.
+        self.constraints = constrain(names, options.fix, options.tie, implied)
+        self.names = [name for name, equal in self.constraints.items() if equal == name]
+        self._position = {name: index for index, name in enumerate(self.names)}
+        self.blocks = [self._block(part) for part in named]
+        self.n_searched = sum(len(block.terms) for block in self.blocks[: len(self.parts)])
+        self._check_ties(named)
+        self.splines = [
+            self._spline(block, smoothings.get(block.name))
+            for block in self.blocks
+            if block.role == SPLINE and block.terms
+        ]
+        self.groups = self._add_groups(sds, covariates)
+        self._attach(covariates, check)
+        if check:
+            _warn_about_time(self.parts, covariates)
+
+    def on(self, covariates: Covariates) -> "Design":
+        """The same coefficients for other data, in which a group may be new."""
+        design, covariates.codings = copy.copy(self), self.covariates.codings
+        covariates.advancing, covariates.grows = self.covariates.advancing, self.covariates.grows
+        design._attach(covariates, check=False)
+        return design
+
+    def position(self, name: str) -> int:
+        """Where a free coefficient stands."""
+        return self.names.index(name)
+
+    def parameters(self, coefficients: NDArray) -> NDArray:
+        """The kernel's parameters, by period and slot. A new group's effect is 0."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            out = self.linear.apply(coefficients)
+        if len(coefficients) > self.n_searched:
+            for group, codes in zip(self.groups, self.group_codes, strict=True):
+                out[:, group.slots] += np.append(coefficients[group.block.indices], 0)[codes, None]
+        return out
+
+    def pull_back(self, by_parameters: NDArray, weights: NDArray, size: int) -> NDArray:
+        """The gradient by ``size`` coefficients, with each subject counted ``weights`` times."""
+        weights, gradient = weights[self.covariates.subject], np.zeros(size)
+        with np.errstate(over="ignore", invalid="ignore"):
+            gradient[: self.n_searched] = self.linear.pull_back(by_parameters, weights)
+        if size > self.n_searched:
+            for group, codes in zip(self.groups, self.group_codes, strict=True):
+                by_period = weights * by_parameters[:, group.slots].sum(axis=1)
+                by_level = np.bincount(codes + 1, by_period, len(group.levels) + 1)
+                gradient[group.block.indices] = by_level[1:]
+        return gradient
+
+    def scores(self, by_parameters: NDArray) -> NDArray:
+        """Each subject's gradient by the searched coefficients."""
+        by_period = np.zeros((self.n_searched, len(by_parameters)))
+        for by_slot, (_, matrix, indices) in zip(by_parameters.T, self.predictors, strict=True):
+            by_period[indices] += by_slot * matrix.T
+        first = np.flatnonzero(np.diff(self.covariates.subject, prepend=-1))
+        return np.add.reduceat(by_period, first, axis=1).T
+
+    def _attach(self, covariates: Covariates, check: bool) -> None:
+        self.covariates, sharers = covariates, Counter(self.constraints.values())
+        self.predictors: list[Predictor] = []
+        #: The same with advancing covariates held at their rows, on which scaling is based.
+        self.held: list[Predictor] = []
+        growths: list[tuple[Part, NDArray]] = []
+        for part in self.parts:
+            matrices = part.matrices(covariates)
+            own = [self._predictor(part, matrix) for matrix in matrices]
+            self.held += own
+            if check:
+                self._check_rank(part, matrices, sharers)
+            if part.growth is not None:
+                matrices, trends = part.growth.expand(covariates, matrices)
+                own = [self._predictor(part, matrix) for matrix in matrices]
+                growths += [(part, matrix) for matrix in trends]
+            self.predictors += own
+        self.predictors += [self._predictor(part, matrix) for part, matrix in growths]
+        self.held += [self._predictor(part, np.zeros_like(matrix)) for part, matrix in growths]
+        self.linear = Linear(self.predictors, self.n_searched)
+        #: For each group, the level of each period; NONE for a new one.
+        self.group_codes = [
+            group.levels.get_indexer(covariates.column(group.column, group.block.name, check))
+            for group in self.groups
+        ]
+
+    def _learns(self, part: Part) -> bool:
+        family = self.hazards[part.edge].family
+        return part.role == SPLINE and isinstance(family, PSpline) and family._smoothing is None
+
+    def _extra(self, part: Part, role: str, column: str = "") -> Part:
+        name = (
+            f"{part.name}|{column}.sd"
+            if column
+            else part.name.removesuffix(SPLINE) + "log_smoothing"
+        )
+        return part._replace(name=name, role=role, terms=[INTERCEPT], groups=[column], tensor=None)
+
+    def _implied_ties(self, parts: Sequence[Part], subject: object) -> list[list[str]]:
+        """An event has the same coefficients on all its transitions, and a subject one frailty."""
+        ties = defaultdict(list)
+        for part in (part for part in parts if part.edge != NONE):
+            event = self.hazards[part.edge].family._event
+            edge_name = self.process.graph.edge_names[part.edge]
+            parameter = part.name.removeprefix(edge_name)
+            for term, name in zip(part.terms, part.names, strict=True):
+                if event is not None and parameter != ".logit":
+                    ties[event.name, parameter, term].append(name)
+                if part.role == SD and part.groups[0] == subject:
+                    ties["", parameter, term].append(name)
+        return [names for names in ties.values() if len(names) > 1]
+
+    def _check_ties(self, parts: Sequence[Part]) -> None:
+        kinds = {
+            name: (part.role, *part.groups) if part.role in (SMOOTHING, SD) else part.role == SPLINE
+            for part in parts
+            for name in part.names
+        }
+        for name, equal in self.constraints.items():
+            if isinstance(equal, str) and kinds[name] != kinds[equal]:
+                raise ModelError(
+                    f"{show(name)} and {show(equal)} are of different kinds. Untie them."
+                )
+
+    def _spline(self, block: Block, smoothing: Part | None) -> Spline:
+        family = self.hazards[block.edge].family
+        assert isinstance(family, PSpline)
+        if len(block.terms) != family._k:
+            raise ModelError(f"Fix or tie all coefficients of {block.name}, or none of them.")
+        if smoothing is None:
+            return Spline(block, family._order, math.log(family._smoothing or 1.0))
+        return Spline(block, family._order, self.constraints[smoothing.names[0]])
+
+    def _add_groups(self, sds: dict[tuple[str, str], Part], covariates: Covariates) -> list[Group]:
+        """Random intercepts whose standard deviations are tied are the same intercepts."""
+        groups: dict[object, Group] = {}
+        for (name, column), part in sds.items():
+            sd = self.constraints[part.names[0]]
+            key = sd if isinstance(sd, str) else part.name
+            if key not in groups:
+                values = covariates.column(column, name).dropna()
+                levels = pd.Index(
+                    np.asarray(pd.factorize(values, sort=values.dtype.kind != "O")[1])
+                )
+                terms = [str(level) for level in levels]
+                if len(set(terms)) < len(terms) or len(terms) < 2:
+                    raise ModelError(
+                        f"{name}: random intercepts need two or more groups, each spelt one way, "
+                        f"but {show(column)} has {listing(levels)}."
+                    )
+                indices = len(self.names) + np.arange(len(terms))
+                block = Block(f"{name}|{column}", part.edge, EFFECT, part.slot, terms, indices)
+                self.names += [f"{block.name}[{term}]" for term in terms]
+                self.blocks.append(block)
+                groups[key] = Group(block, column, levels, [], sd)
+            groups[key].slots.append(part.slot)
+        return list(groups.values())
+
+    def _block(self, part: Part) -> Block:
+        free = {
+            term: self._position[name]
+            for term, name in zip(part.terms, part.names, strict=True)
+            if name in self._position
+        }
+        indices = np.array(list(free.values()), np.int64)
+        return Block(part.name, part.edge, part.role, part.slot, list(free), indices)
+
+    def _predictor(self, part: Part, values: NDArray) -> Predictor:
+        offset, is_vector = np.full(len(values), part.offset), values.strides[0] == 0
+        columns: dict[int, NDArray] = {}
+        for name, column in zip(part.names, values.T, strict=True):
+            equal = self.constraints[name]
+            if not isinstance(equal, str):
+                offset += equal * column
+            elif not is_vector or column[0]:
+                columns[self._position[equal]] = columns.get(self._position[equal], 0.0) + column
+        matrix = np.column_stack([np.empty((len(values), 0)), *columns.values()])
+        return Predictor(offset, matrix, np.array(list(columns), np.int64))
+
+    def _check_rank(
+        self, part: Part, matrices: list[NDArray], sharers: Counter[str | float]
+    ) -> None:
+        """Check the coefficients that only this block informs: those neither fixed nor tied."""
+        values, *per_time = matrices
+        if part.terms == [INTERCEPT] or values.strides[0] == 0:
+            return
+        own = np.array([sharers[name] == 1 for name in part.names], bool)
+        used = self.covariates.in_use[part.use]
+        n_steps = len(self.hazards[part.edge].steps) if part.role == RATIO else 0
+        n_steps *= int(used.sum()) > len(part.terms) + 1  # fewer rows cannot tell
+        for matrix in per_time[: len(per_time) - n_steps]:
+            own &= ~matrix.any(axis=0)
+        kept = [term for term, alone in zip(part.terms, own, strict=True) if alone]
+        pieces = accumulate([values, *per_time[len(per_time) - n_steps :]])
+        values = np.vstack([piece[used][:, own] for piece in pieces])
+        has_level = any(
+            sharers[name] == 1 and (other.role == SPLINE or name.endswith(f"[{INTERCEPT}]"))
+            for other in self.parts
+            if other.edge == part.edge and other.role != "branch"
+            for name in other.names
+        )
+        if part.role == RATIO and has_level:
+            kept, values = [INTERCEPT, *kept], np.column_stack([np.ones(len(values)), values])
+        check_rank(values, kept, part.name)
+
+
+def _warn_about_time(parts: Sequence[Part], covariates: Covariates) -> None:
+    if covariates.grows and not any(part.growth or part.time_steps for part in parts):
+        warn(
+            "advance=True changes nothing, since no covariate of a hazard advances. One does if it "
+            "grows in step with time within every subject, as current age does and age at "
+            "baseline does not.",
+            DataWarning,
+        )
+    if not covariates.grows and (stepping := [part for part in parts if part.time_steps]):
+        warn(
+            f"{listing((part.name for part in stepping), 3)} has a step in the time column "
+            f"{show(stepping[0].time_steps[0])}. A column is held from row to row, so the step "
+            "acts only from each subject's next row. For one that acts at that very time, write "
+            "it with t in ph=, as in ph='x + x:I(t >= 2)'.",
+            DataWarning,
+        )

@@ -1,0 +1,241 @@
+"""A model's parameters one by one: their names, their slots and how their designs are made."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_ms.design._covariates import GAP, Covariates
+from pymc_ms.design._growth import Growth, cannot_grow
+from pymc_ms.design._options import BRANCH, READING, START, Logit
+from pymc_ms.design._proportional_hazards import (
+    CALENDAR,
+    Ratio,
+    Time,
+    steps_in_time_column,
+    times_used,
+)
+from pymc_ms.design.formulas._parsing import columns_named, split_groups
+from pymc_ms.errors import ModelError
+from pymc_ms.families._base import Family, is_tensor
+from pymc_ms.families._weibull import Weibull
+from pymc_ms.graph import StateGraph, States
+from pymc_ms.kernels._packing import NONE
+from pymc_ms.kernels._process import Hazard, Process, Step, Trend
+
+RATIO = "ratio"  # the role of a ``ph=`` block; the others are those of `Parameter` and `Logit`
+
+
+class Part(NamedTuple):
+    """One parameter of one transition, or one log odds."""
+
+    name: str
+    #: NONE for a misreading or a first state.
+    edge: int
+    role: str
+    slot: int
+    terms: list[str]
+    #: Gives the values of the terms in `slot`, and in each later slot of this part.
+    matrices: Callable[[Covariates], list[NDArray]]
+    offset: float = 0.0
+    #: The columns by which it has random intercepts.
+    groups: Sequence[str] = ()
+    #: A user's variable, and whether it is positive. An intercept stands in for it in searches.
+    tensor: tuple[Any, bool] | None = None
+    #: The columns that it reads in gaps, and that advance with time.
+    advancing: Sequence[Hashable] = ()
+    #: The names under which it holds a step in the time column.
+    time_steps: Sequence[str] = ()
+    #: Under ``advance=True``, how it follows those columns.
+    growth: Growth | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.name}[{term}]" for term in self.terms]
+
+    @property
+    def use(self) -> str:
+        return self.role if self.role in (READING, START) else GAP
+
+
+def formulas_of(families: Sequence[Family], logits: Sequence[Logit]) -> list[tuple[str, str]]:
+    """Every formula, with its use."""
+    given = [
+        (value, GAP) for family in families for value in (*family._values.values(), family._ph)
+    ]
+    given += [(logit.given, GAP if logit.role == BRANCH else logit.role) for logit in logits]
+    return [(formula, use) for formula, use in given if isinstance(formula, str)]
+
+
+def _of_formula(formula: str, where: str, use: str, covariates: Covariates) -> list[NDArray]:
+    return [covariates.matrix(formula, where, use).values]
+
+
+def _of_vector(size: int, covariates: Covariates) -> list[NDArray]:
+    rows = np.eye(size) if size else np.empty((1, 0))
+    return [np.broadcast_to(row, (len(covariates.subject), size)) for row in rows]
+
+
+def _of_ratio(ratio: Ratio, slots: list[list[Time]], covariates: Covariates) -> list[NDArray]:
+    values, by_time = ratio.matrices(covariates)
+    return [values, *(sum((by_time[time] for time in times), 0 * values) for times in slots)]
+
+
+class Parts:
+    """Lays out the slots. ``ranges`` gives each clock's lowest and highest reading in the data."""
+
+    def __init__(
+        self,
+        graph: StateGraph,
+        families: Sequence[Family],
+        logits: Sequence[Logit],
+        covariates: Covariates,
+        ranges: dict[str, tuple[float, float]],
+    ) -> None:
+        self._graph, self._covariates, self._slot = graph, covariates, 0
+        self.parts: list[Part] = []
+        slots: dict[str, dict[tuple[int, int], int]] = {READING: {}, START: {}}
+        hazards = []
+        for edge, family in enumerate(families):
+            hazard = self._add_family(edge, family, ranges)
+            for logit in logits:
+                if (logit.role, logit.key) == (BRANCH, graph.edges[edge]):
+                    hazard = hazard._replace(
+                        logit_slot=self._add(logit.name, edge, BRANCH, logit.given)
+                    )
+            hazards.append(hazard)
+        for logit in logits:
+            if logit.role != BRANCH:
+                slots[logit.role][logit.key] = self._add(logit.name, NONE, logit.role, logit.given)
+        for index, part in enumerate(self.parts):
+            if part.advancing and covariates.grows:
+                grown = self._grow(part, hazards[part.edge], ranges["forward"])
+                self.parts[index], hazards[part.edge] = grown
+        initial = {state: slot for (state, _), slot in slots[START].items()}
+        self.process = Process(graph, hazards, slots[READING], initial)
+
+    def _grow(self, part: Part, hazard: Hazard, span: tuple[float, float]) -> tuple[Part, Hazard]:
+        """Give a part the trends that follow its advancing columns, in slots after all others."""
+        family = hazard.family
+        is_scale = isinstance(family, Weibull) and part.role == "scale"
+        is_level = part.role == "rate" and (family._polynomial or family._stepwise)
+        if not (part.role == RATIO or is_scale or is_level):
+            raise ModelError(
+                cannot_grow(part.name, part.advancing)
+                + "That is done in ph=, in the rate of an Exponential, Gompertz or Piecewise, and "
+                "in the scale of a Weibull. Move the covariate to one of those, or use its value "
+                "at baseline here."
+            )
+        powers = {
+            trend.slot - part.slot: trend.power for trend in hazard.trends if trend.is_calendar
+        }
+        powers = (powers if part.role == RATIO else {}) | {0: 0}
+        growth = Growth(part.name, part.terms, part.advancing, part.matrices, powers, span)
+        growth.measure(self._covariates)
+        trends = [Trend(self._slot + i, power, True) for i, power in enumerate(growth.powers)]
+        self._slot += len(trends)
+        if is_scale:
+            hazard = hazard._replace(scale_trends=tuple(trend.slot for trend in trends))
+        return part._replace(growth=growth), hazard._replace(trends=(*hazard.trends, *trends))
+
+    def _reading(self, part: Part, formula: str, given: Sequence[str] = ()) -> Part:
+        """Note how a formula reads time through columns. The ``given`` names are not columns."""
+        if part.use != GAP:
+            return part
+        named = columns_named(formula, self._covariates.rows.columns)
+        columns = [column for name, column in named.items() if name not in given]
+        steps = steps_in_time_column(formula, part.name, self._covariates)
+        return part._replace(
+            advancing=[c for c in dict.fromkeys(columns) if c in self._covariates.advancing],
+            time_steps=[name for name in steps if name != CALENDAR or name not in given],
+        )
+
+    def _append(self, part: Part, n_slots: int = 1) -> int:
+        self.parts.append(part)
+        self._slot += n_slots
+        return part.slot
+
+    def _add(self, name: str, edge: int, role: str, given: str | float) -> int:
+        """Add a part from a formula, or from a fixed value on the linked scale."""
+        part = Part(name, edge, role, self._slot, [], partial(_of_vector, 0))
+        if not isinstance(given, str):
+            return self._append(part._replace(offset=given))
+        formula, groups = split_groups(given, name)
+        terms = self._covariates.matrix(formula, name, part.use).terms
+        if not terms:
+            raise ModelError(
+                f"{name}: the formula {given!r} has no terms. To hold the parameter fixed, give a "
+                "number rather than a string."
+            )
+        matrices = partial(_of_formula, formula, name, part.use)
+        part = part._replace(terms=terms, matrices=matrices, groups=groups)
+        return self._append(self._reading(part, formula))
+
+    def _add_family(
+        self, edge: int, family: Family, ranges: dict[str, tuple[float, float]]
+    ) -> Hazard:
+        hazard = Hazard(family, self._slot, family._constants(*ranges[family._clock]))
+        for parameter in family._parameters:
+            name = f"{self._graph.edge_names[edge]}.{parameter.linked_name}"
+            given: Any = family._values.get(parameter.name)
+            size = len(parameter.labels)
+            if size:
+                terms, matrices = list(parameter.labels), partial(_of_vector, size)
+                self._append(Part(name, edge, parameter.role, self._slot, terms, matrices), size)
+            elif is_tensor(given):
+                self._add(name, edge, parameter.role, "1")
+                self.parts[-1] = self.parts[-1]._replace(tensor=(given, parameter.positive))
+            else:
+                is_logged = parameter.positive and not isinstance(given, str)
+                self._add(name, edge, parameter.role, math.log(given) if is_logged else given)
+        return hazard if family._ph is None else self._add_ratio(edge, hazard, family._ph)
+
+    def _add_ratio(self, edge: int, hazard: Hazard, given: str) -> Hazard:
+        name, slot, family = f"{self._graph.edge_names[edge]}.log_hr", self._slot, hazard.family
+        formula, groups = split_groups(given, name)
+        ratio = Ratio(self._covariates, family, formula, name)
+        at_entry, by_event = self._sort_earlier_times(edge, family)
+        slots: list[list[Time]] = [at_entry] * bool(at_entry or by_event) + [
+            [time] for time in by_event.values()
+        ]
+        running: list[Time] = [*ratio.trends, *ratio.steps]
+        slot_of = {time: slot + 1 + len(slots) + i for i, time in enumerate(running)}
+        trends = [Trend(slot_of[c, power], power, c == CALENDAR) for c, power in ratio.trends]
+        steps = [
+            Step(slot_of[s], s.value, s.clock == CALENDAR, s.is_inclusive) for s in ratio.steps
+        ]
+        hazard = hazard._replace(
+            hr_slot=slot,
+            entry_slot=slot + 1 if slots else None,
+            event_slots=tuple((event, slot + 2 + i) for i, event in enumerate(by_event)),
+            trends=tuple(trends),
+            steps=tuple(steps),
+        )
+        matrices = partial(_of_ratio, ratio, slots + [[time] for time in running])
+        part = Part(name, edge, RATIO, slot, ratio.terms, matrices, groups=groups)
+        self._append(self._reading(part, formula, list(ratio.given)), 1 + len(slots) + len(running))
+        return hazard
+
+    def _sort_earlier_times(
+        self, edge: int, family: Family
+    ) -> tuple[list[Time], dict[States, Time]]:
+        """The times that are the entry time of the edge's state, and those that can be earlier."""
+        graph = self._graph
+        at_entry: list[Time] = []
+        by_event: dict[States, Time] = {}
+        for name, event in times_used(family).items():
+            labels = family._event.after[event] if family._event and event else frozenset()
+            after = frozenset(state for state in graph.states if graph.labels[state] in labels)
+            if after.isdisjoint(graph.digraph.predecessors(graph.edges[edge][0])):
+                at_entry.append((name, 1))
+            elif any(a in after and b not in after | graph.absorbing for a, b in graph.edges):
+                raise ModelError(
+                    f"{graph.edge_names[edge]} depends on the time of {event!r}, but a transition "
+                    "undoes that event. Remove the transition, or use entry_time."
+                )
+            else:
+                by_event[after] = (name, 1)
+        return at_entry, by_event

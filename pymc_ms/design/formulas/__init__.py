@@ -1,0 +1,1 @@
+"""Formulas: parsing them, and freezing what they learn from the fitted data."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood and the posterior's mode, with Laplace's approximation there."""

@@ -1,0 +1,197 @@
+"""The unbounded coordinates that a search moves in, with the log prior there."""
+
+import copy
+import math
+import threading
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc.distributions.distribution import support_point
+from pytensor.graph.replace import clone_replace
+from scipy.linalg import block_diag
+
+from pymc_ms._messages import listing
+from pymc_ms.backend._blocks import Frame
+from pymc_ms.backend._compat import evaluate, interpreted
+from pymc_ms.backend._spline_prior import free_precision, usual_log_smoothing
+from pymc_ms.backend._variables import Variables
+from pymc_ms.design._study import Problem
+from pymc_ms.errors import ModelError
+from pymc_ms.priors._priors import Priors
+
+#: A PyTensor function has one set of working arrays, and searches run on several threads.
+_INTERPRETER = threading.Lock()
+
+
+class Coordinates:
+    """A map from points, whose entries are all of order 1, to the searched coefficients.
+
+    These are the centred and scaled coefficients, with no prior but the splines' penalty.
+    """
+
+    has_priors = False
+
+    def __init__(self, problem: Problem) -> None:
+        self._scaling, self._splines = problem.scaling, problem.design.splines
+        self.frame = Frame(problem.scaling.prior_mean.copy(), problem.scaling.unit.copy())
+        #: The coefficients whose prior has a bounded support.
+        self.bounded = np.zeros(problem.design.n_searched, bool)
+        #: The free log smoothings, by name.
+        self.smoothings = {
+            s.log_smoothing: usual_log_smoothing(s)
+            for s in self._splines
+            if isinstance(s.log_smoothing, str)
+        }
+        self.penalty = self._penalty()
+
+    def smoothed(self, smoothings: Mapping[str, float]) -> Self:
+        """A copy with some log smoothings changed."""
+        other = copy.copy(self)
+        other.smoothings = {**self.smoothings, **smoothings}
+        other.penalty = other._penalty()
+        return other
+
+    def log_smoothing(self, given: str | float) -> float:
+        """A spline's, from its name or its fixed value."""
+        return self.smoothings[given] if isinstance(given, str) else given
+
+    def _penalty(self) -> NDArray:
+        """P, such that the search subtracts ½·pointᵀ·P·point."""
+        penalty = np.zeros((len(self.bounded),) * 2)
+        for spline in self._splines:
+            own = np.ix_(spline.block.indices, spline.block.indices)
+            penalty[own] = math.exp(self.log_smoothing(spline.log_smoothing)) * spline.penalty
+        return penalty
+
+    def coefficients(self, point: NDArray) -> NDArray:
+        """The coefficients at a point."""
+        return self._scaling.uncentre(self.frame.location + self.frame.scale * point)
+
+    def point(self, coefficients: NDArray, *, strict: bool = False) -> NDArray:
+        """The inverse. Values that the prior excludes are replaced, or with ``strict`` refused."""
+        return (self._scaling.centre(coefficients) - self.frame.location) / self.frame.scale
+
+    def add_prior(self, point: NDArray, gradient: NDArray) -> tuple[float, NDArray]:
+        """The log prior, and the gradient by the point of that plus a function of coefficients."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            by_centred = self._scaling.pull_back(self.coefficients(point), gradient)
+        return 0.0, self.frame.scale * by_centred
+
+    def jacobian(self, point: NDArray) -> NDArray:
+        """The derivative of each coefficient by the point."""
+        by_prior = self.add_prior(point, np.zeros(len(point)))[1]
+        return np.array([self.add_prior(point, row)[1] - by_prior for row in np.eye(len(point))])
+
+
+class _NormalCoordinates(Coordinates):
+    """With only normal priors: the same as below, and much quicker.
+
+    The defaults are normal in the point, and the user's in the coefficients.
+    """
+
+    has_priors = True
+
+    def __init__(self, problem: Problem, priors: Priors) -> None:
+        super().__init__(problem)
+        self._precision = np.diag((problem.scaling.unit / problem.scaling.prior_sd) ** 2)
+        for spline in problem.design.splines:
+            own = np.ix_(spline.block.indices, spline.block.indices)
+            self._precision[own] = free_precision(spline)
+        given = {i: prior.dist for i, prior in priors.given.items() if i < len(self.bounded)}
+        moments = [value for dist in given.values() for value in dist.owner.inputs[-2:]]
+        mean, sd = np.array(evaluate(moments) if given else [], float).reshape(-1, 2).T
+        self._given = np.array([*given, *priors.joint.indices], int)
+        self._mean = np.r_[mean, priors.joint.mean]
+        self._given_precision = block_diag(np.diag(sd**-2), np.linalg.inv(priors.joint.covariance))
+        self._precision[self._given, self._given] = 0.0
+
+    def add_prior(self, point: NDArray, gradient: NDArray) -> tuple[float, NDArray]:
+        pull, gradient = self._precision @ point, gradient.copy()
+        with np.errstate(over="ignore", invalid="ignore"):
+            offset = self.coefficients(point)[self._given] - self._mean
+            given_pull = self._given_precision @ offset
+            gradient[self._given] -= given_pull
+            log_prior = -float(pull @ point + given_pull @ offset) / 2
+        return log_prior, super().add_prior(point, gradient)[1] - pull
+
+
+class _PymcCoordinates(Coordinates):
+    """The value variables of the PyMC blocks, with their log prior and its Jacobian term."""
+
+    has_priors = True
+
+    def __init__(self, problem: Problem, priors: Priors) -> None:
+        super().__init__(problem)
+        size, self._names = len(self.bounded), problem.design.names
+        self._inside = np.zeros(size)
+        with pm.Model(model=None) as model:
+            for index, prior in priors.given.items():
+                if prior.transform is not None and index < size:
+                    prior = prior.held()
+                    middle = support_point(prior.dist)
+                    self._inside[index], location = evaluate([middle, prior.to_line(middle)])
+                    self.bounded[index] = True
+                    self.frame.location[index], self.frame.scale[index] = location, 1.0
+            variables = Variables(problem, priors, self.frame, held=True)
+        point, given, gradient = (pt.tensor(dtype="float64", shape=(size,)) for _ in range(3))
+        values = {model.rvs_to_values[v]: b for b, v in variables.blocks}
+        coefficients, log_prior = clone_replace(
+            [model.replace_rvs_by_values([variables.searched])[0], model.logp()],
+            {v: v.type.filter_variable(point[b.indices]) for v, b in values.items()},
+        )
+        forward = [
+            model.rvs_to_transforms[v].forward(v, *v.owner.inputs) for _, v in variables.blocks
+        ]
+        inverse = clone_replace(
+            variables.joined(forward, size),
+            {v: v.type.filter_variable(given[b.indices]) for b, v in variables.blocks},
+        )
+        pulled = pt.grad(log_prior, point) + pt.grad(
+            None, point, known_grads={coefficients: gradient}
+        )
+        self._coefficients = interpreted([point], coefficients)
+        self._point = interpreted([given], inverse)
+        self._add_prior = interpreted([point, gradient], [log_prior, pulled])
+        self._problem, self._priors = problem, priors
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its graphs hold classes that PyMC made on the fly, so another process builds its own."""
+        state = {"smoothings": self.smoothings, "penalty": self.penalty}
+        return _PymcCoordinates, (self._problem, self._priors), state
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def coefficients(self, point: NDArray) -> NDArray:
+        with _INTERPRETER, np.errstate(all="ignore"):
+            return self._coefficients(point)
+
+    def point(self, coefficients: NDArray, *, strict: bool = False) -> NDArray:
+        with _INTERPRETER, np.errstate(all="ignore"):
+            outside = ~np.isfinite(self._point(coefficients)) & self.bounded
+            if strict and outside.any():
+                raise ModelError(
+                    f"init= puts {listing(self._names[i] for i in np.flatnonzero(outside))} where "
+                    "its prior is zero. Start inside the prior's range."
+                )
+            return self._point(np.where(outside, self._inside, coefficients))
+
+    def add_prior(self, point: NDArray, gradient: NDArray) -> tuple[float, NDArray]:
+        with _INTERPRETER, np.errstate(all="ignore"):
+            log_prior, pulled = self._add_prior(point, gradient)
+        return float(log_prior), pulled
+
+
+def prior_coordinates(problem: Problem, priors: Priors) -> Coordinates:
+    """Those of a search for the posterior's mode."""
+    normals = (
+        isinstance(prior.dist.owner.op, pm.Normal.rv_type) for prior in priors.given.values()
+    )
+    is_normal = all(normals) and not (priors.is_hierarchical or priors.quantities)
+    return (_NormalCoordinates if is_normal else _PymcCoordinates)(problem, priors)

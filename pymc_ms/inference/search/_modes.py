@@ -1,0 +1,219 @@
+"""Searching from several starts, and telling the optima apart."""
+
+import copy
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import count, islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_ms._parallel import cores, run_all
+from pymc_ms._progress import progress
+from pymc_ms.design._design import Block
+from pymc_ms.design._options import BRANCH
+from pymc_ms.design._study import Problem, UnreachableError
+from pymc_ms.errors import ModelError
+from pymc_ms.inference.search._coordinates import Coordinates
+from pymc_ms.inference.search._local import ROUGH, Optimum, Search
+from pymc_ms.likelihood._dask import ShardedProblem
+
+_MOST_DEFAULT_STARTS = 12
+#: With over twice this many subjects, the starts are tried on a sample of this size. An optimum
+#: that is this far below the best there is not followed further.
+_SAMPLE, _OUTCLASSED = 10_000, 20.0
+
+
+@dataclass
+class Found:
+    """A distinct optimum, and how many searches ended there."""
+
+    optimum: Optimum
+    starts: int = 1
+
+
+def find_optima(
+    problem: Problem,
+    coordinates: Coordinates,
+    init: NDArray | None,
+    starts: int | None,
+    rng: np.random.Generator,
+    progressbar: object,
+    executor: Any = None,
+) -> list[Found]:
+    """The distinct optima reached, best first.
+
+    The first search starts from ``init`` or from the crude rates. The next ones restart one
+    transition at a time with a much steeper or much flatter hazard, since rival optima tend to
+    differ in what one transition explains. The rest start at random.
+    """
+    if init is None and len(problem.weights) > 2 * _SAMPLE:
+        return _by_way_of_a_sample(problem, coordinates, starts, rng, progressbar, executor)
+    scaling = problem.scaling
+    shapes = [b for b in scaling.order if b.role == "shape" and scaling.level[b.indices].any()]
+    if starts is None:
+        starts = 1 if init is not None else min(2 + 2 * max(len(shapes), 1), _MOST_DEFAULT_STARTS)
+    with progress("Searching", starts, progressbar) as advance:
+        search = Search(problem, coordinates, advance)
+        begin = scaling.uncentre(scaling.start()) if init is None else init
+        point, value = search.approach(coordinates.point(begin, strict=init is not None))
+        if not np.isfinite(value):
+            raise ModelError(
+                "The starting values give the data, or the prior, a density of zero. Check that "
+                "init=, fix= and fixed parameters suit the unit of time, or give another init=."
+            )
+        found = [Found(search.finish(point))]
+        advance(1)
+        first = scaling.centre(coordinates.coefficients(found[0].optimum.point))
+        variance = np.diag(np.linalg.pinv(found[0].optimum.information, hermitian=True))
+        shapes.sort(key=lambda block: -np.abs(variance[block.indices]).max())
+        later = islice(_later_starts(problem, first, shapes, rng), starts - 1)
+        points = [coordinates.point(scaling.uncentre(centred)) for centred in later]
+        climb = partial(_approach, problem, coordinates, found[0].optimum)
+        with _running(problem, climb, points, executor, advance) as ends:
+            for point, value in ends:
+                _add(point, value, search, problem, found)
+                advance(1)
+    return _ranked(found)
+
+
+def _ranked(found: list[Found]) -> list[Found]:
+    found = sorted(found, key=lambda f: -f.optimum.value)
+    return found[:1] + [f for f in found[1:] if f.optimum.converged]
+
+
+def _by_way_of_a_sample(
+    problem: Problem,
+    coordinates: Coordinates,
+    starts: int | None,
+    rng: np.random.Generator,
+    progressbar: object,
+    executor: Any,
+) -> list[Found]:
+    """Try the starts on some subjects, and follow each optimum that is met on all of them."""
+    chosen = np.sort(np.random.default_rng(0).choice(len(problem.weights), _SAMPLE, replace=False))
+    sample, steadied = problem.part(chosen), copy.copy(coordinates)
+    # A sample may lack a rare level's events, and its effect would run off beyond recall.
+    steadied.penalty = coordinates.penalty + 0.1 * np.eye(len(coordinates.penalty))
+    first, *others = find_optima(sample, steadied, None, starts, rng, progressbar, executor)
+    others = [f for f in others if f.optimum.value > first.optimum.value - _OUTCLASSED]
+    with progress("Searching on all subjects", 1 + len(others), progressbar) as advance:
+        search = Search(problem, coordinates, advance)
+        found = [Found(search.finish(search.approach(first.optimum.point)[0]), first.starts)]
+        for other in others:
+            advance(1)
+            _add(*search.approach(other.optimum.point), search, problem, found)
+    return _ranked(found)
+
+
+def _approach(
+    problem: Problem,
+    coordinates: Coordinates,
+    first: Optimum,
+    start: NDArray,
+    tick: Callable[[int], object] = bool,
+) -> tuple[NDArray, float]:
+    search = Search(problem, coordinates, tick)
+    try:
+        return search.approach(search.pull_in(start, first))
+    except UnreachableError:  # a start past the kernel's limits is no candidate
+        return start, -np.inf
+
+
+@contextmanager
+def _running(
+    problem: Problem,
+    climb: Callable[..., Any],
+    points: list[NDArray],
+    executor: Any,
+    tick: Callable[[int], object],
+) -> Iterator[Iterator[Any]]:
+    """The climbs' ends, in order. Integrals release the GIL, so by default they share the cores."""
+    if executor is not None:
+        yield run_all(climb, points, executor)
+    elif problem.options.threads or problem.is_exact or isinstance(problem, ShardedProblem):
+        yield map(partial(climb, tick=tick), points)
+    else:
+        is_over = threading.Event()
+
+        def stop_if_over(_: int) -> None:
+            if is_over.is_set():
+                raise CancelledError
+
+        with ThreadPoolExecutor(cores()) as pool:
+            try:
+                yield pool.map(partial(climb, tick=stop_if_over), points)
+            finally:
+                is_over.set()
+
+
+def _later_starts(
+    problem: Problem, first: NDArray, shapes: list[Block], rng: np.random.Generator
+) -> Iterator[NDArray]:
+    scaling, exposure = problem.scaling, problem.exposure
+    for shape in shapes:
+        for steepness, rate in ((6.0, 1 / exposure.span), (0.3, exposure.rates[shape.edge])):
+            centred = first.copy()
+            for block in scaling.order:
+                if block.edge == shape.edge and block.role != BRANCH:
+                    level = scaling.typical.level(block, rate, steepness)
+                    centred[block.indices] = scaling.level[block.indices] * level
+            yield centred
+    for _ in count():
+        yield scaling.start() + 0.5 * scaling.prior_sd * rng.standard_normal(len(first))
+
+
+def _add(
+    point: NDArray, value: float, search: Search, problem: Problem, found: list[Found]
+) -> None:
+    """Count where a rough climb ended towards a known optimum, or finish it as a new one."""
+    if np.isfinite(value):
+        with suppress(UnreachableError):
+            _settle(point, value, search, problem, found)
+
+
+def _settle(
+    point: NDArray, value: float, search: Search, problem: Problem, found: list[Found]
+) -> None:
+    known = _match(point, value, found, ROUGH * problem.tol)
+    if known is None or not known.optimum.converged:
+        best = max(f.optimum.value for f in found)
+        if value < best - 1 and search.is_extreme(point):
+            return  # neither an optimum nor the highest point
+        if value < best - ROUGH * problem.tol:  # most lead nowhere, so look with rough rules first
+            optimum = search.finish(point, 2, ROUGH)
+            if not optimum.converged and optimum.value < best - ROUGH * problem.tol:
+                return
+            point = optimum.point
+            known = _match(point, optimum.value, found, ROUGH * problem.tol)
+            if known is not None and known.optimum.converged:  # a long ridge is followed only once
+                known.starts += 1
+                return
+        optimum = search.finish(point)
+        if optimum.quadrature_error > ROUGH * problem.tol:
+            return  # its height cannot be trusted
+        known = _match(optimum.point, optimum.value, found, max(10 * problem.tol, 1e-2))
+        if known is None:
+            found.append(Found(optimum))
+            return
+        if (optimum.converged, optimum.value) > (known.optimum.converged, known.optimum.value):
+            known.optimum = optimum
+    known.starts += 1
+
+
+def _match(point: NDArray, value: float, found: list[Found], slack: float) -> Found | None:
+    """The known optimum of the same height, unless that is a sharp one and lies elsewhere."""
+    for known in found:
+        offset = np.linalg.solve(known.optimum.stretch, point - known.optimum.point)
+        information = known.optimum.information
+        is_sharp = np.linalg.eigvalsh(information)[0] > 0.1
+        if abs(value - known.optimum.value) < slack and not (
+            is_sharp and offset @ information @ offset > 9
+        ):
+            return known
+    return None

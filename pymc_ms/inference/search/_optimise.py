@@ -1,0 +1,106 @@
+"""Fitting by maximum likelihood or at the posterior's mode."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_ms._messages import warn
+from pymc_ms.backend._compat import make_idata
+from pymc_ms.design._design import Design
+from pymc_ms.design._study import Problem
+from pymc_ms.errors import FitWarning
+from pymc_ms.inference import _warnings as doubts
+from pymc_ms.inference._draws import to_dataset
+from pymc_ms.inference._result import MAP, ML, Mode, Result
+from pymc_ms.inference.search._coordinates import Coordinates
+from pymc_ms.inference.search._laplace import Laplace
+from pymc_ms.inference.search._local import Search
+from pymc_ms.inference.search._modes import Found
+from pymc_ms.inference.search._smoothing import choose_smoothing, effective_df
+
+_CHAINS, _DRAWS = 4, 1000
+
+
+def complete_start(problem: Problem, coordinates: Coordinates, given: NDArray) -> NDArray:
+    """Fill in the NaNs of starting values, with intercepts that suit the effects that are given."""
+    scaling, absent = problem.scaling, np.isnan(given)
+    usual = coordinates.coefficients(coordinates.point(scaling.uncentre(scaling.start())))
+    centred = scaling.centre(np.where(absent, usual, given))
+    adjusted = scaling.uncentre(np.where(absent, scaling.centre(usual), centred))
+    return np.where(absent, np.where(coordinates.bounded, usual, adjusted), given)
+
+
+def list_modes(problem: Problem, coordinates: Coordinates, found: list[Found]) -> list[Mode]:
+    """The optima in the user's terms."""
+    index = pd.Index(problem.design.names[: problem.design.n_searched], name="coefficient")
+    return [
+        Mode(
+            f.optimum.loglik, pd.Series(coordinates.coefficients(f.optimum.point), index), f.starts
+        )
+        for f in found
+    ]
+
+
+def _laplace_idata(
+    design: Design, laplace: Laplace, held: NDArray, rng: np.random.Generator
+) -> Any:
+    draws = np.hstack([laplace.draw(_CHAINS * _DRAWS, rng), np.tile(held, (_CHAINS * _DRAWS, 1))])
+    return make_idata({"posterior": to_dataset(design, draws.reshape(_CHAINS, _DRAWS, -1))})
+
+
+def fit_at_best(
+    problem: Problem,
+    coordinates: Coordinates,
+    found: list[Found],
+    rng: np.random.Generator,
+    *,
+    sandwich: bool = False,
+    progressbar: object = False,
+) -> Result:
+    """The Laplace approximation at the best optimum, with a warning for each doubt about it."""
+    path = None
+    if coordinates.smoothings:
+        coordinates, point, path = choose_smoothing(
+            problem, coordinates, found[0].optimum.point, progressbar
+        )
+        found = [Found(Search(problem, coordinates).finish(point), found[0].starts)]
+    best, messages = found[0].optimum, []
+    laplace = Laplace(best, coordinates)
+    if not best.converged:
+        messages.append(
+            "The search did not converge, so the estimates and intervals are unreliable. Try "
+            "other init= values, a simpler model, or priors that rule out extreme values."
+        )
+    messages += doubts.about_quadrature(problem, best.quadrature_error)
+    messages += doubts.about_held_covariates(problem, coordinates.coefficients(best.point))
+    # Both for the average subject and as it stands: either alone can be large by the coding.
+    sd = np.minimum(laplace.sd, np.sqrt(laplace.covariance().diagonal()) / coordinates.frame.scale)
+    messages += doubts.about_identification(problem, sd, coordinates.has_priors)
+    if not coordinates.has_priors:
+        messages += doubts.about_sparseness(problem, False, but=messages)
+    for message in messages:
+        warn(message, FitWarning)
+    if sandwich:
+        laplace = Laplace(
+            best, coordinates, Search(problem, coordinates).score_information(best.point, best.rule)
+        )
+    held = np.array(
+        [coordinates.smoothings.get(name, 0.0) for name in problem.design.names[len(best.point) :]]
+    )
+    return Result(
+        method=MAP if coordinates.has_priors else ML,
+        estimates=np.r_[coordinates.coefficients(best.point), held],
+        make_idata=partial(_laplace_idata, problem.design, laplace, held, rng.spawn(1)[0]),
+        by_quantiles=np.pad(coordinates.bounded, (0, len(held))),
+        covariance=np.pad(laplace.covariance(), (0, len(held))),
+        loglik=best.loglik,
+        edf=effective_df(problem, coordinates, best.point, best.rule),
+        converged=best.converged,
+        modes=list_modes(problem, coordinates, found),
+        quadrature_error=best.quadrature_error,
+        doubts=messages,
+        smoothing_path=path,
+    )

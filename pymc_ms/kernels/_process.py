@@ -1,0 +1,122 @@
+"""What a kernel needs to know of a model: its families, and where their parameters are.
+
+Parameters come as a matrix, with a row for each covariate period. A column is called a *slot*.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from numpy.typing import NDArray
+
+from pymc_ms.data._observations import Observation
+from pymc_ms.families._base import Family
+from pymc_ms.families._exponential import Exponential
+from pymc_ms.graph import StateGraph, States
+from pymc_ms.kernels._packing import NONE
+
+
+class Trend(NamedTuple):
+    """A log hazard ratio per unit of a power of the duration, or of the panel's time."""
+
+    slot: int
+    power: int
+    is_calendar: bool
+
+
+class Step(NamedTuple):
+    """A log hazard ratio that acts from a threshold of the duration, or of the panel's time, on."""
+
+    slot: int
+    threshold: float
+    is_calendar: bool
+    #: Whether it already acts on an event at the threshold itself, as for ``>=``.
+    is_inclusive: bool
+
+    @property
+    def onset(self) -> float:
+        """Just before or just after the threshold, so that rounding cannot decide an event there.
+
+        A duration is a difference of two times, and has fewer exact digits than they.
+        """
+        margin = abs(self.threshold) * (1e-12 if self.is_calendar else 1e-10)
+        return self.threshold + (-max(margin, 1e-300) if self.is_inclusive else margin)
+
+
+class Hazard(NamedTuple):
+    """One edge's family and slots."""
+
+    family: Family
+    #: The first of the family's own parameters; the others follow it.
+    slot: int
+    constants: tuple[float, ...] = ()
+    #: The log hazard ratio.
+    hr_slot: int | None = None
+    #: The log hazard ratio per unit of the time at which the state was entered.
+    entry_slot: int | None = None
+    #: The log hazard ratio per unit of the time of an earlier event, which is given as the states
+    #: in which it has happened. An edge that has any of these also has an `entry_slot`.
+    event_slots: tuple[tuple[States, int], ...] = ()
+    trends: tuple[Trend, ...] = ()
+    #: The log odds of this edge in the embedded chain. A state's last edge has none.
+    logit_slot: int | None = None
+    steps: tuple[Step, ...] = ()
+    #: The slots of the trends that are in a Weibull's log scale. In the log hazard they are
+    #: multiplied by −shape.
+    scale_trends: tuple[int, ...] = ()
+
+    @property
+    def time_slots(self) -> list[Trend]:
+        """The slots that are multiplied by a function of any time. A step has the power 0."""
+        earlier = [] if self.entry_slot is None else [self.entry_slot]
+        earlier += dict(self.event_slots).values()
+        return [*(Trend(slot, 1, True) for slot in earlier), *self.running]
+
+    @property
+    def running(self) -> list[Trend]:
+        """The trends, and then the steps with the power 0."""
+        return [*self.trends, *(Trend(step.slot, 0, step.is_calendar) for step in self.steps)]
+
+    @property
+    def is_memoryless(self) -> bool:
+        """Whether it does not matter when the state was entered."""
+        return (
+            (self.family._clock == "forward" or isinstance(self.family, Exponential))
+            and self.entry_slot is None
+            and self.logit_slot is None
+            and all(trend.is_calendar for trend in self.running)
+        )
+
+    def kinks(self, clock: str, every: bool = False) -> tuple[float, ...]:
+        """The sorted times on a clock at which the family has a kink, or the ratio a step."""
+        own = self.family._kinks(self.constants, every) if self.family._clock == clock else ()
+        steps = (step.threshold for step in self.steps if step.is_calendar == (clock == "forward"))
+        return tuple(sorted({*own, *steps}))
+
+
+class Process(NamedTuple):
+    """A whole model."""
+
+    graph: StateGraph
+    hazards: list[Hazard]
+    #: The slot of the log odds of each misreading, by (true, seen).
+    errors: Mapping[tuple[int, int], int]
+    #: The slot of the log odds of each possible first state, if these are modelled.
+    initial: Mapping[int, int]
+    #: ``"visits"`` or a grid, at which to freeze the hazards.
+    piecewise: str | NDArray | None = None
+
+    def shares(self, seen: Observation, state: int, is_start: bool) -> list[tuple[int, ...]]:
+        """The probabilities by which an observation multiplies a state, for `log_share`."""
+        shares = []
+        if is_start and (self.initial or len(seen.states) > 1):
+            is_modelled = seen.states <= self.initial.keys()
+            starts = self.initial if is_modelled else dict.fromkeys(seen.states, NONE)
+            shares.append([(slot, other == state) for other, slot in starts.items()])
+        if seen.reading:
+            wrong = [(s, b in seen.reading) for (a, b), s in self.errors.items() if a == state]
+            shares.append([(NONE, state in seen.reading), *wrong])
+        return [
+            tuple(int(number) for option in share for number in option)
+            for share in shares
+            if not all(chosen for _, chosen in share)
+        ]

@@ -1,0 +1,145 @@
+"""Turning a Markov process and its histories into a `Plan`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_ms.data._observations import Histories, Observation, group_patterns, usable_states
+from pymc_ms.families._registry import family_code
+from pymc_ms.kernels._cuts import cuts_on_grid, insert_cuts
+from pymc_ms.kernels._packing import NONE, flat
+from pymc_ms.kernels._process import Process
+from pymc_ms.kernels.markov._layout import EVEN, FROZEN, LOGARITHMIC, Plan
+
+_Kind = tuple[tuple[bool, ...], tuple[tuple[int, tuple[int, ...]], ...]]
+
+
+def spread_of(process: Process) -> int:
+    """How time is spread over the cells of a gap."""
+    hazards = process.hazards
+    if process.piecewise is not None or all(h.family._stepwise and not h.trends for h in hazards):
+        return FROZEN
+    return EVEN if all(hazard.family._smooth for hazard in hazards) else LOGARITHMIC
+
+
+def make_plan(process: Process, histories: Histories, periods: NDArray) -> Plan:
+    """Plan every subject. ``periods`` gives the parameters' row from each position on."""
+    grid = process.piecewise
+    if grid is None:
+        # A step cuts at its onset: an event at an inclusive threshold ends a short gap of its own.
+        kinks = [c for h in process.hazards for c in h._replace(steps=()).kinks("forward", True)]
+        grid = np.unique([*kinks, *(step.onset for h in process.hazards for step in h.steps)])
+    first_period = np.append(periods[histories.bounds[:-1]], periods[-1] + 1)
+    if not isinstance(grid, str) and len(grid):
+        cuts = cuts_on_grid(histories, grid, np.flatnonzero(histories.starts_gap))
+        histories, sources = insert_cuts(histories, process.graph.states, *cuts)
+        periods = periods[sources]
+    frozen = times = histories.times.astype(np.float64)
+    if isinstance(process.piecewise, np.ndarray):
+        frozen = process.piecewise[np.searchsorted(process.piecewise, times, "right") - 1]
+
+    first, n_stops = histories.tracks()
+    subject, spread = histories.subject_of[first], spread_of(process)
+    kinds = _Kinds(process)
+    first_kind, kind_at = kinds.assign(histories, first, n_stops)
+    from_zero = (times[first] == 0) & (spread == LOGARITHMIC)
+    return Plan(
+        np.array([spread, len(process.graph.labels), n_stops.max(initial=1)]),
+        *_edge_records(process),
+        np.column_stack([first, n_stops, first_kind, subject, from_zero]),
+        np.searchsorted(subject, np.arange(len(histories.bounds))),
+        first_period,
+        *kinds.records(),
+        kind_at,
+        periods,
+        frozen,
+        times,
+    )
+
+
+def _edge_records(process: Process) -> tuple[NDArray, NDArray, NDArray]:
+    edges = []
+    terms: list[tuple[int, ...]] = []
+    constants: list[float] = []
+    for ends, hazard in zip(process.graph.edges, process.hazards, strict=True):
+        family, size = hazard.family, hazard.family._n_slots
+        own = [(hazard.slot + power, power, NONE) for power in range(size * family._polynomial)]
+        own += [] if hazard.hr_slot is None else [(hazard.hr_slot, 0, NONE)]
+        own += [(trend.slot, trend.power, NONE) for trend in hazard.trends]
+        for step in hazard.steps:
+            own.append((step.slot, 0, len(constants)))
+            is_inclusive = step.is_inclusive or process.piecewise is not None
+            constants.append(step._replace(is_inclusive=is_inclusive).onset)
+        code = NONE if family._polynomial else family_code(family)
+        ranges = len(constants), len(hazard.constants), len(terms), len(own)
+        edges.append((*ends, code, hazard.slot, size, *ranges))
+        constants += hazard.constants
+        terms += [(*term, term[0] in hazard.scale_trends) for term in own]
+    return flat(edges), flat(terms), np.array(constants, float)
+
+
+class _Kinds:
+    """The distinct kinds of stop, each as its masks and its shares."""
+
+    def __init__(self, process: Process) -> None:
+        self._process, graph = process, process.graph
+        idle = (False,) * 2 * len(graph.edges) + (True,) * 2 * len(graph.labels) + (False, False)
+        self._numbers: dict[_Kind, int] = {(idle, ()): 0}
+
+    def assign(
+        self, histories: Histories, first: NDArray, n_stops: NDArray
+    ) -> tuple[NDArray, NDArray]:
+        """The kind of each track's first stop, and by position that of the others."""
+        bounds = np.concatenate([[0], np.cumsum(n_stops)])
+        stop = np.arange(bounds[-1]) - np.repeat(bounds[:-1], n_stops)
+        position = np.repeat(first, n_stops) + stop
+        codes = 2 * histories.codes
+        codes[histories.bounds[:-1]] += 1
+        patterns, which = group_patterns(codes[position], bounds)
+        kinds = [
+            self._of_track([histories.observations[code] for code in pattern // 2], pattern[0] % 2)
+            for pattern in patterns
+        ]
+        starts = np.cumsum([0, *map(len, kinds)])[which]
+        kind = flat([number for own in kinds for number in own])[np.repeat(starts, n_stops) + stop]
+        kind_at = np.zeros(len(codes), np.int64)
+        kind_at[position[stop > 0]] = kind[stop > 0]
+        return kind[bounds[:-1]], kind_at
+
+    def records(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+        """The plan's kinds, shares, options and masks."""
+        kinds = []
+        shares: list[tuple[int, int, int]] = []
+        options: list[int] = []
+        for _, own in self._numbers:
+            kinds.append((len(shares), len(own)))
+            for state, share in own:
+                shares.append((state, len(options), len(share)))
+                options += share
+        masks = np.array([masks for masks, _ in self._numbers], float)
+        return flat(kinds), flat(shares), flat(options), masks
+
+    def _of_track(self, history: Sequence[Observation], is_start: bool) -> list[int]:
+        process, graph, numbers = self._process, self._process.graph, []
+        if not is_start:  # what was seen at the first stop belongs to the track before
+            history = [Observation(history[0].states, frozenset()), *history[1:]]
+        needed, entered = usable_states(graph, history)
+        for stop, (seen, kept) in enumerate(zip(history, needed, strict=True)):
+            unseen = entered[stop - 1] if stop else []
+            live = needed[stop - 1].union(unseen) if stop else kept
+            edges = [(a, b, (a, b) not in seen.barred and a in live) for a, b in graph.edges]
+            masks = (
+                *(open_ and b in unseen for _, b, open_ in edges),
+                *(open_ and a in seen.jump_from for a, _, open_ in edges),
+                *(state in some for some in (live, kept) for state in range(len(graph.labels))),
+                bool(seen.jump_from),
+                seen.conditions,
+            )
+            shares = tuple(
+                (state, share)
+                for state in sorted(kept)
+                for share in process.shares(seen, state, is_start and not stop)
+            )
+            numbers.append(self._numbers.setdefault((masks, shares), len(self._numbers)))
+        return numbers

@@ -1,0 +1,1 @@
+"""Tables of the hazards and survival of one state, at pairs of entry and exit times."""

@@ -1,0 +1,118 @@
+"""Compiled: the hazards out of one state at pairs of entry and exit times, and their gradient."""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+from pymc_ms._numerics.elementary import add_to
+from pymc_ms._numerics.jit import inlined
+from pymc_ms._numerics.lanes import WIDTH, load, splat, store, total
+from pymc_ms.families._base import hazard_ratio, unless_saturated
+from pymc_ms.families._registry import tabulate
+from pymc_ms.kernels._packing import NONE
+from pymc_ms.kernels.semi_markov._layout import (
+    CUMULATIVE,
+    ENTRY_TIME,
+    LOG_DURATION,
+    LOG_HAZARD,
+    LOG_HAZARD_BAR,
+    LOG_SURVIVAL,
+    LOG_SURVIVAL_BAR,
+    Plan,
+)
+from pymc_ms.kernels.semi_markov.hazards._branching import mix, pull_back_mix
+from pymc_ms.kernels.semi_markov.hazards._forward import tabulate_forward
+from pymc_ms.kernels.semi_markov.hazards._ratio_steps import apply_steps
+from pymc_ms.kernels.semi_markov.hazards._table import Table, row
+from pymc_ms.kernels.semi_markov.hazards._time_effects import apply_trends, trend_at_entry
+
+
+@inlined
+def _apply_entry_effect(
+    tape: NDArray, table: Table, edge: Any, effect: float, first_entry: float
+) -> None:
+    size, out = table.size, row(table, edge.row + CUMULATIVE)
+    end = out + 2 * (1 + edge.n_parameters + edge.n_trends + edge.n_steps) * size
+    for i in range(0, size, WIDTH):
+        log_ratio = effect * (load(tape, row(table, ENTRY_TIME) + i) - first_entry)
+        ratio = unless_saturated(hazard_ratio(log_ratio), load(tape, out + i))
+        add_to(tape, out + size + i, log_ratio)
+        for at in range(out + i, end, 2 * size):
+            store(tape, at, load(tape, at) * ratio)
+
+
+@inlined
+def fill_hazards(
+    tape: NDArray, table: Table, state: Any, plan: Plan, parameters: NDArray, span_rule: NDArray
+) -> None:
+    """Complete a table whose times are set. As much room again must be free after it."""
+    size, log_survival, scratch = table.size, row(table, LOG_SURVIVAL), row(table, state.n_rows)
+    edges = plan.edges[state.first_edge : state.first_edge + state.n_edges]
+    for i in range(0, 2 * size, WIDTH):
+        store(tape, log_survival + i, 0.0)  # and its bar
+    for index in range(edges.size):
+        edge = edges[index]
+        cumulative, first_entry = row(table, edge.row + CUMULATIVE), tape[row(table, ENTRY_TIME)]
+        constants = plan.constants[edge.first_constant : edge.first_constant + edge.n_constants]
+        trends = plan.trends[edge.first_trend : edge.first_trend + edge.n_trends]
+        at_entry = trend_at_entry(edge, trends, parameters, first_entry) if trends.size else 0.0
+        log_ratio = at_entry + (0.0 if edge.hr_slot == NONE else parameters[edge.hr_slot])
+        if edge.entry_slot != NONE:
+            log_ratio += parameters[edge.entry_slot] * first_entry
+        given = (parameters[edge.slot :], constants, log_ratio)
+        if edge.forward:
+            tabulate_forward(tape, table, edge, given, scratch)
+        else:
+            tabulate(
+                (edge.family, (*given, tape, row(table, LOG_DURATION), cumulative, size, True))
+            )
+        if trends.size:
+            inputs = (trends, parameters, constants, span_rule)
+            apply_trends(tape, table, edge, inputs, (log_ratio, at_entry), scratch)
+        if edge.n_steps:
+            arrays = (plan.trends, parameters, plan.constants, span_rule)
+            apply_steps(tape, table, edge, arrays, (log_ratio, at_entry), scratch)
+        if edge.entry_slot != NONE:
+            _apply_entry_effect(tape, table, edge, parameters[edge.entry_slot], first_entry)
+        for i in range(0, size, WIDTH):
+            add_to(tape, log_survival + i, -load(tape, cumulative + i))
+            store(tape, row(table, edge.row + LOG_HAZARD_BAR) + i, 0.0)
+    if edges.size and edges[0].logit_slot != NONE:
+        mix(tape, table, edges, parameters)
+
+
+@inlined
+def pull_back_hazards(
+    tape: NDArray, table: Table, state: Any, plan: Plan, parameters: NDArray, gradient: NDArray
+) -> None:
+    """Add to the parameters' gradient what the bars of a table have gathered."""
+    size, survival_bar = table.size, row(table, LOG_SURVIVAL_BAR)
+    edges = plan.edges[state.first_edge : state.first_edge + state.n_edges]
+    for index in range(edges.size):
+        edge = edges[index]
+        hazard_bar = row(table, edge.row + LOG_HAZARD_BAR)
+        if edges[0].logit_slot != NONE:
+            survival_bar = pull_back_mix(tape, table, edges, index, parameters, gradient)
+        for parameter in range(edge.n_parameters + edge.n_trends + edge.n_steps):
+            log_hazard = row(table, edge.row + LOG_HAZARD + 2 * (parameter + 1))
+            gain, loss = splat(0.0), splat(0.0)
+            for i in range(0, size, WIDTH):
+                gain += load(tape, hazard_bar + i) * load(tape, log_hazard + i)
+                loss += load(tape, survival_bar + i) * load(tape, log_hazard - size + i)
+            trend = parameter - edge.n_parameters
+            slot = (
+                edge.slot + parameter if trend < 0 else plan.trends[edge.first_trend + trend].slot
+            )
+            gradient[slot] += total(gain - loss)
+        if edge.hr_slot == NONE:
+            continue
+        by_ratio, by_entry = splat(0.0), splat(0.0)
+        for i in range(0, size, WIDTH):
+            cumulative = load(tape, row(table, edge.row + CUMULATIVE) + i)
+            bar = load(tape, hazard_bar + i) - load(tape, survival_bar + i) * cumulative
+            by_ratio += bar
+            if edge.entry_slot != NONE:
+                by_entry += bar * load(tape, row(table, ENTRY_TIME) + i)
+        gradient[edge.hr_slot] += total(by_ratio)
+        if edge.entry_slot != NONE:
+            gradient[edge.entry_slot] += total(by_entry)

@@ -1,0 +1,1 @@
+"""Quadrature rules for one gap, and the ladder of their levels."""

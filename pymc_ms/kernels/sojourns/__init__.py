@@ -1,0 +1,1 @@
+"""The hazards and survival of single stays, from the semi-Markov hazard tables."""

@@ -1,0 +1,352 @@
+"""`Model`: the class through which users specify and fit a multi-state model."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from functools import cached_property, partial
+from typing import Any, TypeAlias
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pymc as pm
+from numpy.typing import ArrayLike, NDArray
+
+from pymc_ms.backend._compat import make_idata
+from pymc_ms.backend._library_settings import require_float64
+from pymc_ms.design._names import read_values
+from pymc_ms.design._options import Options, check_count
+from pymc_ms.design._study import Problem
+from pymc_ms.errors import ModelError
+from pymc_ms.families._base import Family
+from pymc_ms.fit import Fit
+from pymc_ms.inference._draws import to_dataset
+from pymc_ms.inference._result import GIVEN, Result
+from pymc_ms.inference.mcmc._arguments import read_arguments
+from pymc_ms.inference.mcmc._pilot import run_pilot
+from pymc_ms.inference.mcmc._prior_draws import sample_prior
+from pymc_ms.inference.mcmc._sample import Sampler
+from pymc_ms.inference.search._coordinates import Coordinates, prior_coordinates
+from pymc_ms.inference.search._modes import find_optima
+from pymc_ms.inference.search._optimise import complete_start, fit_at_best
+from pymc_ms.interface._panel import Panel
+from pymc_ms.likelihood._dask import ShardedProblem
+from pymc_ms.plots._diagrams import plot_graph
+from pymc_ms.priors._priors import read_priors
+from pymc_ms.report._description import Text, describe, headline
+from pymc_ms.report._latex import to_latex
+
+Values: TypeAlias = Mapping[str, float] | pd.Series | ArrayLike
+
+
+class Model:
+    """A multi-state model of a panel.
+
+    A coefficient is named ``"{from}->{to}.{parameter}[{term}]"``, as in
+    ``"well->mild.log_scale[Intercept]"``, and is always in the units of the data.
+
+    Parameters
+    ----------
+    transitions
+        Maps each ``(from, to)`` to a family. A `networkx.DiGraph` with a ``family`` on each
+        edge works too. The transitions out of a state compete.
+    panel
+        The data.
+    priors
+        ``{name: prior}``. ``*`` is the only wildcard, and the most specific key wins. A prior is a
+        ``pm.X.dist(...)``, whose parameters may be random; a PreliZ distribution; `between`; or
+        an earlier `Fit`. The keys ``"median_sojourn[state]"``, ``"survival[time]"`` and
+        ``"occupancy[state, time]"`` put a prior on that quantity. Other coefficients get weakly
+        informative defaults, which `describe` shows.
+    fix
+        ``{name: value}``: hold coefficients at these values.
+    tie
+        ``[[name, ...], ...]``: make coefficients equal. A tie goes by its first name.
+    branching
+        ``{state: formula}`` or ``{state: {to: formula}}``: a multinomial logit picks the next
+        state, against the last listed one, and each family is the sojourn given its destination.
+    misclassification
+        ``{(true, seen): formula}``: the log odds of that reading against a correct one, at each
+        visit that is not verified. Here and in ``branching``, a number is a fixed probability.
+    initial
+        The true first state: ``{state: probability}``, ``"estimate"``, or ``{state: formula}``
+        for log odds against the first state with none. Without it, first rows are taken as true.
+    piecewise
+        For Markov models. None follows the hazards through time, to ``tol``. ``"visits"``, or an
+        array of times, freezes them at the left end of each gap or grid cell.
+    tol
+        The target absolute error of the total log-likelihood. The default is 1e-3 up to 1,000
+        subjects, and 1e-6 a subject beyond.
+    threads
+        Threads of one likelihood evaluation, which change no bit of a result. By default there is
+        one, and the searches from several starts share the cores. MCMC runs one thread a chain.
+    client
+        A `dask.distributed.Client`. The subjects are then kept in shards on its workers, where
+        `loglik`, `fit_ml` and `fit_map` evaluate them.
+    missing
+        ``"drop"`` and ``"carry"`` act on covariates as they would in the `Panel`.
+    advance
+        Let covariates that advance with time, such as current age, grow between rows in the
+        likelihood. By default they hold from row to row there, and grow only in predictions.
+
+    Raises
+    ------
+    ModelError
+        If the specification cannot be used.
+    DataError
+        If the data do not agree with it.
+    """
+
+    def __init__(
+        self,
+        transitions: Mapping[tuple[Hashable, Hashable], Family] | nx.DiGraph,
+        panel: Panel,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        fix: Mapping[str, float] | None = None,
+        tie: Iterable[Iterable[str]] | None = None,
+        branching: Mapping[Hashable, Any] | None = None,
+        misclassification: Mapping[tuple[Hashable, Hashable], str | float] | None = None,
+        initial: Any = None,
+        piecewise: str | ArrayLike | None = None,
+        tol: float | None = None,
+        threads: int | None = None,
+        missing: str | None = None,
+        client: Any = None,
+        advance: bool = False,
+    ) -> None:
+        options = Options(
+            fix, tie, branching, misclassification, initial, piecewise, tol, threads, missing
+        )._replace(advance=advance)
+        self._problem = Problem(transitions, panel, options)
+        if given := [part.name for part in self._problem.design.parts if part.tensor]:
+            raise ModelError(
+                f"{given[0]} is a tensor, which belongs to a PyMC model of your own. Call "
+                "ms.observe(name, transitions, panel) inside that model."
+            )
+        self._priors = read_priors(priors, self._problem.design)
+        self._sampler: Sampler | None = None
+        #: What evaluates the likelihood, for all but MCMC.
+        self._objective = self._problem if client is None else ShardedProblem(self._problem, client)
+        _ = self._objective.is_exact  # a model past the kernel's limits is refused now
+
+    @property
+    def coefficients(self) -> list[str]:
+        """The names of the free coefficients, in order."""
+        return list(self._problem.design.names)
+
+    @property
+    def pymc_model(self) -> pm.Model:
+        """The model as a plain `pm.Model`, with a variable for each parameter of each transition.
+
+        The first use searches for the posterior's mode, to choose where chains start and a rule
+        of integration that holds around there. Only `sample` checks that rule afterwards.
+        """
+        return self._prepared_sampler(progressbar=True).model
+
+    def describe(self) -> str:
+        """The specification as text, with every prior."""
+        return describe(self._problem, self._priors)
+
+    def plot_graph(self, *, ax: Any = None) -> Any:
+        """Draw the state diagram, with each transition's family."""
+        return plot_graph(
+            self._problem.graph, [type(family).__name__ for family in self._problem.families], ax
+        )
+
+    def to_latex(self) -> str:
+        """The likelihood written out for each type of history in the data. For acyclic graphs."""
+        return Text(to_latex(self._problem))
+
+    def loglik(self, values: Values, pointwise: bool = False) -> float | NDArray:
+        """The log-likelihood, to within ``tol``.
+
+        Parameters
+        ----------
+        values
+            A mapping by name, or an array in the order of `coefficients`. A mapping may leave
+            out smoothings and random effects; the likelihood is conditional on those effects.
+        pointwise
+            Give each subject's term, times its weight, in the order of ``panel.subjects``.
+        """
+        coefficients = self._read(values)
+        terms = self._objective.pointwise(coefficients, self._objective.kept_rule(coefficients))
+        return terms if pointwise else float(terms.sum())
+
+    def loglik_and_grad(self, values: Values) -> tuple[float, NDArray]:
+        """The log-likelihood, to within ``tol``, and its exact gradient by `coefficients`.
+
+        The rule of integration is kept, so that a repeat call nearby costs one pass of the kernel.
+        """
+        coefficients = self._read(values)
+        rule = self._objective.kept_rule(coefficients)
+        return self._objective.value_and_gradient(coefficients, rule)
+
+    def fit_ml(
+        self,
+        init: Values | None = None,
+        starts: int | None = None,
+        *,
+        seed: int | None = None,
+        sandwich: bool = False,
+        executor: Any = None,
+        progressbar: bool = True,
+    ) -> Fit:
+        """Maximise the likelihood, less any spline's penalty. Priors play no part.
+
+        Parameters
+        ----------
+        init
+            Run one local search from these values. A mapping may leave coefficients out.
+        starts
+            The number of searches. Without ``init`` the default is 4 to 12, by the number of
+            transitions that have a shape.
+        seed
+            Seeds the random starts and the Laplace draws. The default is a fixed seed.
+        sandwich
+            Use the covariance that stays valid if the model is wrong, from the subjects' scores.
+        executor
+            A `concurrent.futures` executor or a Dask client, for the searches after the first.
+            The result is the same with any or none.
+        progressbar
+            Show progress when the work is long.
+        """
+        self._require_coefficients(one_level=True)
+        run = starts, seed, executor, progressbar
+        return self._optimise(Coordinates(self._problem), init, sandwich, *run)
+
+    def fit_map(
+        self,
+        init: Values | None = None,
+        starts: int | None = None,
+        *,
+        seed: int | None = None,
+        executor: Any = None,
+        progressbar: bool = True,
+    ) -> Fit:
+        """Find the posterior's mode and its Laplace approximation. Options are as in `fit_ml`.
+
+        Where a prior has bounds, the mode is that of the unbounded scale on which PyMC samples.
+        """
+        self._require_coefficients(one_level=True)
+        if self._priors.is_hierarchical:
+            raise ModelError(
+                "The joint mode under a hierarchical prior is no useful estimate. Use sample()."
+            )
+        run = starts, seed, executor, progressbar
+        return self._optimise(self._prior_coordinates, init, False, *run)
+
+    def sample(self, draws: int | None = None, *, executor: Any = None, **kwargs: Any) -> Fit:
+        """Sample the posterior with NUTS.
+
+        Sampling is repeated with smaller steps if the default ``target_accept`` gives divergences,
+        and with finer integrals if those miss ``tol`` across the draws.
+
+        Parameters
+        ----------
+        draws
+            The draws of each chain. By default there are 1,000, which are doubled until the chains
+            have converged, up to 8,000. A warning says if that bound is reached.
+        executor
+            A `concurrent.futures` executor or a Dask client, on which each chain is a task. A seed
+            then gives the same draws on every executor, though not those that it gives without one.
+        **kwargs
+            The arguments of `pm.sample`. The defaults are nutpie with a low-rank metric,
+            ``chains=4``, ``tune=400`` and ``target_accept=0.9``. An argument that nutpie lacks,
+            such as ``callback``, selects PyMC's own NUTS. One that cannot work is refused.
+
+        Returns
+        -------
+        Fit
+            With the draws in ``idata``, and the verdict on them in ``converged``.
+        """
+        check_count(draws, "draws")
+        arguments = read_arguments(kwargs, executor is not None)
+        sampler = self._prepared_sampler(arguments.shown)
+        return self._fit(sampler.sample(draws and int(draws), arguments, executor))
+
+    def sample_prior(self, draws: int = 1000, seed: Any = None, *, random_seed: Any = None) -> Fit:
+        """Draws from the prior, to predict and simulate from.
+
+        The data set only the default priors' scales. ``random_seed`` is PyMC's name for ``seed``.
+        """
+        self._require_coefficients()
+        check_count(draws, "draws")
+        return self._fit(
+            sample_prior(self._problem, self._priors, draws, random_seed if seed is None else seed)
+        )
+
+    def at(self, values: Values) -> Fit:
+        """The model at ``values``, given as in `loglik`, to predict and simulate from."""
+        given = self._read(values)
+        idata = partial(
+            make_idata, {"posterior": to_dataset(self._problem.design, given[None, None])}
+        )
+        return self._fit(
+            Result(GIVEN, given, idata, np.zeros(len(given), bool), np.zeros((len(given),) * 2))
+        )
+
+    def __repr__(self) -> str:
+        return f"<Model: {headline(self._problem)}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy in another process has no cluster, and builds its own PyMC model."""
+        local = dict.fromkeys(("_problem", "_objective"), self._problem)
+        return local | {"_priors": self._priors, "_sampler": None}
+
+    def _fit(self, result: Result) -> Fit:
+        return Fit(self._problem, self._priors, result)
+
+    def _read(self, values: Values) -> NDArray:
+        design = self._problem.design
+        return read_values(values, design.names, "values", design.n_searched)
+
+    @cached_property
+    def _prior_coordinates(self) -> Coordinates:
+        return prior_coordinates(self._problem, self._priors)
+
+    def _prepared_sampler(self, progressbar: object) -> Sampler:
+        require_float64()
+        if self._sampler is None:
+            self._require_coefficients()
+            self._sampler = Sampler(
+                self._problem, self._priors, run_pilot(self._problem, self._priors, progressbar)
+            )
+        return self._sampler
+
+    def _optimise(
+        self,
+        coordinates: Coordinates,
+        init: Values | None,
+        sandwich: bool,
+        starts: int | None,
+        seed: int | None,
+        executor: Any,
+        progressbar: bool,
+    ) -> Fit:
+        check_count(starts, "starts")
+        problem, begin = self._objective, None
+        if executor is not None and problem is not self._problem:
+            raise ModelError("This model already runs on its client=. Leave executor= out.")
+        rng = np.random.default_rng(0 if seed is None else seed)
+        if init is not None:
+            given = read_values(init, problem.design.names, "init=", 0, np.nan)
+            begin = complete_start(problem, coordinates, given[: problem.design.n_searched])
+        found = find_optima(problem, coordinates, begin, starts, rng, progressbar, executor)
+        return self._fit(
+            fit_at_best(
+                problem, coordinates, found, rng, sandwich=sandwich, progressbar=progressbar
+            )
+        )
+
+    def _require_coefficients(self, one_level: bool = False) -> None:
+        design = self._problem.design
+        if one_level and design.groups:
+            raise ModelError(
+                f"{design.groups[0].block.name} is a random effect. Maximising over the groups' "
+                "effects would not give the likelihood's maximum, so use sample(); or put "
+                f"C({design.groups[0].column}) in the formula as a fixed effect."
+            )
+        if not design.n_searched:
+            raise ModelError(
+                "Every parameter is fixed, so there is nothing to fit. Give a formula in place "
+                "of a number, or use the model as it is with loglik({}) or at({})."
+            )

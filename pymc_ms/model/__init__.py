@@ -1,1 +1,0 @@
-"""Private: formulas, coefficients, priors, the PyTensor Op and the PyMC blocks."""

@@ -1,0 +1,295 @@
+"""`npmle`: curves that assume no shape of hazard."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from pymc_ms._messages import count, listing, warn
+from pymc_ms._progress import progress
+from pymc_ms.design._options import check_count, state_of
+from pymc_ms.errors import FitWarning, ModelError
+from pymc_ms.graph import StateGraph
+from pymc_ms.inference._replicate import replicate
+from pymc_ms.interface._panel import Panel
+from pymc_ms.nonparametric._curves import Jumps
+from pymc_ms.nonparametric._maximise import Solution, maximise
+from pymc_ms.nonparametric._strata import Stratum, read_strata
+from pymc_ms.prediction._estimand import Estimand, read_times
+from pymc_ms.prediction._labels import strata_of_profiles
+from pymc_ms.prediction._prediction import Prediction
+from pymc_ms.prediction._uncertainty import Values
+
+#: A curve is marked as unreliable where fewer subjects than this are expected to be at risk.
+_FEW = 5.0
+#: Where two estimates fit equally well, an interval loses its last mass only slowly.
+_LEAST_EVENTS = 0.01
+
+
+class Npmle:
+    """What `npmle` returns. Its predictions have a profile for each stratum.
+
+    Their ``summary`` has a column ``reliable``, which is false where fewer than five subjects are
+    at risk; plots are dotted there.
+    """
+
+    def __init__(
+        self,
+        strata: list[Stratum],
+        solutions: list[Solution],
+        replicates: list[list[Jumps]],
+        tol: float,
+        time_label: str,
+        column: Hashable,
+    ) -> None:
+        self._column = column
+        self._strata, self._graph, self._replicates = strata, strata[0].chain.graph, replicates
+        self._jumps = [
+            Jumps(s.chain, solution) for s, solution in zip(strata, solutions, strict=True)
+        ]
+        self._time_label, longest = time_label, max(len(solution.history) for solution in solutions)
+        #: The log-likelihood, summed over the strata: at the start, and after each iteration.
+        self.history: NDArray = np.sum(
+            [np.pad(s.history, (0, longest - len(s.history)), "edge") for s in solutions], axis=0
+        )
+        self.loglik: float = float(self.history[-1])
+        self.iterations: int = longest - 1
+        #: Whether no reduced gradient is below −``tol``, as a share of the number at risk plus 1.
+        self.is_optimal: bool = all(solution.violation <= tol for solution in solutions)
+
+    @property
+    def intervals(self) -> pd.DataFrame:
+        """The intervals (``left``, ``right``] with mass: the ``jump``, and expected ``events``.
+
+        The data do not say where in an interval its mass lies. The curves step at its right end.
+        """
+        frames = []
+        for stratum, jumps in zip(self._strata, self._jumps, strict=True):
+            edges, bins = np.nonzero(((jumps.events > _LEAST_EVENTS) & (jumps.moves > 0)).T)
+            sources = np.array(self._graph.edges)[edges, 0]
+            columns = {
+                "profile": [stratum.label] * len(bins),
+                "transition": np.array(self._graph.edge_names)[edges],
+                "left": jumps.times[bins],
+                "right": jumps.times[bins + 1],
+                "jump": jumps.moves[bins, edges],
+                "events": jumps.events[bins, edges],
+                "at_risk": jumps.at_risk[bins, sources],
+            }
+            frames.append(pd.DataFrame(columns))
+        return pd.concat(frames, ignore_index=True)
+
+    def cumulative_hazard(self, times: ArrayLike) -> Prediction:
+        """On the panel's time. Dims: ``profile``, ``time``, ``transition``."""
+        at, sources = read_times(times, -np.inf), [source for source, _ in self._graph.edges]
+        coords = {"time": at, "transition": self._graph.edge_names}
+        return self._predict(
+            "cumulative hazard",
+            coords,
+            lambda jumps, _: jumps.cumulative_hazard(at),
+            self._at_risk(at)[..., sources],
+        )
+
+    def occupancy(
+        self, times: ArrayLike, *, start: float | None = None, state: Hashable = None
+    ) -> Prediction:
+        """Dims: ``profile``, ``time``, ``state``.
+
+        By default the states begin as in the subjects who are first to be followed.
+        """
+        begin = -np.inf if start is None else start
+        at, graph = read_times(times, begin), self._graph
+        given = (
+            None if state is None else np.eye(len(graph.labels))[state_of(state, graph, "state=")]
+        )
+
+        def curve(jumps: Jumps, stratum: Stratum) -> NDArray:
+            return (
+                stratum.first_states if given is None else given
+            ) @ jumps.transition_probability(begin, at)
+
+        living = np.delete(self._at_risk(at), list(graph.absorbing), axis=-1).sum(
+            axis=-1, keepdims=True
+        )
+        return self._predict("occupancy", {"time": at, "state": graph.labels}, curve, living)
+
+    def transition_probability(self, start: float, times: ArrayLike) -> Prediction:
+        """Dims: ``profile``, ``time``, ``from_state``, ``to_state``."""
+        at, graph = read_times(times, start), self._graph
+        coords = {"time": at, "from_state": graph.labels, "to_state": graph.labels}
+        living = np.delete(self._at_risk(at), list(graph.absorbing), axis=-1).sum(axis=-1)[
+            ..., None, None
+        ]
+        there = (
+            self._at_risk(np.nextafter([start], np.inf))
+            + np.isin(range(len(graph.labels)), list(graph.absorbing)) * _FEW
+        )
+        at_risk = np.minimum(living, there[..., None])
+        return self._predict(
+            "transition probability",
+            coords,
+            lambda jumps, _: jumps.transition_probability(start, at),
+            at_risk,
+        )
+
+    def _at_risk(self, times: NDArray) -> NDArray:
+        return np.array([jumps.number_at_risk(times) for jumps in self._jumps])
+
+    def _predict(
+        self,
+        name: str,
+        coords: dict[str, Any],
+        curve: Callable[[Jumps, Stratum], NDArray],
+        at_risk: NDArray,
+    ) -> Prediction:
+        def of(estimate: list[Jumps]) -> NDArray:
+            return np.array([curve(*pair) for pair in zip(estimate, self._strata, strict=True)])
+
+        labels, estimate = [stratum.label for stratum in self._strata], of(self._jumps)
+        draws = np.array([of(jumps) for jumps in self._replicates]).reshape(1, -1, *estimate.shape)
+        values = Values(
+            lambda: estimate,
+            lambda: draws,
+            lambda: {"chain": [0], "draw": range(draws.shape[1])},
+            reliable=np.broadcast_to(at_risk > _FEW - 1e-6, estimate.shape),
+        )
+        estimand = Estimand(
+            name,
+            {"profile": labels, **coords},
+            lambda *_: lambda _: estimate,
+            "any",
+            list(map(str, labels)),
+            self._time_label,
+            steps=True,
+        )
+        return Prediction(estimand, values)
+
+    def _beneath(self, estimand: Estimand, times: NDArray) -> xr.Dataset:
+        """The curves that go with each profile of a parametric prediction, at every step."""
+        if estimand.name not in ("occupancy", "cumulative hazard"):
+            raise ModelError("npmle= goes with plots of occupancy() and cumulative_hazard().")
+        if np.isnan(offset := estimand.offset):
+            raise ModelError(
+                "The non-parametric curves are on the panel's time, and these count from starts "
+                "that differ. Give the prediction one start=, and its transitions one clock."
+            )
+        times = times + offset
+        steps = np.concatenate([jumps.times[1:][jumps.moves.any(axis=1)] for jumps in self._jumps])
+        at = np.unique([*times, *steps[(steps > times.min()) & (steps < times.max())]])
+        curves = (
+            self.occupancy(at, start=estimand.start, state=estimand.state)
+            if estimand.name == "occupancy"
+            else self.cumulative_hazard(at)
+        )
+        places = strata_of_profiles(estimand, self._column, [s.label for s in self._strata])
+        return curves._bands(None, "draws").isel(profile=places).assign_coords(time=at - offset)
+
+    def __repr__(self) -> str:
+        state = "optimal" if self.is_optimal else "NOT optimal"
+        steps = count(self.iterations, "iteration")
+        return f"<NPMLE: log-likelihood {self.loglik:.4f}; {state} after {steps}>"
+
+
+def _resampled(
+    strata: list[Stratum], options: tuple[Any, ...], rng: np.random.Generator
+) -> list[Jumps]:
+    estimates = []
+    for chain, weights in ((stratum.chain, stratum.weights) for stratum in strata):
+        drawn = rng.multinomial(max(round(weights.sum()), 1), weights / weights.sum())
+        solution = maximise(chain, chain.track_weights(drawn), *options)
+        if solution.violation > options[1]:
+            raise ModelError("A refit stopped before the optimum. Raise max_iterations= or tol=.")
+        estimates.append(Jumps(chain, solution))
+    return estimates
+
+
+def npmle(
+    edges: Iterable[tuple[Hashable, Hashable]] | nx.DiGraph,
+    panel: Panel,
+    method: str = "multinomial",
+    tol: float = 1e-4,
+    *,
+    strata: Hashable = None,
+    bootstrap: int | None = None,
+    seed: Any = None,
+    accelerate: bool = True,
+    max_iterations: int = 50_000,
+    executor: Executor | None = None,
+    progressbar: bool = True,
+) -> Npmle:
+    """Gomon and Putter's non-parametric maximum-likelihood estimate of a **Markov** process.
+
+    Parameters
+    ----------
+    edges
+        The ``(from, to)`` pairs of a graph with no cycle. A model's transitions work too.
+    panel
+        The data. Covariates play no part.
+    method
+        The EM algorithm: ``"multinomial"``, or the slower latent ``"poisson"``, which takes no
+        exact times. Both maximise the same likelihood.
+    tol
+        Of the check of optimality; see `Npmle.is_optimal`.
+    strata
+        A column: estimate separately for each of its values at the subjects' first rows.
+    bootstrap, seed, executor
+        The number of resamples of the subjects, for bands; their seed; and what runs them.
+    accelerate
+        Continue by quasi-Newton steps after the first 30 of EM. False gives plain EM throughout.
+    max_iterations
+        Stop after this many, with a warning.
+    progressbar
+        Show progress when the work is long.
+    """
+    graph = StateGraph(edges.edges if isinstance(edges, nx.DiGraph) else edges)
+    if not nx.is_directed_acyclic_graph(graph.digraph):
+        cycle = [graph.labels[source] for source, _ in nx.find_cycle(graph.digraph)]
+        raise ModelError(
+            f"The graph has a cycle, through {listing(cycle)}. Visits cannot tell how often it was "
+            "gone round, so there is no non-parametric estimate. Merge those states, or use "
+            "ms.Model with Piecewise or PSpline hazards."
+        )
+    if method not in ("multinomial", "poisson") or not (
+        isinstance(tol, float | int) and 0 < tol < math.inf
+    ):
+        raise ModelError(
+            f"method= is 'multinomial' or 'poisson', and tol= is positive; got {method!r} and "
+            f"{tol!r}."
+        )
+    check_count(max_iterations, "max_iterations")
+    groups = read_strata(graph, panel, strata, refuse_exact=method == "poisson")
+    options = method == "poisson", tol, accelerate, max_iterations
+    with progress("Maximising", len(groups), progressbar) as advance:
+        solutions = []
+        for group in groups:
+            solutions.append(
+                maximise(group.chain, group.chain.track_weights(group.weights), *options, advance)
+            )
+            advance(1)
+    if not all(np.isfinite(solution.history[-1]) for solution in solutions):
+        raise ModelError(
+            "A subject's rows need more moves than there are times between them. Remove its "
+            "uncertain rows."
+        )
+    replicates = (
+        replicate(partial(_resampled, groups, options), bootstrap, seed, executor, progressbar)[0]
+        if bootstrap
+        else []
+    )
+    result = Npmle(groups, solutions, replicates, tol, str(panel._time_column), strata)
+    if not result.is_optimal:
+        warn(
+            "The estimate stopped before the optimum, after "
+            f"{count(result.iterations, 'iteration')}: a reduced gradient is "
+            f"{-max(s.violation for s in solutions):.2g}, against tol={tol:g}. Raise "
+            "max_iterations= or tol=.",
+            FitWarning,
+        )
+    return result

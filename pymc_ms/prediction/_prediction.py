@@ -1,0 +1,188 @@
+"""`Prediction`: a quantity with its uncertainty."""
+
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from pymc_ms._docstrings import documented
+from pymc_ms._messages import listing, show
+from pymc_ms.errors import ModelError
+from pymc_ms.plots._curves import Style, plot_curves, plot_points
+from pymc_ms.prediction._estimand import Estimand
+from pymc_ms.prediction._labels import places_by_value
+from pymc_ms.prediction._uncertainty import Values, check_prob, delta_band, draw_band
+
+
+def _index(labels: Any) -> NDArray:
+    index = pd.Index(list(labels), tupleize_cols=False)
+    return index.to_numpy() if index.dtype.kind in "iufb" else index.to_numpy(object)
+
+
+class Prediction:
+    """A predicted quantity. Its draws are computed when they are first needed."""
+
+    def __init__(self, estimand: Estimand, values: Values) -> None:
+        self._estimand, self._values = estimand, values
+        self._coords = {dim: _index(labels) for dim, labels in estimand.coords.items()}
+
+    @cached_property
+    def estimate(self) -> xr.DataArray:
+        """At the estimates; after MCMC or from the prior, the mean of the draws."""
+        return xr.DataArray(
+            self._values.estimate(), self._coords, list(self._coords), self._estimand.name
+        )
+
+    @cached_property
+    def draws(self) -> xr.DataArray:
+        """At each posterior, prior or Laplace draw, with the dims ``chain`` and ``draw`` first."""
+        coords = self._values.coords() | self._coords
+        return xr.DataArray(self._values.draws(), coords, list(coords), self._estimand.name)
+
+    def summary(self, prob: float = 0.95, method: str = "draws") -> pd.DataFrame:
+        """A tidy table: a column for each dim, then ``estimate``, ``sd``, ``lower`` and ``upper``.
+
+        Parameters
+        ----------
+        prob
+            The probability of the equal-tailed, pointwise interval.
+        method
+            ``"draws"``; or for an ML or MAP fit ``"delta"``, the delta method on the logit scale
+            for a probability and on the log scale for another positive quantity.
+        """
+        bands = self._bands(prob, method)
+        if not self._coords:
+            return pd.DataFrame({name: [value.item()] for name, value in bands.items()})
+        return bands.to_dataframe(list(self._coords)).reset_index()
+
+    def plot(
+        self,
+        *,
+        ax: Any = None,
+        prob: float | None = 0.95,
+        method: str = "draws",
+        stacked: bool = False,
+        npmle: Any = None,
+    ) -> Any:
+        """Draw curves with bands, or points with intervals. Returns the axes, or an array of them.
+
+        Parameters
+        ----------
+        ax
+            Axes for each panel, or one for all.
+        prob, method
+            As in `summary`. With ``prob=None`` there are no bands.
+        stacked
+            Stack the probabilities of the states.
+        npmle
+            What `npmle` gave, to lay under an occupancy or a cumulative hazard as thin steps.
+        """
+        estimand = self._estimand
+        bands = self._bands(None if stacked else prob, method)
+        if "time" not in self._coords:
+            return plot_points(bands, estimand.name, estimand.profiles, ax)
+        beneath = None if npmle is None else npmle._beneath(estimand, self._coords["time"])
+        style = Style(
+            estimand.time_label, estimand.name, estimand.profiles, stacked, estimand.steps
+        )
+        return plot_curves(bands, style, ax, beneath)
+
+    @documented
+    def contrast(self, a: Hashable, b: Hashable, *, ratio: bool = False) -> "Prediction":
+        """Profile ``a`` minus profile ``b``, or divided by it, within each draw.
+
+        Parameters
+        ----------
+        a, b
+            Labels of profiles: their frame's index, which for a dictionary is 0, 1, …. If the
+            profiles differ in just one column, its values serve too, where they are no such labels.
+        ratio
+            Divide, rather than subtract.
+
+        Returns
+        -------
+        Prediction
+            Without the dim ``profile``.
+
+        Examples
+        --------
+        $example_fit
+        >>> round(fit.survival([5], {"ihd": [0, 1]}).contrast(1, 0).estimate.item(), 2)
+        -0.07
+        """
+        first, second = self._places("profile", [a, b])
+        names = self._estimand.profiles
+        name = f"{self._estimand.name}:\n({names[first]}) {'/' if ratio else '−'} ({names[second]})"
+
+        def combine(values: NDArray) -> NDArray:
+            with np.errstate(all="ignore"):
+                return values[first] / values[second] if ratio else values[first] - values[second]
+
+        coords = {dim: labels for dim, labels in self._estimand.coords.items() if dim != "profile"}
+        estimand = self._estimand._replace(
+            name=name, coords=coords, scale="positive" if ratio else "any"
+        )
+        return Prediction(estimand, self._values.then(combine))
+
+    def sel(self, **labels: Any) -> "Prediction":
+        """Keep some labels of some dims, as in ``sel(state=["mild", "severe"])``."""
+        prediction = self
+        for dim, wanted in labels.items():
+            places = self._places(
+                dim,
+                wanted
+                if isinstance(wanted, list | range | np.ndarray | pd.Index | pd.Series)
+                else [wanted],
+            )
+            estimand, axis = prediction._estimand, list(self._coords).index(dim)
+            estimand = estimand._replace(coords={**estimand.coords, dim: self._coords[dim][places]})
+            if dim in ("profile", "subject"):
+                estimand = estimand._replace(
+                    profiles=[estimand.profiles[place] for place in places]
+                )
+            if dim == "profile" and estimand.covariates is not None:
+                estimand = estimand._replace(covariates=estimand.covariates.iloc[places])
+            prediction = Prediction(estimand, prediction._values.then(_taking(places, axis)))
+        return prediction
+
+    def _places(self, dim: str, labels: Any) -> list[int]:
+        if dim not in self._coords:
+            raise ModelError(f"This prediction has no {dim}. Its dims are {listing(self._coords)}.")
+        known, covariates = list(self._coords[dim]), self._estimand.covariates
+        if dim == "profile" and (places := places_by_value(covariates, list(labels))):
+            return places
+        for label in labels:
+            if label not in known:
+                raise ModelError(f"There is no {dim} {show(label)}. There are {listing(known)}.")
+        return [known.index(label) for label in labels]
+
+    def _bands(self, prob: float | None, method: str) -> xr.Dataset:
+        bands = {"estimate": self.estimate.to_numpy()}
+        if method not in ("draws", "delta"):
+            raise ModelError(f"method= is 'draws' or 'delta', not {method!r}.")
+        if prob is not None and method == "delta":
+            bands |= delta_band(self._values, check_prob(prob), self._estimand.scale)
+        elif prob is not None:
+            bands |= draw_band(self._values.draws(), check_prob(prob))
+        if self._values.reliable is not None:
+            bands["reliable"] = self._values.reliable
+        return xr.Dataset(
+            {name: (list(self._coords), values) for name, values in bands.items()}, self._coords
+        )
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{dim}: {len(labels)}" for dim, labels in self._coords.items())
+        table = (
+            self.estimate.to_series().unstack(sort=False)
+            if len(self._coords) > 1
+            else self.estimate.to_pandas()
+        )
+        return f"<Prediction of {self._estimand.name} ({sizes})>\n{table}"
+
+
+def _taking(places: list[int], axis: int) -> Callable[[NDArray], NDArray]:
+    return lambda values: np.take(values, places, axis)

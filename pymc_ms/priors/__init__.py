@@ -1,0 +1,1 @@
+"""Reading the priors that users give. The defaults come from `design._scaling`."""

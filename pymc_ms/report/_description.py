@@ -1,0 +1,110 @@
+"""A model's specification as text."""
+
+from pymc.printing import str_for_dist
+
+from pymc_ms._messages import count, show
+from pymc_ms.backend._spline_prior import SMOOTHING_SPREAD, usual_log_smoothing
+from pymc_ms.backend._variables import SD_SCALE
+from pymc_ms.design._design import SD, SMOOTHING
+from pymc_ms.design._study import Problem
+from pymc_ms.kernels._choice import is_markov
+from pymc_ms.kernels._packing import NONE
+from pymc_ms.priors._elicit import Between
+from pymc_ms.priors._priors import Priors
+
+
+class Text(str):
+    """A string that a terminal or notebook shows as it reads, with no quotes or escapes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def headline(problem: Problem) -> str:
+    """The size of a model."""
+    sizes = (
+        count(len(problem.graph.labels), "state"),
+        count(len(problem.graph.edges), "transition"),
+        count(len(problem.design.names), "free coefficient"),
+        count(len(problem.weights), "subject"),
+    )
+    return ", ".join(sizes)
+
+
+def _show(dist: object) -> str:
+    return repr(dist) if isinstance(dist, Between) else str_for_dist(dist).rpartition(" ~ ")[2]
+
+
+def _priors_as_text(problem: Problem, priors: Priors) -> dict[str, str]:
+    design, scaling = problem.design, problem.scaling
+    centred = {index for centring in scaling.centrings.values() for index in centring.intercept}
+    text = {
+        index: f"Normal({mean + 0:.3g}, {sd:.3g})  default"
+        + ", for the average subject" * (index in centred)
+        for index, (mean, sd) in enumerate(zip(scaling.prior_mean, scaling.prior_sd, strict=True))
+    }
+    for block in design.blocks:
+        splines = (usual_log_smoothing(s) for s in design.splines if s.block.edge == block.edge)
+        if block.role == SMOOTHING:
+            text |= dict.fromkeys(
+                block.indices, f"Normal({next(splines, 4):.3g}, {SMOOTHING_SPREAD})  default"
+            )
+        elif block.role == SD:
+            text |= dict.fromkeys(block.indices, f"HalfNormal({SD_SCALE})  default")
+    for spline in design.splines:
+        text |= dict.fromkeys(spline.block.indices, f"random walk of order {spline.order}")
+    for index, mean, variance in zip(
+        *priors.joint[:2], priors.joint.covariance.diagonal(), strict=True
+    ):
+        text[index] = f"Normal({mean:.3g}, {variance**0.5:.3g})  jointly, from an earlier fit"
+    for index, prior in priors.given.items():
+        text[index] = _show(prior.dist) + f"  hierarchical, by {prior.key!r}" * bool(prior.inputs)
+    return {design.names[index]: line for index, line in text.items()}
+
+
+def _about_advancing(problem: Problem) -> list[str]:
+    parts, covariates = problem.design.parts, problem.design.covariates
+    columns = dict.fromkeys(column for part in parts for column in part.advancing)
+    if not columns:
+        return []
+    slopes = ", ".join(f"{show(c)} by {covariates.advancing[c]:.4g}" for c in columns)
+    treatment = (
+        "The likelihood and predictions let these grow between rows."
+        if covariates.grows
+        else "The likelihood holds these from row to row, unless advance=True; predictions let "
+        "them grow."
+    )
+    return [f"Covariates that advance, per unit of time: {slopes}. {treatment}"]
+
+
+def describe(problem: Problem, priors: Priors) -> Text:
+    """Each transition's family, and each coefficient's prior or constraint."""
+    design, prior_of = problem.design, _priors_as_text(problem, priors)
+    width = max(map(len, design.constraints), default=0)
+    kind = "Markov" if is_markov(design.process) else "Semi-Markov"
+    lines = [f"{kind} model: {headline(problem)}; tol={problem.tol:g}", repr(problem.panel)]
+    if (frozen := design.process.piecewise) is not None:
+        where = "each visit" if isinstance(frozen, str) else "the points of a grid"
+        lines.append(f"Hazards are frozen at {where}.")
+    lines += _about_advancing(problem)
+    named = zip(problem.graph.edge_names, design.hazards, strict=True)
+    titles = {edge: f"{name}: {hazard.family!r}" for edge, (name, hazard) in enumerate(named)}
+    if any(part.edge == NONE for part in design.parts):
+        titles[NONE] = "Misclassification and first states, as log odds"
+    for edge, title in titles.items():
+        lines += ["", title]
+        prefixes = tuple(f"{block.name}[" for block in design.blocks if block.edge == edge)
+        for name, equal in design.constraints.items():
+            if name.startswith(prefixes):
+                rule = f"~ {prior_of[name]}" if name in prior_of else f"= {equal}"
+                lines.append(f"  {name:<{width}} {rule}")
+        fixed = (
+            p for p in design.parts if p.edge == edge and p.name.endswith(".logit") and not p.terms
+        )
+        lines += [f"  {part.name:<{width}} = {part.offset:.4g}" for part in fixed]
+    if priors.quantities:
+        lines += ["", "For the average subject"]
+        lines += [
+            f"  {quantity.key:<{width}} ~ {_show(quantity.prior)}" for quantity in priors.quantities
+        ]
+    return Text("\n".join(lines))

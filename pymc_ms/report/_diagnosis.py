@@ -1,0 +1,62 @@
+"""One report on how far a fit can be trusted."""
+
+import textwrap
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_ms._messages import listing
+from pymc_ms.design._study import Problem
+from pymc_ms.inference import _warnings as doubts
+from pymc_ms.inference._result import ML, POSTERIOR, Result
+from pymc_ms.report._description import Text
+
+
+def diagnose(problem: Problem, result: Result, contraction: NDArray | None) -> Text:
+    """``contraction`` is by searched coefficient, where there are priors."""
+
+    def warned(*words: str) -> list[str]:
+        return [doubt for doubt in result.doubts if any(word in doubt for word in words)]
+
+    sections = {
+        "Convergence": warned("did not converge", "effective sample size")
+        or ["Fine. The search ended at a maximum."]
+    }
+    if result.method == POSTERIOR and result.mixing is not None:
+        r_hat, ess = result.mixing["r_hat"].max(), result.mixing["ess_bulk"].min()
+        mixed = f"Fine. r_hat is at most {r_hat:.3f}, and the bulk ESS at least {ess:.0f}."
+        sections["Convergence"] = warned("did not converge", "effective sample size") or [mixed]
+        sections["Divergences"] = warned("divergence") or ["Fine. There were none."]
+    rivals = ["Fine. The searches met no other."]
+    if len(result.modes) > 1:
+        heights = ", ".join(f"{mode.loglik:.2f}" for mode in result.modes[1:])
+        rivals = [
+            f"Besides the best, at a log-likelihood of {result.modes[0].loglik:.2f}, the searches "
+            f"met {heights}. Compare their estimates in .modes; if one is near the best, report "
+            "both, or use priors."
+        ]
+    sections["Rival optima"] = warned("another mode") or rivals
+    sections["Quadrature error"] = warned("estimated error") or [
+        f"Fine. It is about {result.quadrature_error:.1g}, within tol={problem.tol:g}."
+    ]
+    sections["Sparse transitions"] = doubts.about_sparseness(problem, result.method != ML) or [
+        f"Fine. Each has over {doubts.FEW_EVENTS} events."
+    ]
+    uninformed = warned("weakly identified")
+    if contraction is not None and (contraction < 0.5).any():
+        names = np.array(problem.design.names[: len(contraction)])[contraction < 0.5]
+        uninformed.append(
+            f"The prior gives over half of the precision of {listing(names, 12)}. Check that you "
+            "believe those priors, and see how results change with others."
+        )
+    informed = "Fine. The data inform every coefficient" + (
+        "." if result.method == ML else " more than its prior does."
+    )
+    sections["Uninformed coefficients"] = uninformed or [informed]
+    paragraphs = (
+        textwrap.fill(
+            f"{title}: {' '.join(lines)}", 100, subsequent_indent="    ", break_on_hyphens=False
+        )
+        for title, lines in sections.items()
+    )
+    return Text("\n".join(paragraphs))

@@ -1,0 +1,1 @@
+"""Simulated panels: random paths, schedules of visits, and readings."""

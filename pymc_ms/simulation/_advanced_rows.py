@@ -1,0 +1,61 @@
+"""The covariates of a real row, as they would stand at a later time."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_ms.design._advancing import find_advancing
+from pymc_ms.design._covariates import Covariates
+from pymc_ms.design._study import Problem
+
+_MOST_DECIMALS = 4
+
+
+class AdvancedRows:
+    """Copies of a panel's rows in which the columns that advance with time have done so."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, panel = problem, problem.panel
+        covariates = problem.design.covariates
+        keys = panel._subject_column, panel._time_column, panel._state_column
+        taken = [*keys, *panel._columns.values(), *covariates.rows.columns]
+        others = [name for name in panel._rows.columns if name not in taken]
+        self._slopes = {**find_advancing(panel, others), **covariates.advancing}
+        self._slopes.pop(panel._time_column, None)
+
+    def frame(self, rows: NDArray, times: NDArray) -> pd.DataFrame:
+        """These rows of the panel, at these times."""
+        panel = self._problem.panel
+        frame = panel._rows.iloc[rows].reset_index(drop=True)
+        frame[panel._time_column] = times
+        if (is_moved := times != panel._times[rows]).any():
+            for name in self._slopes:
+                values = frame[name].to_numpy(float, na_value=np.nan, copy=True)
+                values[is_moved] = self._advanced(name, rows[is_moved], times[is_moved])
+                is_whole = frame[name].dtype.kind in "iu" and (values % 1 == 0).all()
+                frame[name] = values.astype(np.int64) if is_whole else values
+        return frame
+
+    def parameters(
+        self, coefficients: NDArray, source: NDArray, times: NDArray, use: str
+    ) -> NDArray:
+        """The parameters for one ``use`` of the rows behind some positions, at these times."""
+        frame = self.frame(self._problem.histories.rows[source], times)
+        design = self._problem.design.on(Covariates.of_profiles(frame, [use]))
+        return design.parameters(coefficients)
+
+    def _advanced(self, name: Hashable, rows: NDArray, times: NDArray) -> NDArray:
+        """On each subject's own line; and rounded, if the real values are."""
+        panel, slope = self._problem.panel, self._slopes[name]
+        values = panel._rows[name].to_numpy(float, na_value=np.nan)
+        levels = values - slope * panel._times
+        low, high = (pick.reduceat(levels, panel._bounds[:-1]) for pick in (np.fmin, np.fmax))
+        subject = np.searchsorted(panel._bounds, rows, "right") - 1
+        line = (low + high)[subject] / 2 + slope * times
+        known, scatter = values[np.isfinite(values)], np.fmax.reduce(high - low)
+        for decimals in range(_MOST_DECIMALS + 1):
+            if scatter > 0.1 * 10.0**-decimals and (known.round(decimals) == known).all():
+                return line.round(decimals)
+        return line

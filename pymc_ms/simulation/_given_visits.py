@@ -1,0 +1,104 @@
+"""Reading a schedule of visits, as a panel in which nobody moves."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_ms.data._panel import PanelData
+from pymc_ms.design._study import Problem
+from pymc_ms.errors import DataError
+from pymc_ms.graph import States
+from pymc_ms.prediction._population import usual_first_state
+from pymc_ms.simulation._advanced_rows import AdvancedRows
+from pymc_ms.simulation._donors import closing_states
+
+_ROW = "row of the fitted panel"
+
+
+class GivenVisits(NamedTuple):
+    """A problem whose rows are a schedule to keep to, and the states that end follow-up."""
+
+    problem: Problem
+    closing: States
+
+
+def visit_frame(
+    visits: Any, names: tuple[Hashable, Hashable], everyone: pd.DataFrame
+) -> pd.DataFrame:
+    """Rows of subject and time. One list of times serves each row of ``everyone``."""
+    subject, time = names
+    if isinstance(visits, PanelData):
+        return visits.frame.rename(
+            columns={visits._subject_column: subject, visits._time_column: time}
+        )
+    if isinstance(visits, pd.DataFrame):
+        return visits.copy()
+    if isinstance(visits, pd.Series) and visits.index.is_unique:  # its labels are the subjects
+        visits = visits.to_dict()
+    try:
+        given = dict(visits) if isinstance(visits, Mapping) else dict(enumerate(visits))
+        if subject in given and time in given:
+            return pd.DataFrame(given)
+        if all(np.ndim(times) == 0 for times in given.values()):
+            times = np.array(list(given.values()), float)
+            frame = everyone.iloc[np.repeat(np.arange(len(everyone)), len(times))].reset_index(
+                drop=True
+            )
+            frame[time] = np.tile(times, len(everyone))
+            return frame
+        who = pd.Index(list(given)).repeat([len(times) for times in given.values()])
+        return pd.DataFrame({subject: who, time: np.concatenate(list(given.values()), dtype=float)})
+    except (TypeError, ValueError):
+        raise DataError(
+            f"visits= takes a list of times, a list of them for each subject, or a DataFrame with "
+            f"the columns {subject!r} and {time!r}; got {type(visits).__name__}."
+        ) from None
+
+
+def hold_first_states(
+    frame: pd.DataFrame, names: tuple[Hashable, Hashable, Hashable], default: Hashable
+) -> None:
+    """Give every row its subject's first state, or the default if the frame has no states."""
+    subject, time, state = names
+    if state in frame and subject in frame and time in frame:
+        order = np.argsort(frame[time].to_numpy(), kind="stable")
+        first = frame.iloc[order].groupby(subject, observed=True)[state].transform("first")
+        if first.hasnans:
+            first = pd.Series([default if pd.isna(label) else label for label in first])
+        frame[state] = first.to_numpy()[np.argsort(order)]
+    else:
+        frame[state] = pd.Categorical.from_codes(
+            np.zeros(len(frame), int), pd.Index([default], tupleize_cols=False)
+        )
+
+
+def on_schedule(problem: Problem, visits: Any) -> GivenVisits:
+    """The model for another schedule. Each subject starts in its first state at its first visit."""
+    panel, graph = problem.panel, problem.graph
+    names = panel._subject_column, panel._time_column, panel._state_column
+    everyone = pd.DataFrame({_ROW: panel._bounds[:-1]})
+    usual = graph.labels[usual_first_state(problem)]
+    if not isinstance(visits, pd.DataFrame | PanelData):
+        problem.require_data()
+    frame = visit_frame(visits, names[:2], everyone)
+    if _ROW in frame:  # one list of times for all the fitted subjects
+        frame = AdvancedRows(problem).frame(frame[_ROW].to_numpy(), frame[names[1]].to_numpy())
+        if panel._events is not None or panel._origins is not None:
+            del frame[names[2]]
+    hold_first_states(frame, names, usual)
+    exact = [*panel._exact, *(panel._events.terminal if panel._events else ())]
+    options: dict[str, Any] = {
+        "time": names[1],
+        "state": names[2],
+        "exact": exact,
+        "state_sets": panel._state_sets,
+    }
+    verified = (
+        panel._columns["verified"]
+        if isinstance(visits, pd.DataFrame) and panel._columns["verified"] in frame
+        else None
+    )
+    template = type(panel)(frame, names[0], verified=verified, dates=False, **options)
+    return GivenVisits(problem.on(template, is_template=True), closing_states(problem))

@@ -1,0 +1,231 @@
+"""The panel that a schedule of visits would see of random paths."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_ms._messages import silenced
+from pymc_ms.data._columns import CONTINUOUS, ENTRY, VISIT
+from pymc_ms.data._follow_up import FollowUp
+from pymc_ms.data._incomplete import KEEPING
+from pymc_ms.data._labels import find, state_number
+from pymc_ms.data._panel import PanelData, unused_name
+from pymc_ms.design._covariates import GAP
+from pymc_ms.design._options import READING
+from pymc_ms.design._study import Problem
+from pymc_ms.errors import DataWarning
+from pymc_ms.graph import States
+from pymc_ms.prediction._population import parameters_with_new_groups
+from pymc_ms.simulation._advanced_rows import AdvancedRows
+from pymc_ms.simulation._donors import closing_states
+from pymc_ms.simulation._events import observe_events
+from pymc_ms.simulation._given_visits import GivenVisits
+from pymc_ms.simulation._paths import Paths, draw_paths, reading_probabilities
+from pymc_ms.simulation._planned_visits import (
+    Schedule,
+    follow_states,
+    follows_states,
+    given_visits,
+    plan_visits,
+    to_horizon,
+)
+
+
+def simulate(study: Problem | GivenVisits, coefficients: NDArray, rng: np.random.Generator) -> Any:
+    """A new panel for the study's subjects, covariates and ways of observing.
+
+    A problem's rows are real data, from which the schedule is learnt.
+    """
+    problem, closing = study if isinstance(study, GivenVisits) else (study, None)
+    problem.require_data()
+    observer = _Observer(problem, coefficients, rng)
+    if closing is None and follows_states(problem):
+        paths = observer.draw(to_horizon(problem))
+        schedule = follow_states(problem, partial(observer.read, paths), rng)
+        kept = paths.times <= schedule.times[schedule.bounds[1:] - 1][paths.subject]
+        paths = Paths(*(column[kept] for column in paths))
+    else:
+        schedule = plan_visits(problem, rng) if closing is None else given_visits(problem)
+        paths = observer.draw(schedule)
+    if problem.panel._events is None:
+        panel = observer.observe(
+            schedule, paths, closing_states(problem) if closing is None else closing
+        )
+    else:
+        panel = observe_events(problem, schedule, paths)
+    names = panel._subject_column, panel._time_column, panel._state_column
+    columns = (
+        problem.panel.subjects[paths.subject],
+        paths.times,
+        _labels(problem.graph.labels, paths.states),
+    )
+    panel._paths = pd.DataFrame(dict(zip(names, columns, strict=True)))
+    return panel
+
+
+def _labels(labels: tuple[object, ...], codes: NDArray) -> pd.Index:
+    return pd.Index(labels, tupleize_cols=False)[codes]
+
+
+def _recorded_exactly(problem: Problem) -> NDArray:
+    """By state: it is in exact=, or it is absorbing and all its rows are marked as entries."""
+    graph, observations = problem.graph, problem.histories.observations
+    exact = {state_number(label, graph, "in exact=") for label in problem.panel._exact}
+    for state in graph.absorbing:
+        own = [bool(seen.jump_from) for seen in observations if seen.states == {state}]
+        exact |= {state} if own and all(own) else set()
+    return np.isin(np.arange(len(graph.labels)), list(exact))
+
+
+class _Observer:
+    """Paths at some coefficients, and what rows record of them."""
+
+    def __init__(self, problem: Problem, coefficients: NDArray, rng: np.random.Generator) -> None:
+        self._problem, self._coefficients, self._rng = problem, coefficients, rng
+        seed, histories = int(rng.integers(2**63)), problem.histories
+        self._parameters = parameters_with_new_groups(problem.design, coefficients, seed)
+        self._rows = AdvancedRows(problem)
+        self._follow_up = FollowUp(problem.graph, histories, problem.weights)
+        observations, starts = histories.observations, histories.bounds[:-1]
+        self._unsure = np.array([bool(seen.reading) for seen in observations])[histories.codes]
+        is_start = self._follow_up.first == starts
+        is_given = histories.before_entry[starts] | (not problem.design.process.initial) & is_start
+        #: The first rows on which the likelihood is conditional.
+        self._given = self._follow_up.first[is_given]
+
+    def draw(self, schedule: Schedule) -> Paths:
+        """Covariates that advance are held from visit to visit, unless the model lets them grow."""
+        problem, parameters = self._problem, self._parameters
+        covariates = problem.design.covariates
+        held = covariates.periods[schedule.source]
+        moved = schedule.times != problem.histories.times[schedule.source]
+        moved &= np.diff(schedule.subject, append=-1) == 0
+        if covariates.advancing and not covariates.grows and moved.any():
+            own = schedule.source[moved], schedule.times[moved]
+            held[moved] = len(parameters) + np.arange(moved.sum())
+            parameters = np.r_[parameters, self._rows.parameters(self._coefficients, *own, GAP)]
+        return draw_paths(problem, parameters, schedule, self._rng, held)
+
+    def read(self, paths: Paths, visits: Schedule) -> NDArray:
+        """The state that each visit records."""
+        problem, histories = self._problem, self._problem.histories
+        subject, times, source, model, _ = visits
+        seen, unsure = paths.states[paths.latest(subject, times)], self._unsure[model]
+        if unsure.any():
+            source, times = source[unsure], times[unsure]
+            own = self._parameters[problem.design.covariates.periods[source]]
+            if (moved := times != histories.times[source]).any():
+                at = source[moved], times[moved]
+                own[moved] = self._rows.parameters(self._coefficients, *at, READING)
+            chances = reading_probabilities(problem.design.process, own, seen[unsure])
+            uniforms = self._rng.random((len(own), 1))
+            seen[unsure] = (chances.cumsum(axis=1)[:, :-1] < uniforms).sum(axis=1)
+            given = unsure & np.isin(model, self._given)
+            real = np.array([min(o.reading, default=0) for o in histories.observations])
+            seen[given] = real[histories.codes[model[given]]]
+        return seen
+
+    def observe(self, schedule: Schedule, paths: Paths, closing: States) -> PanelData:
+        """The visits and the timed moves, until a closing state is on record."""
+        problem, follow_up = self._problem, self._follow_up
+        panel, histories = problem.panel, problem.histories
+        visits = schedule.only(schedule.source >= follow_up.first[schedule.subject])
+        is_first = np.diff(visits.subject, prepend=-1) > 0
+        watched = (panel._obstypes[histories.rows[visits.model]] == CONTINUOUS) & ~is_first
+        unread = visits.seen < 0
+        visits.seen[unread] = self.read(paths, visits.only(unread))
+
+        # A move is a row of its own if it is watched, or into an exact state.
+        begins = (
+            follow_up.begins if panel._delayed_entry else histories.times[histories.bounds[:-1]]
+        )
+        moves = np.flatnonzero(paths.times > begins[paths.subject])
+        following = np.searchsorted(
+            visits.subject + 1j * visits.times, paths.subject[moves] + 1j * paths.times[moves]
+        )
+        following = np.minimum(following, visits.bounds[1:][paths.subject[moves]] - 1)
+        recorded = watched[following] | _recorded_exactly(problem)[paths.states[moves]]
+        moves, following = moves[recorded], following[recorded]
+
+        def merged(at_visits: NDArray, at_moves: NDArray | int) -> NDArray:
+            return np.insert(at_visits, following, at_moves)
+
+        rows = Schedule(
+            merged(visits.subject, paths.subject[moves]),
+            merged(visits.times, paths.times[moves]),
+            merged(visits.source, visits.source[following - ~is_first[following]]),
+            merged(visits.model, -1),
+            merged(visits.seen, paths.states[moves]),
+        )
+        kinds = merged(
+            np.where(watched, CONTINUOUS, VISIT), np.where(watched[following], CONTINUOUS, ENTRY)
+        )
+        blank = panel._blank[histories.rows[rows.model]] & (rows.model >= 0)
+        closes = np.isin(rows.seen, list(closing)) & ~blank
+        earlier = np.cumsum(closes) - closes
+        kept = earlier == earlier[rows.bounds[:-1]][rows.subject]
+        (subject, times, source, model, seen), kinds = rows.only(kept), kinds[kept]
+
+        frame = self._rows.frame(histories.rows[source], times)
+        labels, given = _coarsen(problem, seen, model), np.isin(model, self._given)
+        unsure = self._unsure[model] & (model >= 0)
+        if blank.any():
+            labels = labels.astype(object).where(~blank[kept], None)
+        frame[panel._state_column] = labels
+        kinds[given] = panel._obstypes[histories.rows[source[given]]]
+        return _assemble(problem, frame, subject, kinds, unsure)
+
+
+def _coarsen(problem: Problem, seen: NDArray, model: NDArray) -> pd.Index:
+    """Where the real row had the code of a set, so has the new one, if its state is in that."""
+    panel, graph, codes = problem.panel, problem.graph, seen.copy()
+    if panel._state_sets:
+        which, real = pd.factorize(panel._rows[panel._state_column])
+        found = [
+            None if label in graph.labels else find(label, panel._state_sets) for label in real
+        ]
+        code_of = np.array([*(-1 if at is None else at for at in found), -1])[which][
+            problem.histories.rows[model]
+        ]
+        for index, members in enumerate(panel._state_sets.values()):
+            inside = np.isin(seen, [state_number(label, graph, "") for label in members])
+            codes[(code_of == index) & (model >= 0) & inside] = len(graph.labels) + index
+    return _labels((*graph.labels, *panel._state_sets), codes)
+
+
+def _assemble(
+    problem: Problem, frame: pd.DataFrame, subject: NDArray, kinds: NDArray, unsure: NDArray
+) -> PanelData:
+    panel = problem.panel
+    options: dict[str, Any] = {
+        "exact": panel._exact,
+        "state_sets": panel._state_sets,
+        "delayed_entry": panel._delayed_entry,
+        "missing": "keep" if panel._missing in KEEPING else "raise",
+    }
+    extra = {}
+    if (panel._obstypes != VISIT).any():
+        extra["obstype"] = kinds
+    if problem.design.process.errors:
+        extra["verified"] = ~unsure
+    if panel._origins is not None:
+        extra["origin"] = panel._origins[subject]
+    if (problem.weights != 1).any():
+        extra["weights"] = problem.weights[subject]
+    for option, values in extra.items():
+        name = panel._columns.get(option)
+        options[option] = name = (
+            name if name in frame.columns else unused_name(option, frame.columns)
+        )
+        frame[name] = values
+    with silenced(DataWarning):  # they were given for the real panel
+        return type(panel)(
+            frame,
+            panel._subject_column,
+            time=panel._time_column,
+            state=panel._state_column,
+            **options,
+        )

@@ -1,0 +1,82 @@
+"""`simulate`: data from a model, with no data to begin from."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_ms.design._names import read_values
+from pymc_ms.design._options import Options, check_count, doubt_of, read_logits
+from pymc_ms.design._specification import read_transitions
+from pymc_ms.design._study import Problem
+from pymc_ms.errors import ModelError
+from pymc_ms.interface._panel import Panel
+from pymc_ms.simulation import _panels as _simulate
+from pymc_ms.simulation._donors import certain_ends
+from pymc_ms.simulation._given_visits import GivenVisits, hold_first_states, visit_frame
+
+
+def simulate(
+    transitions: Any,
+    visits: Any,
+    *,
+    exact: Iterable[Hashable] | None = None,
+    seed: Any = None,
+    subjects: int = 1,
+    values: Mapping[str, float] | None = None,
+    obstype: Hashable = None,
+    origin: Hashable = None,
+    branching: Any = None,
+    misclassification: Any = None,
+    initial: Any = None,
+) -> Panel:
+    """Simulate latent paths, and the panel that a schedule of visits would see of them.
+
+    The panel has the columns ``subject``, ``time`` and ``state``, and the paths in `Panel.paths`.
+
+    Parameters
+    ----------
+    transitions
+        As in `Model`. The families hold numbers, or formulas whose coefficients are in ``values``.
+    visits
+        One list of times for all ``subjects``; a list of times for each; or a DataFrame with the
+        columns ``subject`` and ``time``, any covariates, and perhaps each first ``state``.
+    exact, obstype
+        As in `Panel`.
+    seed
+        For the random numbers.
+    origin
+        As in `Panel`. Each subject is then one who is in its first state at its first visit.
+    branching, misclassification, initial
+        As in `Model`, with fixed probabilities or formulas. Visits go on after an absorbing state
+        that can be misread.
+
+    Returns
+    -------
+    Panel
+        The simulated rows.
+    """
+    check_count(subjects, "subjects")
+    graph = read_transitions(transitions)[0]
+    options = Options(None, None, branching, misclassification, initial)
+    frame = visit_frame(visits, ("subject", "time"), pd.DataFrame({"subject": range(subjects)}))
+    starts = doubt_of(read_logits(options, graph, graph.initial)).initial or graph.initial
+    hold_first_states(frame, ("subject", "time", "state"), graph.labels[min(starts)])
+    problem = Problem(
+        transitions,
+        Panel(frame, exact=exact, obstype=obstype, origin=origin),
+        options,
+        is_template=True,
+    )
+    names = problem.design.names
+    if names and values is None:
+        raise ModelError(
+            f"{names[0]!r} has no value. Give the families numbers, as in ms.Weibull(shape=1.5, "
+            "scale=4), or pass values={name: value}."
+        )
+    coefficients = read_values(
+        {} if values is None else values, names, "values=", problem.design.n_searched
+    )
+    study = GivenVisits(problem, certain_ends(problem.design.process))
+    return _simulate.simulate(study, coefficients, np.random.default_rng(seed))

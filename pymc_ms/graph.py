@@ -1,4 +1,4 @@
-"""Private: the graph of states and transitions."""
+"""The graph of states and transitions."""
 
 from collections.abc import Hashable, Iterable, Sequence
 

@@ -1,6 +1,6 @@
 """A spline's penalty as a random-walk prior, in coordinates that suit any smoothing.
 
-A non-centred walk diverges where the data pin the curve down, and a centred one where they do
+A non-centred walk diverges where the data determine the curve, and a centred one where they do
 not. Here the coordinates standardise the normal approximation to the spline's posterior at the
 current smoothing, which is non-centred in just the directions that the data say little about.
 """
@@ -98,9 +98,9 @@ class SplinePrior(Transform):
         return total + 0.5 * (constant - pt.exp(log_smoothing) * (walk**2).sum(axis=-1))
 
     def draw(self, context: Any, size: Any) -> Any:
-        shares, basis = eigh(self._penalty, self._free + self._penalty)
-        is_rough = 1.0 * (shares > 0.5)
-        z = pm.Normal.dist(0, pt.exp(-0.5 * context[1] * is_rough), shape=len(shares))
+        fractions, basis = eigh(self._penalty, self._free + self._penalty)
+        is_penalised = 1.0 * (fractions > 0.5)
+        z = pm.Normal.dist(0, pt.exp(-0.5 * context[1] * is_penalised), shape=len(fractions))
         return self._mean + basis @ z - context[0]
 
     def support_point(self, rv: Any, size: Any, context: Any) -> Any:

@@ -22,7 +22,7 @@ from pymc_ms.design._options import check_count
 from pymc_ms.inference._replicate import replicate
 
 Table = FinalEvents | VisitPairs
-#: The step of a difference quotient, as a share of the radius within which one rule serves.
+#: The step of a difference quotient, as a fraction of the radius within which one rule serves.
 _STEP = 1e-4
 #: An expected count below this is the rounding error of an impossible cell.
 _LEAST = 1e-9

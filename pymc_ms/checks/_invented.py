@@ -8,7 +8,7 @@ from pymc_ms.data._observations import Histories, Observation, group_patterns, p
 from pymc_ms.design._study import Problem
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.kernels._choice import is_markov, make_likelihood
-from pymc_ms.kernels.semi_markov._branches import MOST_PINS, TooManyPinsError
+from pymc_ms.kernels.semi_markov._branches import MOST_LATENT_TIMES, TooManyLatentTimesError
 from pymc_ms.likelihood._accuracy import MOST_ROUNDS, Target, TooManyMovesError, choose_rule
 
 #: The error allowed in each log probability. Sampling error is larger up to millions of rows.
@@ -77,7 +77,7 @@ class Endings:
         begins = np.diff(periods, prepend=-1) != 0
         begins[histories.bounds[:-1]] = True
         self._periods, weights = periods[begins], np.ones(len(histories.bounds) - 1)
-        target = Target(_ACCURACY * len(weights), weights, problem.radius / 4, rough=True)
+        target = Target(_ACCURACY * len(weights), weights, problem.radius / 4, coarse=True)
         try:
             self._likelihood = make_likelihood(
                 problem.design.process,
@@ -87,9 +87,9 @@ class Endings:
             )
             parameters = problem.design.parameters(coefficients)[self._periods]
             self._rule, error = choose_rule(self._likelihood, [parameters], target)
-        except (TooManyPinsError, TooManyMovesError):
+        except (TooManyLatentTimesError, TooManyMovesError):
             raise ModelError(
-                f"This check would have to carry the unseen times of more than {MOST_PINS} events, "
+                f"This check would have to carry the unseen times of more than {MOST_LATENT_TIMES} events, "
                 f"or more than {MOST_ROUNDS} unseen rounds of a cycle, which are the limits. Set "
                 "the data beside those of fit.simulate() instead."
             ) from None

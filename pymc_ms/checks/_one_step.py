@@ -87,7 +87,7 @@ class OneStep:
         high = np.where(is_last, histories.times[gap + 1], record.begins[record.subject[gap]] + end)
         self._survivals = endings.add(gap, quiet_codes, high, gap)
 
-        # Where several kinds of move compete, their shares of the hazard are integrated.
+        # Where several kinds of move compete, their fractions of the hazard are integrated.
         self._competing = own = np.flatnonzero(record.timed[gap + 1].sum(axis=1) > 1)
         low = np.where(self._is_first, histories.times[gap], np.roll(high, 1))[own, None]
         nodes = np.maximum(low + (high[own, None] - low) * _NODES, np.nextafter(low, np.inf))
@@ -122,16 +122,16 @@ class OneStep:
         with np.errstate(all="ignore"):
             survivals = logs[self._survivals]
             hazards = np.where(self._is_first, 0.0, np.roll(survivals, 1)) - survivals
-            shares = record.timed[self._gap + 1].astype(float)
+            fractions = record.timed[self._gap + 1].astype(float)
             rates = np.exp(logs[self._densities] - logs[self._waiting])
-            shares[self._competing] = _normalised(np.einsum("n,ink->ik", _WEIGHTS, rates))
+            fractions[self._competing] = _normalised(np.einsum("n,ink->ik", _WEIGHTS, rates))
             readings = logs[self._readings]
             chances = softmax(readings, axis=1) if len(readings) else readings
         shown = record.shown[self._visited + 1] & record.is_found
         # A set that holds every possible state tells nothing.
         tells = ((shown.sum(axis=1) == 1) | ((readings > -np.inf) & ~shown).any(axis=1))[:, None]
-        seen = np.r_[self._moves * (shares + 1e-300), tells * shown * (chances + 1e-300)]
-        expected = np.r_[np.maximum(hazards, 0)[:, None] * shares, tells * chances]
+        seen = np.r_[self._moves * (fractions + 1e-300), tells * shown * (chances + 1e-300)]
+        expected = np.r_[np.maximum(hazards, 0)[:, None] * fractions, tells * chances]
         if not np.isfinite(expected).all():
             faulty = record.subject[self.steps.gap[~np.isfinite(expected).all(axis=1)]]
             raise ModelError(

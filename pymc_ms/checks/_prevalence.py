@@ -1,4 +1,4 @@
-"""The share of subjects last seen in each state, observed and expected."""
+"""The fraction of subjects last seen in each state, observed and expected."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -32,24 +32,32 @@ class Prevalence(NamedTuple):
 
 
 def prevalence_table(fitted: Fitted, times: Any, since_start: bool | None, run: Run) -> Prevalence:
-    """By time and state: the observed and the expected share, and 95% limits for the observed."""
+    """By time and state: the observed proportion, its 95% limits, and the expected one."""
     check_count(run.size, "replicates")
     problem, record = fitted.problem, Record(fitted.problem)
     if from_origin := record.span == 0:  # each subject has one row, which is an outcome
         record = Record(problem, from_origin=True)
     given, since_start = _read_times(record, times, since_start)
     times = rounded(given, record.span)
-    description = "the share last seen in each state with the share that the model expects"
+    description = (
+        "the proportion last seen in each state with the proportion that the model expects"
+    )
     if fitted.is_prior:
-        shares = partial(_observed, times, since_start)
-        simulated = pd.DataFrame(fitted.simulated(shares, run, from_origin)[0])
-        columns = [shares(record), simulated.mean(), *simulated.quantile([0.025, 0.975]).to_numpy()]
-        description = "the share last seen in each state with that in data simulated from the prior"
+        proportions = partial(_observed, times, since_start)
+        simulated = pd.DataFrame(fitted.simulated(proportions, run, from_origin)[0])
+        columns = [
+            proportions(record),
+            simulated.mean(),
+            *simulated.quantile([0.025, 0.975]).to_numpy(),
+        ]
+        description = (
+            "the proportion last seen in each state with that in data simulated from the prior"
+        )
     elif record.has_bounds:
         columns = _smoothed(fitted, record, record.begins[:, None] * since_start + given)
         description = (
-            "the share in each state, as estimated from each subject's own bounds, with the share "
-            "that the model expects from the first rows"
+            "the proportion in each state, as estimated from each subject's own bounds, with that "
+            "which the model expects from the first rows"
         )
     else:
         columns = _one_step(fitted, record, times, since_start)
@@ -62,8 +70,8 @@ def prevalence_table(fitted: Fitted, times: Any, since_start: bool | None, run: 
         table.loc[np.repeat(is_outside, len(problem.graph.labels))] = np.nan
         scale = "since the first row" if since_start else "on the panel's scale"
         warn(
-            f"Nobody is followed at time {listing(given[is_outside])}, so the shares there are "
-            f"NaN. Times were taken {scale}, where follow-up runs from {clock.min():g} to "
+            f"Nobody is followed at time {listing(given[is_outside])}, so the proportions there "
+            f"are NaN. Times were taken {scale}, where follow-up runs from {clock.min():g} to "
             f"{clock.max():g}; since_start={not since_start} takes them the other way.",
             DataWarning,
         )
@@ -98,14 +106,14 @@ def _product_limit(record: Record, times: NDArray, since_start: bool) -> Product
     return ProductLimit(record, _clock(record, since_start), record.last_seen, size, times)
 
 
-def _shares(numbers: NDArray) -> NDArray:
+def _proportions(numbers: NDArray) -> NDArray:
     known = np.maximum(numbers[:, :-1], 0)
     with np.errstate(invalid="ignore"):
         return known / known.sum(axis=1, keepdims=True)
 
 
 def _observed(times: NDArray, since_start: bool, record: Record) -> NDArray:
-    return _shares(_product_limit(record, times, since_start).observed()).ravel()
+    return _proportions(_product_limit(record, times, since_start).observed()).ravel()
 
 
 def _one_step(fitted: Fitted, record: Record, times: NDArray, since_start: bool) -> list[NDArray]:
@@ -117,12 +125,12 @@ def _one_step(fitted: Fitted, record: Record, times: NDArray, since_start: bool)
     counts = Counts(*(np.pad(own, ((0, 0), (0, 1))) for own in one_step.averaged(fitted.points)))
     curve = _product_limit(record, times, since_start)
     numbers, covariance = curve.expected(one_step.steps, counts)
-    expected, known = _shares(numbers), numbers[:, :-1].sum(axis=1)
+    expected, known = _proportions(numbers), numbers[:, :-1].sum(axis=1)
     slopes = np.eye(expected.shape[1]) - expected[..., None]
     with np.errstate(invalid="ignore", divide="ignore"):
         variance = np.einsum("tab,tbc,tac->ta", slopes, covariance[:, :-1, :-1], slopes)
         variance /= known[:, None] ** 2
-    return [_shares(curve.observed()), expected, *_limits(expected, variance)]
+    return [_proportions(curve.observed()), expected, *_limits(expected, variance)]
 
 
 def _smoothed(fitted: Fitted, record: Record, times: NDArray) -> list[NDArray]:
@@ -137,12 +145,12 @@ def _smoothed(fitted: Fitted, record: Record, times: NDArray) -> list[NDArray]:
         return [sums[0] / total, sums[1] / total, *_limits(sums[1] / total, sums[2] / total**2)]
 
 
-def _limits(share: NDArray, variance: NDArray) -> list[NDArray]:
-    """The 95% limits of a binomial share that has this mean and variance."""
-    varies = (variance > 1e-20) & (share > 0) & (share < 1)
-    size = share[varies] * (1 - share[varies]) / variance[varies]
+def _limits(proportion: NDArray, variance: NDArray) -> list[NDArray]:
+    """The 95% limits of a binomial proportion that has this mean and variance."""
+    varies = (variance > 1e-20) & (proportion > 0) & (proportion < 1)
+    size = proportion[varies] * (1 - proportion[varies]) / variance[varies]
     size = np.clip(np.floor(size + 1e-6), 1, 1e9)
-    limits = [share.copy(), share.copy()]
+    limits = [proportion.copy(), proportion.copy()]
     for limit, level, outer in zip(limits, (0.025, 0.975), (np.minimum, np.maximum), strict=True):
-        limit[varies] = outer(binom.ppf(level, size, share[varies]) / size, share[varies])
+        limit[varies] = outer(binom.ppf(level, size, proportion[varies]) / size, proportion[varies])
     return limits

@@ -126,9 +126,9 @@ class ProductLimit:
         )
         return flows
 
-    def _matrices(self, shares: NDArray) -> NDArray:
+    def _matrices(self, fractions: NDArray) -> NDArray:
         """Transition matrices with these entries off the diagonal."""
-        return shares + np.eye(self._size) * (1 - shares.sum(axis=2, keepdims=True))
+        return fractions + np.eye(self._size) * (1 - fractions.sum(axis=2, keepdims=True))
 
     def _carry(self, grid: NDArray, matrices: NDArray) -> NDArray:
         first, numbers = self._record.first, np.zeros((len(grid), self._size))

@@ -11,7 +11,7 @@ from pymc_ms.data._follow_up import FollowUp, exact_final_states, rounded
 from pymc_ms.data._histories import read_histories
 from pymc_ms.data._observations import Histories
 from pymc_ms.data._panel import PanelData
-from pymc_ms.design._options import doubt_of
+from pymc_ms.design._options import hidden_of
 from pymc_ms.design._study import Problem
 
 
@@ -30,7 +30,7 @@ class Record:
         if panel is None:
             panel = problem.panel
         else:
-            histories = read_histories(panel, graph, doubt_of(problem.logits))
+            histories = read_histories(panel, graph, hidden_of(problem.logits))
         self.weights, self.subject = panel._weights, histories.subject_of
         self.follow_up = follow_up = FollowUp(graph, histories, self.weights)
         #: The position at which each subject's follow-up begins.

@@ -49,7 +49,7 @@ class PearsonTest:
         self.replicates: NDArray = outcome.replicates
         self.failed: int = outcome.failed
         as_large = np.sum(self.replicates >= self.statistic * (1 - 1e-9))
-        #: The share of replicates, counting the data as one, whose statistic is at least as large.
+        #: The fraction of replicates, counting the data as one, with as large a statistic.
         #: It is NaN if there is nothing to test.
         self.p_value = float((1 + as_large) / (1 + len(self.replicates)))
         #: Each cell's ``observed`` and ``expected`` count, the 95% limits ``lower`` and ``upper``

@@ -112,8 +112,8 @@ def _from_first_rows(
     problem: Problem, estimates: NDArray, lags: NDArray
 ) -> tuple[NDArray, NDArray]:
     """The subjects that count, and each one's survival."""
-    population, futures = from_first_rows(problem, lags)
-    values = futures.prepare(population, [(estimates, None)], 1e-5)((estimates, None))
+    population, conditional = from_first_rows(problem, lags)
+    values = conditional.prepare(population, [(estimates, None)], 1e-5)((estimates, None))
     alive = np.delete(values, list(problem.graph.absorbing), axis=-1).sum(axis=-1)
     return population.subjects, alive[population.unit]
 

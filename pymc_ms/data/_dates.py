@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_ms._messages import listing, show, warn
-from pymc_ms.data._serial_dates import doubt_numbers, from_serial
+from pymc_ms.data._serial_dates import from_serial, warn_of_numbers
 from pymc_ms.errors import DataError, DataWarning
 
 _DAYS = {"years": 365.25, "months": 365.25 / 12, "weeks": 7.0, "days": 1.0}
@@ -156,7 +156,7 @@ def count_time(
     if dates == "serial":
         source, origin = _with_serial_dates(frame, names, origin)
     elif dates is None:
-        doubt_numbers(frame, names)
+        warn_of_numbers(frame, names)
     elif dates is not False:
         raise DataError(f"dates= is 'serial', False or None, not {dates!r}.")
     found = read_dates(source, [*names, origin], dayfirst)  # type: ignore[list-item]

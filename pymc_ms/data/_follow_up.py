@@ -21,9 +21,11 @@ class KaplanMeier(NamedTuple):
         """From each subject's time, and whether that is an event."""
         times, which = np.unique(lengths, return_inverse=True)
         at_risk = np.cumsum(np.bincount(which, weights)[::-1])[::-1]
-        share = np.minimum(np.bincount(which, weights * ended) / np.maximum(at_risk, 1e-300), 1)
+        fraction = np.minimum(np.bincount(which, weights * ended) / np.maximum(at_risk, 1e-300), 1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return cls(times, np.cumprod(1 - share), np.cumsum(share / (1 - share) / at_risk))
+            return cls(
+                times, np.cumprod(1 - fraction), np.cumsum(fraction / (1 - fraction) / at_risk)
+            )
 
 
 class FollowUp:

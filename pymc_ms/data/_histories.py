@@ -19,7 +19,7 @@ from pymc_ms.graph import StateGraph, States
 _START, _RECRUITED = 0, 4
 
 
-class Doubt(NamedTuple):
+class Hidden(NamedTuple):
     """What a model allows for beyond the rows' face value."""
 
     #: The misreadings that can happen, as (true, seen).
@@ -28,10 +28,10 @@ class Doubt(NamedTuple):
     initial: States = frozenset()
 
 
-def read_histories(panel: PanelData, graph: StateGraph, doubt: Doubt) -> Histories:
+def read_histories(panel: PanelData, graph: StateGraph, hidden: Hidden) -> Histories:
     """Turn rows into observations."""
     if panel._events is not None:
-        if any(doubt):
+        if any(hidden):
             raise DataError(
                 "misclassification= and initial= need a row for each visit. Make the data with "
                 "ms.Panel(frame, ...) rather than from_events."
@@ -39,7 +39,7 @@ def read_histories(panel: PanelData, graph: StateGraph, doubt: Doubt) -> Histori
         return read_event_histories(panel._events, graph)
     sets, which = _state_sets(panel, graph)
     exact = frozenset(state_number(label, graph, "in exact=") for label in panel._exact)
-    confused = frozenset(state for pair in doubt.errors for state in pair)
+    confused = frozenset(state for pair in hidden.errors for state in pair)
     if exact & confused:
         raise DataError(
             f"{graph.name(exact & confused)} is in exact=, so it is always recorded correctly. "
@@ -50,9 +50,9 @@ def read_histories(panel: PanelData, graph: StateGraph, doubt: Doubt) -> Histori
     rows = np.flatnonzero(~_after_absorption(panel, final, sets, which, subject))
     subject, which, times, blank = subject[rows], which[rows], panel._times[rows], blank[rows]
     first = np.flatnonzero(np.diff(subject, prepend=-1))
-    initial = doubt.initial or graph.initial
+    initial = hidden.initial or graph.initial
     if blank[first].any():
-        starts = _unknown_starts(panel, graph, doubt, exact)
+        starts = _unknown_starts(panel, graph, hidden, exact)
         distinct = list(dict.fromkeys(starts))
         numbers = len(sets) + np.array([distinct.index(states) for states in starts])
         which[first] = np.where(blank[first], numbers, which[first])
@@ -75,7 +75,7 @@ def read_histories(panel: PanelData, graph: StateGraph, doubt: Doubt) -> Histori
         kinds[first] = _RECRUITED
     kinds[first[~earlier]] = _START
     is_anchor[first] |= kinds[first] != CONTINUOUS
-    unsure[first[~earlier]] &= bool(doubt.initial)
+    unsure[first[~earlier]] &= bool(hidden.initial)
     if panel._origins is not None:
         sets.append(initial)
         at = first[earlier]
@@ -91,10 +91,10 @@ def read_histories(panel: PanelData, graph: StateGraph, doubt: Doubt) -> Histori
     for kind, now, previous, is_unsure in zip(*np.unravel_index(keys, shape), strict=True):
         seen = _observation(graph, exact, kind, sets[now], sets[previous])
         if is_unsure:
-            causes = (true for true, read in doubt.errors if read in seen.states)
+            causes = (true for true, read in hidden.errors if read in seen.states)
             seen = seen._replace(states=seen.states.union(causes), reading=seen.states)
-        if kind == _START and doubt.initial:
-            seen = seen._replace(states=seen.states & doubt.initial)
+        if kind == _START and hidden.initial:
+            seen = seen._replace(states=seen.states & hidden.initial)
         observations.append(seen)
     bounds = np.concatenate([[0], np.cumsum(np.bincount(subject))])
     return Histories(tuple(observations), bounds, times, codes, rows)
@@ -163,15 +163,15 @@ def _after_absorption(
 
 
 def _unknown_starts(
-    panel: PanelData, graph: StateGraph, doubt: Doubt, exact: States
+    panel: PanelData, graph: StateGraph, hidden: Hidden, exact: States
 ) -> list[States]:
     """For each subject, the states that its first row allows if it has no state."""
     unrecorded = graph.states - exact or graph.states - graph.absorbing
     if panel._origins is None:
-        return [doubt.initial or unrecorded] * len(panel.subjects)
+        return [hidden.initial or unrecorded] * len(panel.subjects)
     later = unrecorded if panel._delayed_entry else graph.states
     at_origin = panel._origins == panel._times[panel._bounds[:-1]]
-    return [(doubt.initial or graph.initial) if own else later for own in at_origin]
+    return [(hidden.initial or graph.initial) if own else later for own in at_origin]
 
 
 def _ends_unknown_stay(

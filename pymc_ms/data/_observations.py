@@ -80,7 +80,7 @@ class Histories(NamedTuple):
         starts[self.bounds[1:] - 1] = False
         return starts
 
-    def tracks(self) -> tuple[NDArray, NDArray]:
+    def segments(self) -> tuple[NDArray, NDArray]:
         """Cut wherever the state is known: each stretch's first position and number of positions.
 
         In a Markov process they are independent, so those wholly before entry are left out.

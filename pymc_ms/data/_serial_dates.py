@@ -35,7 +35,7 @@ def from_serial(values: pd.Series, name: Hashable) -> pd.Series:
     return dates
 
 
-def doubt_numbers(frame: pd.DataFrame, names: Iterable[Hashable]) -> None:
+def warn_of_numbers(frame: pd.DataFrame, names: Iterable[Hashable]) -> None:
     """Warn once if columns of times hold what seem to be dates.
 
     Times since an origin reach down towards 0, and ages in days stay below 100 years for most.

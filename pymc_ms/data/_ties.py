@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from pymc_ms._messages import count, listing, warn
 from pymc_ms.errors import DataWarning
 
-#: Times that differ by less than this share of the largest differ only by rounding.
+#: Times that differ by less than this fraction of the largest differ only by rounding.
 _ROUNDING = 1e-9
 
 

@@ -18,7 +18,7 @@ from pymc_ms.errors import DataWarning
 #: Coarse rounding must be told from a covariate that merely changes: over follow-up, the column
 #: has to grow by this many of its rounding steps in all.
 _LEAST_STEPS = 8.0
-#: The share of the rows that may lie off the lines.
+#: The fraction of the rows that may lie off the lines.
 _MOST_STRAYS = 0.2
 #: Ratios between units of time. Rounding leaves a range of slopes open, and one of these, times a
 #: power of ten, is preferred.

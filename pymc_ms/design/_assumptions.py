@@ -74,8 +74,10 @@ def _check_freezing(process: Process, histories: Histories) -> None:
                 "Begin the grid no later than that."
             )
         earliest = grid[grid <= earliest][-1]
-    if earliest <= 0 and (rough := [name for name, hazard in named if not hazard.family._smooth]):
+    if earliest <= 0 and (
+        singular := [name for name, hazard in named if not hazard.family._smooth]
+    ):
         raise ModelError(
-            f"piecewise= would freeze {listing(rough)} at time 0, where that hazard is 0 or "
+            f"piecewise= would freeze {listing(singular)} at time 0, where that hazard is 0 or "
             "infinite. Leave piecewise= out, or shift the time column."
         )

@@ -105,8 +105,8 @@ class Covariates:
         #: Whether a period's values are read. A subject with one row has a period that is not.
         self.in_use = {use: np.bincount(self.periods, rows) > 0 for use, rows in uses.items()}
         #: How much each period counts in a mean: a subject's weight, shared among its periods.
-        shares = self.in_use[GAP] * (weights / np.bincount(self.subject))[self.subject]
-        self.weights = shares / (shares.sum() or 1.0)
+        fractions = self.in_use[GAP] * (weights / np.bincount(self.subject))[self.subject]
+        self.weights = fractions / (fractions.sum() or 1.0)
         #: How each formula was coded in the fitted data, to code other data the same way.
         self.codings: dict[tuple[str, str], Coding] = {}
         #: For a loaded fit, what its formulas learnt.

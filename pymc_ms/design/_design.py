@@ -21,7 +21,7 @@ from pymc_ms.design._covariates import Covariates
 from pymc_ms.design._linear import Linear, Predictor
 from pymc_ms.design._names import constrain
 from pymc_ms.design._options import Options
-from pymc_ms.design._parameters import RATIO, Part, Parts
+from pymc_ms.design._parameters import RATIO, ParameterDesign, ParameterLayout
 from pymc_ms.design.formulas._parsing import INTERCEPT, check_rank
 from pymc_ms.errors import DataWarning, ModelError
 from pymc_ms.families._pspline import PSpline
@@ -71,7 +71,12 @@ class Design:
     """Names, blocks and predictors, after ``fix`` and ``tie`` are applied."""
 
     def __init__(
-        self, layout: Parts, covariates: Covariates, options: Options, subject: object, check: bool
+        self,
+        layout: ParameterLayout,
+        covariates: Covariates,
+        options: Options,
+        subject: object,
+        check: bool,
     ) -> None:
         self.process = layout.process
         self.hazards = layout.process.hazards
@@ -143,7 +148,7 @@ class Design:
         self.predictors: list[Predictor] = []
         #: The same with advancing covariates held at their rows, on which scaling is based.
         self.held: list[Predictor] = []
-        growths: list[tuple[Part, NDArray]] = []
+        growths: list[tuple[ParameterDesign, NDArray]] = []
         for part in self.parts:
             matrices = part.matrices(covariates)
             own = [self._predictor(part, matrix) for matrix in matrices]
@@ -151,9 +156,9 @@ class Design:
             if check:
                 self._check_rank(part, matrices, sharers)
             if part.growth is not None:
-                matrices, trends = part.growth.expand(covariates, matrices)
+                matrices, time_effects = part.growth.expand(covariates, matrices)
                 own = [self._predictor(part, matrix) for matrix in matrices]
-                growths += [(part, matrix) for matrix in trends]
+                growths += [(part, matrix) for matrix in time_effects]
             self.predictors += own
         self.predictors += [self._predictor(part, matrix) for part, matrix in growths]
         self.held += [self._predictor(part, np.zeros_like(matrix)) for part, matrix in growths]
@@ -164,11 +169,11 @@ class Design:
             for group in self.groups
         ]
 
-    def _learns(self, part: Part) -> bool:
+    def _learns(self, part: ParameterDesign) -> bool:
         family = self.hazards[part.edge].family
         return part.role == SPLINE and isinstance(family, PSpline) and family._smoothing is None
 
-    def _extra(self, part: Part, role: str, column: str = "") -> Part:
+    def _extra(self, part: ParameterDesign, role: str, column: str = "") -> ParameterDesign:
         name = (
             f"{part.name}|{column}.sd"
             if column
@@ -176,7 +181,7 @@ class Design:
         )
         return part._replace(name=name, role=role, terms=[INTERCEPT], groups=[column], tensor=None)
 
-    def _implied_ties(self, parts: Sequence[Part], subject: object) -> list[list[str]]:
+    def _implied_ties(self, parts: Sequence[ParameterDesign], subject: object) -> list[list[str]]:
         """An event has the same coefficients on all its transitions, and a subject one frailty."""
         ties = defaultdict(list)
         for part in (part for part in parts if part.edge != NONE):
@@ -190,7 +195,7 @@ class Design:
                     ties["", parameter, term].append(name)
         return [names for names in ties.values() if len(names) > 1]
 
-    def _check_ties(self, parts: Sequence[Part]) -> None:
+    def _check_ties(self, parts: Sequence[ParameterDesign]) -> None:
         kinds = {
             name: (part.role, *part.groups) if part.role in (SMOOTHING, SD) else part.role == SPLINE
             for part in parts
@@ -202,7 +207,7 @@ class Design:
                     f"{show(name)} and {show(equal)} are of different kinds. Untie them."
                 )
 
-    def _spline(self, block: Block, smoothing: Part | None) -> Spline:
+    def _spline(self, block: Block, smoothing: ParameterDesign | None) -> Spline:
         family = self.hazards[block.edge].family
         assert isinstance(family, PSpline)
         if len(block.terms) != family._k:
@@ -211,7 +216,9 @@ class Design:
             return Spline(block, family._order, math.log(family._smoothing or 1.0))
         return Spline(block, family._order, self.constraints[smoothing.names[0]])
 
-    def _add_groups(self, sds: dict[tuple[str, str], Part], covariates: Covariates) -> list[Group]:
+    def _add_groups(
+        self, sds: dict[tuple[str, str], ParameterDesign], covariates: Covariates
+    ) -> list[Group]:
         """Random intercepts whose standard deviations are tied are the same intercepts."""
         groups: dict[object, Group] = {}
         for (name, column), part in sds.items():
@@ -236,7 +243,7 @@ class Design:
             groups[key].slots.append(part.slot)
         return list(groups.values())
 
-    def _block(self, part: Part) -> Block:
+    def _block(self, part: ParameterDesign) -> Block:
         free = {
             term: self._position[name]
             for term, name in zip(part.terms, part.names, strict=True)
@@ -245,7 +252,7 @@ class Design:
         indices = np.array(list(free.values()), np.int64)
         return Block(part.name, part.edge, part.role, part.slot, list(free), indices)
 
-    def _predictor(self, part: Part, values: NDArray) -> Predictor:
+    def _predictor(self, part: ParameterDesign, values: NDArray) -> Predictor:
         offset, is_vector = np.full(len(values), part.offset), values.strides[0] == 0
         columns: dict[int, NDArray] = {}
         for name, column in zip(part.names, values.T, strict=True):
@@ -258,7 +265,7 @@ class Design:
         return Predictor(offset, matrix, np.array(list(columns), np.int64))
 
     def _check_rank(
-        self, part: Part, matrices: list[NDArray], sharers: Counter[str | float]
+        self, part: ParameterDesign, matrices: list[NDArray], sharers: Counter[str | float]
     ) -> None:
         """Check the coefficients that only this block informs: those neither fixed nor tied."""
         values, *per_time = matrices
@@ -284,7 +291,7 @@ class Design:
         check_rank(values, kept, part.name)
 
 
-def _warn_about_time(parts: Sequence[Part], covariates: Covariates) -> None:
+def _warn_about_time(parts: Sequence[ParameterDesign], covariates: Covariates) -> None:
     if covariates.grows and not any(part.growth or part.time_steps for part in parts):
         warn(
             "advance=True changes nothing, since no covariate of a hazard advances. One does if it "

@@ -32,7 +32,7 @@ class Exposure(NamedTuple):
 def _shortest_ways(
     graph: StateGraph, histories: Histories
 ) -> tuple[NDArray, list[list[int]], NDArray, NDArray]:
-    """The gaps that the likelihood is not conditional on; some ways; and each gap's way and share.
+    """The gaps that count in the likelihood; some ways; and each gap's way and fraction of it.
 
     A way leads from one row with a state to the next. The gaps between them share its moves by
     their lengths, unless it ends in a dated move, which belongs to the last.
@@ -43,7 +43,7 @@ def _shortest_ways(
     stated[np.r_[histories.bounds[:-1], histories.bounds[1:] - 1]] = True
     stated[1:] |= histories.before_entry[:-1]
     begin, end = latest(stated)[starts], earliest(stated)[starts + 1]
-    shares = np.where(
+    fractions = np.where(
         np.array([bool(s.jump_from) for s in seen])[codes[end]],
         end == starts + 1,
         (times[starts + 1] - times[starts]) / (times[end] - times[begin]),
@@ -60,14 +60,16 @@ def _shortest_ways(
             ]:
                 break
         ways.append(min(found, key=len))
-    return starts, ways, which, shares
+    return starts, ways, which, fractions
 
 
 def events_by_gap(graph: StateGraph, histories: Histories, weights: NDArray, edge: int) -> NDArray:
     """By position: the moves along an edge, if the gap from there took a shortest way."""
-    starts, ways, which, shares = _shortest_ways(graph, histories)
+    starts, ways, which, fractions = _shortest_ways(graph, histories)
     events = np.zeros(len(histories.times))
-    events[starts] = np.array([graph.edges[edge] in pairwise(way) for way in ways])[which] * shares
+    events[starts] = (
+        np.array([graph.edges[edge] in pairwise(way) for way in ways])[which] * fractions
+    )
     return events * weights[histories.subject_of]
 
 
@@ -91,8 +93,11 @@ def measure_exposure(graph: StateGraph, histories: Histories, weights: NDArray) 
     weight = weights[subject]
     followed = weights * (np.bincount(subject, minlength=len(weights)) > 0)
 
-    _, ways, which, shares = _shortest_ways(graph, histories)
-    n_gaps, time_in_gaps = np.bincount(which, weight * shares), np.bincount(which, weight * lengths)
+    _, ways, which, fractions = _shortest_ways(graph, histories)
+    n_gaps, time_in_gaps = (
+        np.bincount(which, weight * fractions),
+        np.bincount(which, weight * lengths),
+    )
     moves, at_risk = np.zeros(len(graph.edges)), np.zeros(len(graph.labels))
     for way, size, time in zip(ways, n_gaps, time_in_gaps, strict=True):
         live = [state for state in way if state not in graph.absorbing] or way
@@ -108,5 +113,5 @@ def measure_exposure(graph: StateGraph, histories: Histories, weights: NDArray) 
         delay=float(np.average(delays, weights=followed)),
         time_spread=float(np.sqrt(np.average(deviations, weights=mass))),
         rates=(moves + 0.5) / (at_risk[[source for source, _ in graph.edges]] + span),
-        events=moves.round(9),  # shares of a move add up to 1 only within rounding
+        events=moves.round(9),  # fractions of a move add up to 1 only within rounding
     )

@@ -2,7 +2,7 @@
 
 In a period whose first row is at time r, such a column is x(t) = x(r) + slope·(t − r). A term that
 is a polynomial in these columns is then one in t, whose coefficients differ by period. The
-constant stays in the term's own slot, and each higher power becomes a trend in the panel's time.
+constant stays in the term's own slot, and each higher power becomes a effect in the panel's time.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -18,7 +18,7 @@ from pymc_ms.errors import DataError, ModelError
 _HIGHEST_DEGREE = 3
 #: Where terms are evaluated, from −1 to 1 over follow-up. A degree takes as many as it needs.
 _PROBES = np.array([-1.0, 1.0, -0.43, 0.47, 0.07, -0.79, 0.83])
-#: A term is a polynomial if it is within this share of its largest value of one.
+#: A term is a polynomial if it is within this fraction of its largest value of one.
 _CLOSE = 1e-9
 
 
@@ -104,9 +104,9 @@ class Growth:
 
         Profiles have no time, and so do not grow.
         """
-        trends = {power: np.zeros(held[0].shape) for power in self.powers}
+        time_effects = {power: np.zeros(held[0].shape) for power in self.powers}
         if covariates.times is None:
-            return held, list(trends.values())
+            return held, list(time_effects.values())
         values = self._probe(covariates, 1 + self._degrees.max(initial=0))
         at_zero = [np.array(matrix) for matrix in held]
         rows = (period_times(covariates) - self._middle) / self._half
@@ -120,8 +120,8 @@ class Growth:
             if degree:
                 at_zero[index][:, term], *higher = self._to_powers_of_time(degree) @ local
                 for power, factor in enumerate(higher, self._multiplied[index] + 1):
-                    trends[power][:, term] += factor
-        return at_zero, list(trends.values())
+                    time_effects[power][:, term] += factor
+        return at_zero, list(time_effects.values())
 
     def _to_powers_of_time(self, degree: int) -> NDArray:
         """Turns the coefficients of a polynomial on the scale of the probes into those in time."""

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_ms._messages import listing, show, suggestion
-from pymc_ms.data._histories import Doubt
+from pymc_ms.data._histories import Hidden
 from pymc_ms.data._labels import find
 from pymc_ms.errors import ModelError
 from pymc_ms.graph import StateGraph
@@ -79,10 +79,10 @@ def read_logits(options: Options, graph: StateGraph, first_states: Iterable[int]
     ]
 
 
-def doubt_of(logits: Sequence[Logit]) -> Doubt:
+def hidden_of(logits: Sequence[Logit]) -> Hidden:
     """What the log odds mean for the reading of the rows."""
     errors = frozenset(logit.key for logit in logits if logit.role == READING)
-    return Doubt(errors, frozenset(logit.key[0] for logit in logits if logit.role == START))
+    return Hidden(errors, frozenset(logit.key[0] for logit in logits if logit.role == START))
 
 
 def _mapping(given: object, option: str, example: str) -> Mapping[Any, Any]:

@@ -24,12 +24,12 @@ from pymc_ms.families._base import Family, is_tensor
 from pymc_ms.families._weibull import Weibull
 from pymc_ms.graph import StateGraph, States
 from pymc_ms.kernels._packing import NONE
-from pymc_ms.kernels._process import Hazard, Process, Step, Trend
+from pymc_ms.kernels._process import Hazard, Process, Step, TimeEffect
 
 RATIO = "ratio"  # the role of a ``ph=`` block; the others are those of `Parameter` and `Logit`
 
 
-class Part(NamedTuple):
+class ParameterDesign(NamedTuple):
     """One parameter of one transition, or one log odds."""
 
     name: str
@@ -84,7 +84,7 @@ def _of_ratio(ratio: Ratio, slots: list[list[Time]], covariates: Covariates) -> 
     return [values, *(sum((by_time[time] for time in times), 0 * values) for times in slots)]
 
 
-class Parts:
+class ParameterLayout:
     """Lays out the slots. ``ranges`` gives each clock's lowest and highest reading in the data."""
 
     def __init__(
@@ -96,7 +96,7 @@ class Parts:
         ranges: dict[str, tuple[float, float]],
     ) -> None:
         self._graph, self._covariates, self._slot = graph, covariates, 0
-        self.parts: list[Part] = []
+        self.parts: list[ParameterDesign] = []
         slots: dict[str, dict[tuple[int, int], int]] = {READING: {}, START: {}}
         hazards = []
         for edge, family in enumerate(families):
@@ -117,8 +117,10 @@ class Parts:
         initial = {state: slot for (state, _), slot in slots[START].items()}
         self.process = Process(graph, hazards, slots[READING], initial)
 
-    def _grow(self, part: Part, hazard: Hazard, span: tuple[float, float]) -> tuple[Part, Hazard]:
-        """Give a part the trends that follow its advancing columns, in slots after all others."""
+    def _grow(
+        self, part: ParameterDesign, hazard: Hazard, span: tuple[float, float]
+    ) -> tuple[ParameterDesign, Hazard]:
+        """Give a part the time effects that follow its advancing columns, in the last slots."""
         family = hazard.family
         is_scale = isinstance(family, Weibull) and part.role == "scale"
         is_level = part.role == "rate" and (family._polynomial or family._stepwise)
@@ -130,18 +132,26 @@ class Parts:
                 "at baseline here."
             )
         powers = {
-            trend.slot - part.slot: trend.power for trend in hazard.trends if trend.is_calendar
+            effect.slot - part.slot: effect.power
+            for effect in hazard.time_effects
+            if effect.is_calendar
         }
         powers = (powers if part.role == RATIO else {}) | {0: 0}
         growth = Growth(part.name, part.terms, part.advancing, part.matrices, powers, span)
         growth.measure(self._covariates)
-        trends = [Trend(self._slot + i, power, True) for i, power in enumerate(growth.powers)]
-        self._slot += len(trends)
+        time_effects = [
+            TimeEffect(self._slot + i, power, True) for i, power in enumerate(growth.powers)
+        ]
+        self._slot += len(time_effects)
         if is_scale:
-            hazard = hazard._replace(scale_trends=tuple(trend.slot for trend in trends))
-        return part._replace(growth=growth), hazard._replace(trends=(*hazard.trends, *trends))
+            hazard = hazard._replace(scale_effects=tuple(effect.slot for effect in time_effects))
+        return part._replace(growth=growth), hazard._replace(
+            time_effects=(*hazard.time_effects, *time_effects)
+        )
 
-    def _reading(self, part: Part, formula: str, given: Sequence[str] = ()) -> Part:
+    def _reading(
+        self, part: ParameterDesign, formula: str, given: Sequence[str] = ()
+    ) -> ParameterDesign:
         """Note how a formula reads time through columns. The ``given`` names are not columns."""
         if part.use != GAP:
             return part
@@ -153,14 +163,14 @@ class Parts:
             time_steps=[name for name in steps if name != CALENDAR or name not in given],
         )
 
-    def _append(self, part: Part, n_slots: int = 1) -> int:
+    def _append(self, part: ParameterDesign, n_slots: int = 1) -> int:
         self.parts.append(part)
         self._slot += n_slots
         return part.slot
 
     def _add(self, name: str, edge: int, role: str, given: str | float) -> int:
         """Add a part from a formula, or from a fixed value on the linked scale."""
-        part = Part(name, edge, role, self._slot, [], partial(_of_vector, 0))
+        part = ParameterDesign(name, edge, role, self._slot, [], partial(_of_vector, 0))
         if not isinstance(given, str):
             return self._append(part._replace(offset=given))
         formula, groups = split_groups(given, name)
@@ -184,7 +194,9 @@ class Parts:
             size = len(parameter.labels)
             if size:
                 terms, matrices = list(parameter.labels), partial(_of_vector, size)
-                self._append(Part(name, edge, parameter.role, self._slot, terms, matrices), size)
+                self._append(
+                    ParameterDesign(name, edge, parameter.role, self._slot, terms, matrices), size
+                )
             elif is_tensor(given):
                 self._add(name, edge, parameter.role, "1")
                 self.parts[-1] = self.parts[-1]._replace(tensor=(given, parameter.positive))
@@ -201,9 +213,11 @@ class Parts:
         slots: list[list[Time]] = [at_entry] * bool(at_entry or by_event) + [
             [time] for time in by_event.values()
         ]
-        running: list[Time] = [*ratio.trends, *ratio.steps]
+        running: list[Time] = [*ratio.time_effects, *ratio.steps]
         slot_of = {time: slot + 1 + len(slots) + i for i, time in enumerate(running)}
-        trends = [Trend(slot_of[c, power], power, c == CALENDAR) for c, power in ratio.trends]
+        time_effects = [
+            TimeEffect(slot_of[c, power], power, c == CALENDAR) for c, power in ratio.time_effects
+        ]
         steps = [
             Step(slot_of[s], s.value, s.clock == CALENDAR, s.is_inclusive) for s in ratio.steps
         ]
@@ -211,11 +225,11 @@ class Parts:
             hr_slot=slot,
             entry_slot=slot + 1 if slots else None,
             event_slots=tuple((event, slot + 2 + i) for i, event in enumerate(by_event)),
-            trends=tuple(trends),
+            time_effects=tuple(time_effects),
             steps=tuple(steps),
         )
         matrices = partial(_of_ratio, ratio, slots + [[time] for time in running])
-        part = Part(name, edge, RATIO, slot, ratio.terms, matrices, groups=groups)
+        part = ParameterDesign(name, edge, RATIO, slot, ratio.terms, matrices, groups=groups)
         self._append(self._reading(part, formula, list(ratio.given)), 1 + len(slots) + len(running))
         return hazard
 

@@ -63,7 +63,7 @@ class Ratio:
         )
         self.terms = [term for term, acts in zip(terms, self._acts, strict=True) if acts]
         #: The duration and the panel's time, each with a power that some term multiplies.
-        self.trends = [
+        self.time_effects = [
             (clock, power)
             for clock in (DURATION, CALENDAR)
             for power in range(1, _HIGHEST_POWER + 1)

@@ -17,10 +17,10 @@ from pymc_ms.design._design import SPLINE, Block, Design
 from pymc_ms.design._exposure import Exposure
 from pymc_ms.design._options import READING
 from pymc_ms.design._parameters import RATIO
-from pymc_ms.design._starting_values import Typical
+from pymc_ms.design._starting_values import StartingValues
 from pymc_ms.design.formulas._parsing import INTERCEPT
 from pymc_ms.kernels._packing import NONE
-from pymc_ms.kernels._process import Hazard, Trend
+from pymc_ms.kernels._process import Hazard, TimeEffect
 
 #: Default prior standard deviations, in units, of a centred intercept and of an effect, by role.
 _INTERCEPT_SPREAD = {"shape": 0.5, "spread": 0.75, "tail": 1.0, "slope": 1.0, READING: 1.5}
@@ -52,7 +52,7 @@ class Scaling:
 
     def __init__(self, design: Design, exposure: Exposure) -> None:
         self._design, self._exposure, size = design, exposure, design.n_searched
-        self.typical = Typical(design, exposure)
+        self.starting_values = StartingValues(design, exposure)
         self.unit, self.prior_mean, self.prior_sd = np.ones(size), np.zeros(size), np.ones(size)
         #: How much of its block's level each coefficient carries: 1 for an intercept, 0 for an
         #: effect, and 1 for each cell mean in a formula with no intercept.
@@ -61,7 +61,7 @@ class Scaling:
         for block in self._free_blocks:
             self._scale_block(block)
         for block in self._free_blocks:
-            level = self.typical.level(block, rate=1 / exposure.span)
+            level = self.starting_values.level(block, rate=1 / exposure.span)
             self.prior_mean[block.indices] = self.level[block.indices] * level
         #: The free blocks, each after those that its centring reads.
         self.order: list[Block] = []
@@ -72,7 +72,7 @@ class Scaling:
         """Centred values at which the hazards are near the crude rates, with no effects."""
         centred = np.zeros(len(self.unit))
         for block in self._free_blocks:
-            centred[block.indices] = self.level[block.indices] * self.typical.start(block)
+            centred[block.indices] = self.level[block.indices] * self.starting_values.start(block)
         return centred
 
     def centre(self, coefficients: NDArray) -> NDArray:
@@ -104,9 +104,11 @@ class Scaling:
         latest = abs(self._exposure.first_time) + self._exposure.span
         for block in self._design.blocks:
             if block.role == "slope":
-                units[block.slot] = 1 / (self.typical.lead(block.edge) + self._exposure.span)
+                units[block.slot] = 1 / (
+                    self.starting_values.lead(block.edge) + self._exposure.span
+                )
             elif block.role == "custom":
-                units[block.slot] = self.typical.unit(block)
+                units[block.slot] = self.starting_values.unit(block)
         for hazard in self._design.hazards:
             for slot, power, is_calendar in hazard.time_slots:
                 units[slot] = (latest if is_calendar else self._exposure.span) ** -power
@@ -161,16 +163,18 @@ class Scaling:
                 level = np.where(np.abs(solution) * size > 1e-8, solution, 0.0)
         spread = _INTERCEPT_SPREAD.get(block.role, _OTHER_INTERCEPT)
         if block.role in ("shape", "spread"):
-            spread += min(0.5, math.log1p(self.typical.lead(block.edge) / self._exposure.span))
+            spread += min(
+                0.5, math.log1p(self.starting_values.lead(block.edge) / self._exposure.span)
+            )
         self.level[block.indices] = level
-        self.unit[block.indices] = self.typical.unit(block) / np.where(size > 0, size, 1.0)
+        self.unit[block.indices] = self.starting_values.unit(block) / np.where(size > 0, size, 1.0)
         spreads = np.where(level != 0, spread, _EFFECT_SPREAD.get(block.role, _OTHER_EFFECT))
         self.prior_sd[block.indices] = spreads * self.unit[block.indices]
 
-    def moments(self, time: Trend) -> tuple[float, float]:
-        """The rough mean and standard deviation of a power of time, while subjects are at risk.
+    def moments(self, time: TimeEffect) -> tuple[float, float]:
+        """The approximate mean and standard deviation of a power of time, while at risk.
 
-        Those of a step are the share of that time in which it acts, and 0.
+        Those of a step are the fraction of that time in which it acts, and 0.
         """
         exposure, power = self._exposure, time.power
         if not power:
@@ -204,10 +208,13 @@ class Scaling:
             linear = self._mean_ratio(hazard) * np.isin(np.arange(len(linear)), block.indices)
         linear[index] = 0.0
         ratio, log_shape = nothing, nothing.copy()
-        shape, slope = self.typical.sibling(block, "shape"), self.typical.sibling(block, "slope")
+        shape, slope = (
+            self.starting_values.sibling(block, "shape"),
+            self.starting_values.sibling(block, "slope"),
+        )
         if block.role == "rate" and slope is not None:
             linear += self.mean(slope.slot) * (
-                self.typical.lead(block.edge) + self._exposure.span / 2
+                self.starting_values.lead(block.edge) + self._exposure.span / 2
             )
         # A hazard ratio is absorbed by a Weibull's scale, or by the rate of a family with no shape.
         if hazard.hr_slot is not None and block.role == ("rate" if shape is None else "scale"):

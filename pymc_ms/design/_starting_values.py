@@ -19,7 +19,7 @@ from pymc_ms.kernels._packing import NONE
 _MISREADING = -2.0
 
 
-class Typical:
+class StartingValues:
     """Starting values and the centres of default priors, block by block."""
 
     def __init__(self, design: Design, exposure: Exposure) -> None:

@@ -22,15 +22,15 @@ from pymc_ms.design._design import Design
 from pymc_ms.design._exposure import Exposure, clock_ranges, measure_exposure
 from pymc_ms.design._missing import LeftOut, drop_incomplete
 from pymc_ms.design._needs import BY_ROWS, BY_START, ONWARDS, Needs
-from pymc_ms.design._options import Options, check_count, doubt_of, read_logits, read_piecewise
-from pymc_ms.design._parameters import Parts, formulas_of
+from pymc_ms.design._options import Options, check_count, hidden_of, read_logits, read_piecewise
+from pymc_ms.design._parameters import ParameterLayout, formulas_of
 from pymc_ms.design._scaling import Scaling
 from pymc_ms.design._specification import read_transitions
 from pymc_ms.errors import DataError, DataWarning, FitWarning, ModelError
 from pymc_ms.kernels._base import Likelihood
 from pymc_ms.kernels._choice import make_likelihood
 from pymc_ms.kernels._packing import Packed
-from pymc_ms.kernels.semi_markov._branches import MOST_PINS, TooManyPinsError
+from pymc_ms.kernels.semi_markov._branches import MOST_LATENT_TIMES, TooManyLatentTimesError
 from pymc_ms.likelihood import _accuracy as accuracy
 from pymc_ms.likelihood._accuracy import Choice, Target
 
@@ -102,7 +102,9 @@ class Problem:
         starts = self.histories.times[self.histories.bounds[:-1]][self.weights > 0]
         #: The earliest and the latest time at which a fitted subject's path begins.
         self.origin_range = options.origin_range or (float(starts.min()), float(starts.max()))
-        layout = Parts(graph, families, self.logits, covariates, clock_ranges(self.histories))
+        layout = ParameterLayout(
+            graph, families, self.logits, covariates, clock_ranges(self.histories)
+        )
         layout.process = layout.process._replace(piecewise=read_piecewise(options.piecewise))
         self.design = Design(layout, covariates, options, panel._subject_column, not is_template)
         self._kept: tuple[NDArray, Choice] | None = None
@@ -165,7 +167,7 @@ class Problem:
         return other._coded(BY_START if is_template else ONWARDS if onwards else BY_ROWS, onwards)
 
     def part(self, subjects: NDArray) -> "Problem":
-        """For some of the subjects, in increasing order, with their share of ``tol``."""
+        """For some of the subjects, in increasing order, with their fraction of ``tol``."""
         part, left_out = copy.copy(self), self.left_out and self.left_out.of_subjects(subjects)
         panel = left_out.panel if left_out else self.panel._of_subjects(subjects)
         with silenced(DataWarning):  # they were given for the whole
@@ -198,7 +200,7 @@ class Problem:
         self.panel, self.left_out = left_out.panel if left_out else panel, left_out
         self.weights = self.panel._weights
         if left_out is not None:
-            initial = doubt_of(self.logits).initial
+            initial = hidden_of(self.logits).initial
             self.histories = left_out.apply(self.graph, self.histories, initial)
 
     def _count(self) -> tuple[int, float]:
@@ -225,7 +227,7 @@ class Problem:
         return self
 
     def _read(self, panel: PanelData, is_template: bool) -> Histories:
-        histories = read_histories(panel, self.graph, doubt_of(self.logits))
+        histories = read_histories(panel, self.graph, hidden_of(self.logits))
         if not is_template:
             check_possible(panel, self.graph, histories)
         return histories
@@ -236,10 +238,11 @@ class Problem:
         process, periods = self.design.process, self.design.covariates.periods
         try:
             return make_likelihood(process, self.histories, periods, self.options.threads or 1)
-        except TooManyPinsError as error:
+        except TooManyLatentTimesError as error:
             raise ModelError(
                 f"The likelihood of subject {listing(self.panel.subjects[error.args[0]])} must "
-                f"carry the unseen times of more than {MOST_PINS} events past later events, which "
+                f"carry the unseen times of more than {MOST_LATENT_TIMES} events past later "
+                "events, which "
                 "is the limit. Remove the time of an event from effects=, or give its exact times."
             ) from None
 
@@ -275,7 +278,7 @@ class Problem:
 
     def choose_rule(self, coefficients: NDArray, *, looser: float = 1.0) -> Choice:
         """A rule that meets ``looser × tol`` at and around one point."""
-        target = Target(looser * self.tol, self.weights, self.radius, rough=looser > 1)
+        target = Target(looser * self.tol, self.weights, self.radius, coarse=looser > 1)
         return self._choose([self.design.parameters(coefficients)], target)
 
     def choose_rule_across(self, points: list[NDArray], share: float) -> Choice:
@@ -308,7 +311,8 @@ class Problem:
         if choice.error > self.tol:
             warn(
                 f"The log-likelihood at these values has an estimated error of {choice.error:.2g}, "
-                f"above tol={self.tol:g}, with the finest rule. A shape far outside 0.05 to 20, or "
+                f"above tol={self.tol:g}, with the finest rule. "
+                "A shape far outside 0.05 to 20, or "
                 "a hazard far too high for the data, is the usual cause.",
                 FitWarning,
             )

@@ -31,12 +31,12 @@ def _terms(log_time: Lanes, prepared: tuple[Lanes, ...]) -> tuple[Lanes, ...]:
     small = exp(minimum(z, -z))
     remainder = log1p_unit(small)
     exponent = minimum(power * (maximum(z, 0.0) + remainder), LARGEST_EXPONENT)  # log(1 + H)
-    share = where_less(z, 0.0, small, 1.0) / (1.0 + small)  # w/(1 + w)
+    fraction = where_less(z, 0.0, small, 1.0) / (1.0 + small)  # w/(1 + w)
     baseline = expm1(exponent)
     ratio = unless_saturated(ratio, baseline)
     by_exponent = ratio * (1.0 + baseline)
-    cumulative_by_z = by_exponent * power * share
-    log_hazard_by_z = (1.0 - share) + power * share
+    cumulative_by_z = by_exponent * power * fraction
+    log_hazard_by_z = (1.0 - fraction) + power * fraction
     return (
         ratio * baseline,
         log_factor + exponent + minimum(z, 0.0) - remainder - log_time,

@@ -23,7 +23,7 @@ def _terms(log_time: Lanes, prepared: tuple[float, float]) -> tuple[Lanes, ...]:
     time = exp(log_time)
     z = slope * time
     w = maximum(maximum(z, -z), 1e-100)
-    # Over (0, t), the mean hazard as a share of the highest, and that weighted by distance from
+    # Over (0, t), the mean hazard as a fraction of the highest, and that weighted by distance from
     # the lowest.
     mean = -expm1(-w) / w
     series = 0.0 * w

@@ -12,7 +12,7 @@ from pymc_ms._numerics.lanes import WIDTH, load, maximum, minimum, splat, store,
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import Clock, Family, Parameter, Request, Specification
 
-#: A time is past a cut when it exceeds it by this share, so that rounding cannot decide.
+#: A time is past a cut when it exceeds it by this fraction, so that rounding cannot decide.
 PAST_A_CUT = 1e-13
 MOST_CUTS = 200
 

@@ -31,7 +31,7 @@ _NODES, _WEIGHTS = roots_sh_legendre(10)
 
 @inlined
 def _basis(u: Lanes) -> tuple[Lanes, ...]:
-    """The four cubic B-splines that cover an interval, at the share ``u`` of it."""
+    """The four cubic B-splines that cover an interval, at the fraction ``u`` of it."""
     v = 1.0 - u
     return (
         v * v * v * (1 / 6),

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pymc_ms.design._covariates import GAP, Covariates
 from pymc_ms.design._growth import advanced
-from pymc_ms.design._parameters import RATIO, Part
+from pymc_ms.design._parameters import RATIO, ParameterDesign
 from pymc_ms.design._study import Problem
 from pymc_ms.errors import DataError, ModelError
 
@@ -44,7 +44,7 @@ def holding_bias(problem: Problem, coefficients: NDArray) -> dict[int, float]:
     return {edge: float(np.expm1(min(mean, 10.0))) for edge, mean in means.items()}
 
 
-def _change_in_terms(problem: Problem, part: Part, lags: NDArray) -> NDArray:
+def _change_in_terms(problem: Problem, part: ParameterDesign, lags: NDArray) -> NDArray:
     """By period and term, with any other time at a typical value."""
     covariates = problem.design.covariates
     later = advanced(covariates, part.advancing, lags)
@@ -59,7 +59,9 @@ def _change_in_terms(problem: Problem, part: Part, lags: NDArray) -> NDArray:
     return np.tensordot(factors, np.subtract(matrices, part.matrices(covariates)), 1)
 
 
-def _at_known_values(later: Covariates, covariates: Covariates, part: Part) -> Covariates:
+def _at_known_values(
+    later: Covariates, covariates: Covariates, part: ParameterDesign
+) -> Covariates:
     """Move each advanced value to the nearest one that the formula has read."""
     is_first = np.diff(covariates.periods, prepend=-1) > 0
     is_read = is_first & covariates.in_use[GAP][covariates.periods]
@@ -70,13 +72,15 @@ def _at_known_values(later: Covariates, covariates: Covariates, part: Part) -> C
     return later
 
 
-def _effect_on_hazard(problem: Problem, part: Part, parameters: NDArray) -> NDArray | float:
+def _effect_on_hazard(
+    problem: Problem, part: ParameterDesign, parameters: NDArray
+) -> NDArray | float:
     """Roughly, the change in the log hazard for a unit of the parameter."""
-    typical = problem.scaling.typical
+    starting = problem.scaling.starting_values
     block = next(block for block in problem.design.blocks if block.name == part.name)
     if part.role != "scale":
-        return 1 / typical.unit(block)
-    if shape := typical.sibling(block, "shape"):
+        return 1 / starting.unit(block)
+    if shape := starting.sibling(block, "shape"):
         return -np.exp(parameters[:, shape.slot])
-    spread = typical.sibling(block, "spread")
+    spread = starting.sibling(block, "spread")
     return -np.exp(-parameters[:, spread.slot]) if spread else -1.0

@@ -45,6 +45,6 @@ class Result(NamedTuple):
     modes: Sequence[Mode] = ()
     quadrature_error: float = float("nan")
     #: The warnings that the fit gave.
-    doubts: Sequence[str] = ()
+    warnings: Sequence[str] = ()
     mixing: pd.DataFrame | None = None
     smoothing_path: pd.DataFrame | None = None

@@ -16,7 +16,7 @@ from pymc_ms.kernels._packing import NONE
 #: A coefficient is weakly identified when its standard deviation is above this many units. Its
 #: 95% interval then spans a factor of more than 100,000 in a rate, scale or ratio.
 _WEAK = 3.0
-#: The share by which holding an advancing covariate may bias a hazard.
+#: The fraction by which holding an advancing covariate may bias a hazard.
 _MOST_BIAS = 0.05
 FEW_EVENTS = 10
 MOST_R_HAT = 1.01
@@ -52,7 +52,7 @@ def about_held_covariates(problem: Problem, coefficients: NDArray) -> list[str]:
 
 def about_identification(problem: Problem, sd: NDArray, has_priors: bool) -> list[str]:
     """Some coefficients are barely informed. ``sd`` is in each coefficient's unit."""
-    doubts, design, graph = [], problem.design, problem.graph
+    messages, design, graph = [], problem.design, problem.graph
     for edge in [*range(len(graph.edges)), NONE]:
         own = [
             i
@@ -69,17 +69,17 @@ def about_identification(problem: Problem, sd: NDArray, has_priors: bool) -> lis
         ) * bool(np.isinf(sd[own]).any())
         remedy = "tighter priors" if has_priors else "priors, with fit_map() or sample()"
         if edge == NONE:
-            doubts.append(
+            messages.append(
                 f"Misclassification or the first state is weakly identified: the data say little "
                 f"about {listing(weak)}.{flat} Allow fewer kinds of error, or use {remedy}."
             )
             continue
-        doubts.append(
+        messages.append(
             f"The transition {graph.edge_names[edge]} is weakly identified: the data say little "
             f"about {listing(weak)} ({_events(problem, edge, weak)}).{flat} Use a simpler family, "
             f"fewer covariates or merged levels there, or {remedy}."
         )
-    return doubts
+    return messages
 
 
 def _events(problem: Problem, edge: int, names: list[str]) -> str:
@@ -104,7 +104,7 @@ def _events(problem: Problem, edge: int, names: list[str]) -> str:
 
 def about_sparseness(problem: Problem, has_priors: bool, but: Sequence[str] = ()) -> list[str]:
     """Transitions with few events, other than those that the messages in ``but`` are about."""
-    doubts = []
+    messages = []
     for edge, name in enumerate(problem.graph.edge_names):
         own = [
             problem.design.names[i]
@@ -120,32 +120,32 @@ def about_sparseness(problem: Problem, has_priors: bool, but: Sequence[str] = ()
             advice = (
                 f"the priors of {listing(own)} matter. Check them with fit.prior_shift()."
                 if has_priors
-                else f"normal intervals for {listing(own)} are rough. See fit.profile_intervals(), "
+                else f"normal intervals for {listing(own)} are poor. See fit.profile_intervals(), "
                 "or use priors with sample()."
             )
             events = _events(problem, edge, [])
-            doubts.append(f"The transition {name} is sparse ({events}), so {advice}")
-    return doubts
+            messages.append(f"The transition {name} is sparse ({events}), so {advice}")
+    return messages
 
 
 def about_mixing(mixing: pd.DataFrame, chains: int, divergences: int) -> list[str]:
     """The chains cannot be trusted."""
-    doubts = []
+    messages = []
     if divergences:
-        doubts.append(
+        messages.append(
             f"The sampler had {count(divergences, 'divergence')}, so it may have missed part of "
             "the posterior. Pass target_accept=0.99, or tighten the vaguest priors."
         )
     apart = mixing.index[mixing["r_hat"] > MOST_R_HAT]
     if len(apart):
-        doubts.append(
+        messages.append(
             f"The chains did not converge: r_hat is up to {mixing['r_hat'].max():.3f}, for "
             f"{listing(apart, 3)}. Take more draws, and look at .modes for rival optima."
         )
     few = mixing.index[~(mixing["ess_bulk"] >= LEAST_ESS_A_CHAIN * chains)]
     if len(few):
-        doubts.append(
+        messages.append(
             f"The effective sample size is below {LEAST_ESS_A_CHAIN} a chain for "
             f"{listing(few, 3)}. Take more draws."
         )
-    return doubts
+    return messages

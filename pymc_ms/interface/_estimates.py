@@ -220,12 +220,12 @@ class Estimates:
             lines.append("each group's own effect is in .summary()")
         if self._weak():
             lines.append("? marks what is weakly identified; .summary() has where the search ended")
-        return lines + [f"Warning: {doubt}" for doubt in result.doubts]
+        return lines + [f"Warning: {message}" for message in result.warnings]
 
     def _weak(self) -> list[str]:
         """The coefficients of which a warning says that the search's estimate means little."""
-        warned = [doubt for doubt in self._result.doubts if "is weakly identified" in doubt]
-        return [name for name in self._index if any(show(name) in doubt for doubt in warned)]
+        warned = [message for message in self._result.warnings if "is weakly identified" in message]
+        return [name for name in self._index if any(show(name) in message for message in warned)]
 
     def _shown(self) -> tuple[pd.DataFrame, dict[str, Any]]:
         whole = dict.fromkeys(("ess_bulk", "ess_tail"), "{:.0f}".format)

@@ -104,7 +104,7 @@ class Checks(Predictions):
         progressbar: bool = True,
         since_start: bool | None = None,
     ) -> Check:
-        """The share last seen in each state over time: observed and expected.
+        """The proportion last seen in each state over time: observed and expected.
 
         Both are Aalen–Johansen estimates over the same subjects at risk, one from the recorded
         moves and one from those that the model expects. So neither the visits, nor censoring, nor
@@ -115,17 +115,17 @@ class Checks(Predictions):
         times
             By default 11, which span the follow-up.
         replicates, seed, progressbar
-            For a fit from `sample_prior`, whose expected shares come from simulated data.
+            For a fit from `sample_prior`, whose expected proportions come from simulated data.
         since_start
             True counts times from each subject's first row. False takes them on the panel's
-            scale, such as age; the shares are then of those who have entered by then. The default
+            scale, such as age; the proportions are then of those who have entered by then. The default
             is True, unless more of ``times`` lie within follow-up on the panel's scale.
 
         Returns
         -------
         Check
             Its ``table`` has, by time and state, ``observed``, ``expected``, and the pointwise
-            95% limits ``lower`` and ``upper`` for the observed share.
+            95% limits ``lower`` and ``upper`` for the observed proportion.
         """
         run = Run(replicates, seed, None, progressbar)
         table, description, since = prevalence_table(self._fitted(), times, since_start, run)
@@ -133,7 +133,7 @@ class Checks(Predictions):
         return Check(
             table,
             partial(figures.plot_prevalence, time_label=label),
-            f"Compares {description}, by {label}. Observed shares that stay outside their 95% "
+            f"Compares {description}, by {label}. Observed proportions that stay outside their 95% "
             "limits show where the model fits badly.",
         )
 

@@ -40,7 +40,7 @@ class Ladder(NamedTuple):
     size: int
     #: Sequences on which a value is refined until it settles.
     references: Sequence[int]
-    rough_references: Sequence[int]
+    coarse_references: Sequence[int]
     #: The levels whose rounds die out whenever the true ones do.
     steady: Sequence[int] = ()
 

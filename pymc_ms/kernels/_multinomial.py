@@ -22,14 +22,16 @@ def _log_sum(parameters: NDArray, options: NDArray, least: int) -> float:
 
 
 @compiled
-def log_share(parameters: NDArray, options: NDArray) -> float:
+def log_probability(parameters: NDArray, options: NDArray) -> float:
     """The log of the probability."""
     return _log_sum(parameters, options, 1) - _log_sum(parameters, options, 0)
 
 
 @compiled
-def pull_back_share(parameters: NDArray, options: NDArray, bar: float, gradient: NDArray) -> None:
-    """Add ``bar`` times the gradient of `log_share`."""
+def pull_back_probability(
+    parameters: NDArray, options: NDArray, bar: float, gradient: NDArray
+) -> None:
+    """Add ``bar`` times the gradient of `log_probability`."""
     some, every = _log_sum(parameters, options, 1), _log_sum(parameters, options, 0)
     for at in range(0, options.size, 2):
         if options[at] != NONE:

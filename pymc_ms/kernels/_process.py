@@ -15,7 +15,7 @@ from pymc_ms.graph import StateGraph, States
 from pymc_ms.kernels._packing import NONE
 
 
-class Trend(NamedTuple):
+class TimeEffect(NamedTuple):
     """A log hazard ratio per unit of a power of the duration, or of the panel's time."""
 
     slot: int
@@ -56,25 +56,28 @@ class Hazard(NamedTuple):
     #: The log hazard ratio per unit of the time of an earlier event, which is given as the states
     #: in which it has happened. An edge that has any of these also has an `entry_slot`.
     event_slots: tuple[tuple[States, int], ...] = ()
-    trends: tuple[Trend, ...] = ()
+    time_effects: tuple[TimeEffect, ...] = ()
     #: The log odds of this edge in the embedded chain. A state's last edge has none.
     logit_slot: int | None = None
     steps: tuple[Step, ...] = ()
-    #: The slots of the trends that are in a Weibull's log scale. In the log hazard they are
+    #: The slots of the time effects that are in a Weibull's log scale. In the log hazard they are
     #: multiplied by −shape.
-    scale_trends: tuple[int, ...] = ()
+    scale_effects: tuple[int, ...] = ()
 
     @property
-    def time_slots(self) -> list[Trend]:
+    def time_slots(self) -> list[TimeEffect]:
         """The slots that are multiplied by a function of any time. A step has the power 0."""
         earlier = [] if self.entry_slot is None else [self.entry_slot]
         earlier += dict(self.event_slots).values()
-        return [*(Trend(slot, 1, True) for slot in earlier), *self.running]
+        return [*(TimeEffect(slot, 1, True) for slot in earlier), *self.running]
 
     @property
-    def running(self) -> list[Trend]:
-        """The trends, and then the steps with the power 0."""
-        return [*self.trends, *(Trend(step.slot, 0, step.is_calendar) for step in self.steps)]
+    def running(self) -> list[TimeEffect]:
+        """The time effects, and then the steps with the power 0."""
+        return [
+            *self.time_effects,
+            *(TimeEffect(step.slot, 0, step.is_calendar) for step in self.steps),
+        ]
 
     @property
     def is_memoryless(self) -> bool:
@@ -83,7 +86,7 @@ class Hazard(NamedTuple):
             (self.family._clock == "forward" or isinstance(self.family, Exponential))
             and self.entry_slot is None
             and self.logit_slot is None
-            and all(trend.is_calendar for trend in self.running)
+            and all(effect.is_calendar for effect in self.running)
         )
 
     def kinks(self, clock: str, every: bool = False) -> tuple[float, ...]:
@@ -105,18 +108,18 @@ class Process(NamedTuple):
     #: ``"visits"`` or a grid, at which to freeze the hazards.
     piecewise: str | NDArray | None = None
 
-    def shares(self, seen: Observation, state: int, is_start: bool) -> list[tuple[int, ...]]:
-        """The probabilities by which an observation multiplies a state, for `log_share`."""
-        shares = []
+    def factors(self, seen: Observation, state: int, is_start: bool) -> list[tuple[int, ...]]:
+        """The probabilities by which an observation multiplies a state, for `log_probability`."""
+        factors = []
         if is_start and (self.initial or len(seen.states) > 1):
             is_modelled = seen.states <= self.initial.keys()
             starts = self.initial if is_modelled else dict.fromkeys(seen.states, NONE)
-            shares.append([(slot, other == state) for other, slot in starts.items()])
+            factors.append([(slot, other == state) for other, slot in starts.items()])
         if seen.reading:
             wrong = [(s, b in seen.reading) for (a, b), s in self.errors.items() if a == state]
-            shares.append([(NONE, state in seen.reading), *wrong])
+            factors.append([(NONE, state in seen.reading), *wrong])
         return [
-            tuple(int(number) for option in share for number in option)
-            for share in shares
-            if not all(chosen for _, chosen in share)
+            tuple(int(number) for option in logit for number in option)
+            for logit in factors
+            if not all(chosen for _, chosen in logit)
         ]

@@ -12,8 +12,8 @@ from pymc_ms.kernels._packing import Packed
 #: The most rounds of unseen moves in one gap. A round goes at least once around a cycle.
 MOST_ROUNDS = 64
 _ROUNDING = 1e-14
-#: No subject gets more than this many equal shares of the tolerance.
-_MOST_SHARES = 30
+#: No subject gets more than this many equal parts of the tolerance.
+_MOST_PARTS = 30
 
 
 class TooManyMovesError(Exception):
@@ -33,7 +33,7 @@ class Target(NamedTuple):
     #: How far each slot may move with the error still within ``tol``, to first order.
     radius: NDArray
     #: Give up early on hard subjects, as suits a search that is still far from its end.
-    rough: bool = False
+    coarse: bool = False
     #: Measure errors in the probabilities, and not in their logs.
     absolute: bool = False
 
@@ -56,7 +56,7 @@ class Reference:
         self.budget = target.tol / max(target.weights[pending].sum(), 1.0)
         self._negligible = self.budget / 2 if gaps.cyclic.any() else None
         ladder = likelihood.ladder
-        first, *later = ladder.rough_references if target.rough else ladder.references
+        first, *later = ladder.coarse_references if target.coarse else ladder.references
         #: The rounds that matter by gap and state, and the level that each subject ended on.
         self.rounds = np.ones(likelihood.rounds_shape, np.int64)
         self.levels = np.full(len(likelihood.everyone), first)
@@ -98,7 +98,7 @@ class Reference:
         """Count rounds on a cheap rule, so that a hopeless case is found in moments."""
         if self._negligible is not None:
             ladder = self._likelihood.ladder
-            endless = self._evaluate(ladder.rough_references[0], subjects)[1]
+            endless = self._evaluate(ladder.coarse_references[0], subjects)[1]
             self._evaluate(next(k for k in ladder.references if k in ladder.steady), endless[:1])
 
     def _evaluate(self, level: int, subjects: NDArray) -> tuple[Evaluation, NDArray]:
@@ -151,9 +151,9 @@ def choose_rule(likelihood: Likelihood, points: Sequence[NDArray], target: Targe
         pending = pending[levels[pending] > level]
         if not len(pending):
             break
-        # What easy subjects leave of their share goes to hard ones, where nodes cost most.
+        # What easy subjects leave of their fraction goes to hard ones, where nodes cost most.
         left = (0.8 * target.tol - spent) / max(target.weights[pending].sum(), 2.0)
-        allowed = min(left, _MOST_SHARES * budget)
+        allowed = min(left, _MOST_PARTS * budget)
         quadrature = likelihood.quadrature(np.full(len(subject_of_gap), level), rounds)
         error, excess = np.mean(
             [

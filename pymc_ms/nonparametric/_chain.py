@@ -27,7 +27,7 @@ def bin_ends(graph: StateGraph, histories: Histories) -> NDArray:
     A bin holds one move. So there is another just before each exact time, and more in any gap
     that could not otherwise hold its moves.
     """
-    first, n_stops = histories.tracks()
+    first, n_stops = histories.segments()
     ends = np.arange((n_stops - 1).sum()) + np.repeat(
         first + 1 - np.cumsum(n_stops - 1) + n_stops - 1, n_stops - 1
     )
@@ -80,7 +80,7 @@ class Chain:
         return self._trees.setdefault(allowed, len(self._trees))
 
     def _make_plan(self, histories: Histories) -> None:
-        graph, seen, (first, n_stops) = self.graph, histories.observations, histories.tracks()
+        graph, seen, (first, n_stops) = self.graph, histories.observations, histories.segments()
         first, n_stops = first[n_stops > 1], n_stops[n_stops > 1]
         bins = np.searchsorted(self.times, histories.times)
         bounds = np.r_[0, np.cumsum(n_stops)]
@@ -88,10 +88,10 @@ class Chain:
         keys, key_codes = np.unique(
             bins[positions] * len(seen) + histories.codes[positions], return_inverse=True
         )
-        patterns, self._track = group_patterns(key_codes, bounds)
+        patterns, self._segment = group_patterns(key_codes, bounds)
         self._subject = histories.subject_of[first]
         stops: list[tuple[int, ...]] = []
-        tracks, self._pattern, self._sign = [], [], []
+        segments, self._pattern, self._sign = [], [], []
         for index, pattern in enumerate(patterns):
             ends, codes = np.divmod(keys[pattern], len(seen))
             rows, start = [seen[code] for code in codes], self._mask(seen[codes[0]].states, True)
@@ -114,9 +114,9 @@ class Chain:
                 stops.append(
                     (ends[0], ends[given], self._tree(graph.states), -1, self._mask(graph.states))
                 )
-            tracks += [track[:4] for track in own]
+            segments += [segment[:4] for segment in own]
             self._pattern += [index] * len(own)
-            self._sign += [track[4] for track in own]
+            self._sign += [segment[4] for segment in own]
         masks = [
             [(s in states) / (len(states) if shared else 1) for s in self._order]
             for states, shared in self._masks
@@ -127,12 +127,12 @@ class Chain:
             np.array(list(self._trees), float),
             np.array(masks),
             np.array(stops, np.int64),
-            np.array(tracks, np.int64),
+            np.array(segments, np.int64),
         )
 
-    def track_weights(self, weights: NDArray) -> NDArray:
+    def segment_weights(self, weights: NDArray) -> NDArray:
         """From the subjects' weights."""
-        return np.bincount(self._track, weights[self._subject])[self._pattern] * self._sign
+        return np.bincount(self._segment, weights[self._subject])[self._pattern] * self._sign
 
     def by_state(self, values: NDArray) -> NDArray:
         """By bin and way: the sum over the ways from the same state."""
@@ -148,7 +148,7 @@ class Chain:
         )
 
     def expect(self, ways: NDArray, weights: NDArray) -> Expected:
-        """The E-step, for weights by track."""
+        """The E-step, for weights by segment."""
         size = len(self.graph.edges)
         moves = np.ascontiguousarray(ways[:, :size])
         stays = np.ascontiguousarray(ways[:, size + self._order])

@@ -18,7 +18,7 @@ from pymc_ms._numerics.jit import compile_entry, compiled, pasted
 
 #: A stop's columns: its bins before any move that is seen, its tree, and two rows of the masks.
 FIRST, END, TREE, JUMPS, KEPT = range(5)
-#: A track's columns. The weight of a `GHOSTS` track is divided by the previous one's probability.
+#: A segment's columns. A `GHOSTS` segment's weight is divided by the previous one's probability.
 FIRST_STOP, N_STOPS, START, GHOSTS = range(4)
 
 
@@ -91,20 +91,23 @@ def _cover(nodes: NDArray, top: int, first: int, end: int, bins: int, base: int)
 
 
 @compiled
-def _run_track(
+def _run_segment(
     plan: tuple[NDArray, ...],
-    track: int,
+    segment: int,
     weight: float,
     moves: NDArray,
     by_move: NDArray,
     scratch: tuple[NDArray, ...],
 ) -> float:
-    """Add a track's derivatives, times its weight. Returns its log-likelihood."""
-    (edges, _, masks, stops, tracks), (trees, bars, vectors, nodes, factors) = plan, scratch
+    """Add a segment's derivatives, times its weight. Returns its log-likelihood."""
+    (edges, _, masks, stops, segments), (trees, bars, vectors, nodes, factors) = plan, scratch
     size, bins, loglik, top = masks.shape[1], len(moves), 0.0, 0
-    first, end = tracks[track, FIRST_STOP], tracks[track, FIRST_STOP] + tracks[track, N_STOPS]
+    first, end = (
+        segments[segment, FIRST_STOP],
+        segments[segment, FIRST_STOP] + segments[segment, N_STOPS],
+    )
     for state in range(size):
-        vectors[0, state] = masks[tracks[track, START], state]
+        vectors[0, state] = masks[segments[segment, START], state]
     for stop in range(first, end):
         done = top
         top = _cover(
@@ -161,10 +164,10 @@ def _build_entry(version: int) -> Callable[..., float]:
         plan: Any, weights: NDArray, moves: NDArray, stays: NDArray, out: tuple[NDArray, NDArray]
     ) -> float:
         assert version > 0
-        (edges, allowed, _, _, tracks), (bins, size) = plan, stays.shape
+        (edges, allowed, _, _, segments), (bins, size) = plan, stays.shape
         longest = 0
-        for track in range(len(tracks)):
-            longest = max(longest, tracks[track, N_STOPS])
+        for segment in range(len(segments)):
+            longest = max(longest, segments[segment, N_STOPS])
         room = (longest + 1) * (2 * int(math.log2(bins)) + 6)
         shape = (2 * bins * len(allowed), size, size)
         scratch = (
@@ -176,13 +179,13 @@ def _build_entry(version: int) -> Callable[..., float]:
         )
         _build(scratch[0], moves, stays, edges, allowed)
         total = latest = 0.0
-        for track in range(len(tracks)):
-            weight = weights[track] * (math.exp(-latest) if tracks[track, GHOSTS] else 1.0)
+        for segment in range(len(segments)):
+            weight = weights[segment] * (math.exp(-latest) if segments[segment, GHOSTS] else 1.0)
             if weight:
-                latest = _run_track(plan, track, weight, moves, out[0], scratch)
+                latest = _run_segment(plan, segment, weight, moves, out[0], scratch)
                 if latest == -math.inf:
                     return -math.inf
-                total += 0.0 if tracks[track, GHOSTS] else weight * latest
+                total += 0.0 if segments[segment, GHOSTS] else weight * latest
         _pull_back(scratch[0], scratch[1], edges, allowed, out)
         return total
 

@@ -28,7 +28,7 @@ class Solution(NamedTuple):
 
 
 def violations(expected: Expected) -> NDArray:
-    """Minus the reduced gradients, as shares of the number at risk plus 1."""
+    """Minus the reduced gradients, as fractions of the number at risk plus 1."""
     return (expected.slopes - expected.at_risk) / (expected.at_risk + 1)
 
 
@@ -48,7 +48,7 @@ def poisson_step(chain: Chain, ways: NDArray, expected: Expected) -> NDArray:
     rates = ways * total / leaving
     after_first = np.where(
         total < 1e-6, 0.5, 1 / leaving - 1 / total
-    )  # the share of the bin that is left
+    )  # the fraction of the bin that is left
     unseen = followed - expected.at_risk + chain.by_state(counts * is_edge) * after_first
     rates = (
         np.divide(counts + rates * unseen, followed, out=rates, where=followed > 1e-250) * is_edge

@@ -61,7 +61,7 @@ class Npmle:
         )
         self.loglik: float = float(self.history[-1])
         self.iterations: int = longest - 1
-        #: Whether no reduced gradient is below −``tol``, as a share of the number at risk plus 1.
+        #: Whether no reduced gradient is below −``tol``, relative to the number at risk plus 1.
         self.is_optimal: bool = all(solution.violation <= tol for solution in solutions)
 
     @property
@@ -203,7 +203,7 @@ def _resampled(
     estimates = []
     for chain, weights in ((stratum.chain, stratum.weights) for stratum in strata):
         drawn = rng.multinomial(max(round(weights.sum()), 1), weights / weights.sum())
-        solution = maximise(chain, chain.track_weights(drawn), *options)
+        solution = maximise(chain, chain.segment_weights(drawn), *options)
         if solution.violation > options[1]:
             raise ModelError("A refit stopped before the optimum. Raise max_iterations= or tol=.")
         estimates.append(Jumps(chain, solution))
@@ -270,7 +270,7 @@ def npmle(
         solutions = []
         for group in groups:
             solutions.append(
-                maximise(group.chain, group.chain.track_weights(group.weights), *options, advance)
+                maximise(group.chain, group.chain.segment_weights(group.weights), *options, advance)
             )
             advance(1)
     if not all(np.isfinite(solution.history[-1]) for solution in solutions):

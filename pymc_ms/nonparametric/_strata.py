@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import show
 from pymc_ms.data._columns import column
-from pymc_ms.data._histories import Doubt, read_histories
+from pymc_ms.data._histories import Hidden, read_histories
 from pymc_ms.data._observations import Histories
 from pymc_ms.data._panel import PanelData
 from pymc_ms.data._possible import check_possible
@@ -22,7 +22,7 @@ _LARGEST = 50_000_000
 
 
 class Stratum(NamedTuple):
-    """Some subjects, and the shares of the states in those of them who are first to be followed."""
+    """Some subjects, and the proportion in each state among the first of them to be followed."""
 
     label: Hashable
     chain: Chain
@@ -38,7 +38,7 @@ def read_strata(
         raise ModelError(
             f"The data must be a Panel, not {type(panel).__name__}. Make one with ms.Panel(frame)."
         )
-    histories = read_histories(panel, graph, Doubt())
+    histories = read_histories(panel, graph, Hidden())
     check_possible(panel, graph, histories)
     if refuse_exact and any(seen.jump_from for seen in histories.observations):
         raise ModelError(

@@ -45,7 +45,7 @@ def plot_counts(table: pd.DataFrame, title: str, ax: Any) -> Any:
 
 
 def plot_prevalence(table: pd.DataFrame, time_label: str, ax: Any) -> Any:
-    """The share last seen in each state, against the expected share with its limits."""
+    """The proportion last seen in each state, against the expected proportion with its limits."""
     ax = one_axes(ax)
     for index, (state, rows) in enumerate(table.reset_index().groupby("state", sort=False)):
         ax.plot(rows["time"], rows["expected"], color=colour(index), label=text(state))
@@ -53,7 +53,7 @@ def plot_prevalence(table: pd.DataFrame, time_label: str, ax: Any) -> Any:
             rows["time"], rows["lower"], rows["upper"], color=colour(index), alpha=0.18, linewidth=0
         )
         ax.plot(rows["time"], rows["observed"], "o", color=colour(index), markersize=4)
-    ax.set(xlabel=text(time_label), ylabel="share last seen in the state")
+    ax.set(xlabel=text(time_label), ylabel="proportion last seen in the state")
     ax.legend(
         frameon=False,
         fontsize="small",

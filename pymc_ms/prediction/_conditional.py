@@ -32,7 +32,7 @@ def starting(states: Iterable[int], unit: int, time: float, spent: float = 0.0) 
     return Past(unit, [entry, entry._replace(conditions=True)], [time - spent, time])
 
 
-class Futures:
+class ConditionalProbabilities:
     """By past, lag and ending: the probability of that ending so long after that past.
 
     The lags are the same for all pasts, or have a row for each.
@@ -99,7 +99,7 @@ class Futures:
         return np.where(self._now, self._at_once, values)
 
 
-class StateFutures(Futures):
+class ConditionalStates(ConditionalProbabilities):
     """An ending for each state. The dearest, a lone absorbing state, is what the rest leave."""
 
     def __init__(self, problem: Problem, pasts: Sequence[Past], lags: NDArray) -> None:

@@ -12,11 +12,11 @@ from pymc_ms.design._study import Problem
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.kernels._choice import make_likelihood
 from pymc_ms.kernels._packing import Packed
-from pymc_ms.kernels.semi_markov._branches import MOST_PINS, TooManyPinsError
+from pymc_ms.kernels.semi_markov._branches import MOST_LATENT_TIMES, TooManyLatentTimesError
 from pymc_ms.likelihood._accuracy import MOST_ROUNDS, Target, TooManyMovesError, choose_rule
 
 #: From this accuracy on, coarse rules serve as references.
-_ROUGH = 1e-3
+_COARSE = 1e-3
 
 
 class OutOfReachError(ModelError):
@@ -75,9 +75,10 @@ class Forecast:
             process = process._replace(piecewise=np.r_[histories.times.min(), process.piecewise])
         try:
             self._likelihood = make_likelihood(process, histories, np.cumsum(begins) - 1)
-        except TooManyPinsError:
+        except TooManyLatentTimesError:
             raise ModelError(
-                f"This prediction must carry the unseen times of more than {MOST_PINS} events, "
+                f"This prediction must carry the unseen times of more than "
+                f"{MOST_LATENT_TIMES} events, "
                 "which is the limit. Estimate it from fit.simulate() instead."
             ) from None
         except ModelError as error:
@@ -93,7 +94,7 @@ class Forecast:
         if not self._possible.any():
             return None
         weights = np.ones(self._possible.sum())
-        options = {"rough": accuracy >= _ROUGH, "absolute": not self._relative}
+        options = {"coarse": accuracy >= _COARSE, "absolute": not self._relative}
         target = Target(accuracy * len(weights), weights, self._radius, **options)
         try:
             choice = choose_rule(self._likelihood, [point[self._rows] for point in points], target)

@@ -119,7 +119,7 @@ class Population:
             self._periods = np.arange(len(frame))
             self._design = profile_design(problem.design, frame)
         if profiles is not None:
-            self._doubt_groups()
+            self._warn_of_new_groups()
 
     def parameters(self, coefficients: NDArray, seed: int | None = None) -> NDArray:
         """By unit and slot, at the start."""
@@ -182,7 +182,7 @@ class Population:
             ]
         return frame.iloc[self.examples]
 
-    def _doubt_groups(self) -> None:
+    def _warn_of_new_groups(self) -> None:
         for group, codes in zip(self._design.groups, self._design.group_codes, strict=True):
             unknown = self._design.covariates.column(group.column, "", False)[codes < 0].dropna()
             if len(unknown := unknown[unknown != "new"]):

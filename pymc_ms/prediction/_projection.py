@@ -157,14 +157,14 @@ class Projection:
         if is_endless and not discount:  # a class of states that cannot be left takes all the time
             stopped |= set(np.flatnonzero((reach <= reach.T).all(axis=1)).tolist())
         is_moving = ~np.isin(np.arange(size), list(stopped))
-        values, gains, shares = np.zeros((3, *lags.shape, size, size))
+        values, gains, earlier = np.zeros((3, *lags.shape, size, size))
         pending, step = np.ones(lags.shape, bool), 0
         while pending.any():
             horizons = np.minimum(lags, _FIRST_REACH * self._span * _FURTHER**step)
             solver, parameters = self.solver(point, horizons)
             tasks = np.nonzero(pending)[0], (0.0, horizons[pending], spent), (sources, stopped)
             times, chances = solver.expect(parameters, *tasks, of_times=True)
-            gain, change, step = times - values[pending], chances - shares[pending], step + 1
+            gain, change, step = times - values[pending], chances - earlier[pending], step + 1
             is_open = is_moving & (chances * horizons[pending][:, None, None] > 1e-7 * times)
             is_open &= (gain > 1e-6 * times) | (chances > 1e-6)
             is_steady = (np.abs(change) <= 1e-6 * chances + 1e-9 * is_moving).all(axis=(1, 2))
@@ -177,7 +177,7 @@ class Projection:
             goes_on = is_open.any(axis=(1, 2)) & (rest[:, 0, 0] > 0) & ~is_last
             rest = -np.expm1(-discount * rest) / discount if discount else rest
             later = product(chances * (~is_moving & ~goes_on[:, None, None]), rest)
-            values[pending], gains[pending], shares[pending] = times + later, gain, chances
+            values[pending], gains[pending], earlier[pending] = times + later, gain, chances
             pending[pending] = goes_on
         if is_endless and not discount:
             values[(np.isinf(values) & ~is_moving) @ reach] = np.inf  # all of such a class

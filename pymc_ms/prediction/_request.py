@@ -117,7 +117,7 @@ def population_for(
     check_clock(problem, starts, "The start")
     if profiles is not None:
         if request.advance is None:
-            _doubt_drift(problem)
+            _warn_of_drift(problem)
         slopes = _in_profiles(problem, profiles, slopes, starts[0], is_relative)
         return Population(problem, profiles, starts=starts, slopes=slopes)
     on_calendar = is_dated(problem) or any(f._clock == "forward" for f in problem.families)
@@ -125,7 +125,7 @@ def population_for(
     population = Population(
         problem, None, np.column_stack(keys + (apart or [])), starts=starts, slopes=slopes
     )
-    _doubt_changes(problem, [*slopes, *problem.design.covariates.advancing])
+    _warn_of_changes(problem, [*slopes, *problem.design.covariates.advancing])
     return population
 
 
@@ -189,12 +189,12 @@ def _in_profiles(
                     f"{listing(profiles[own][~np.isfinite(values)])}."
                 )
             if is_dated(problem) or not is_relative:
-                _doubt_start(problem, name, values, start)
+                _warn_of_start(problem, name, values, start)
             found[own] = slope
     return found
 
 
-def _doubt_start(problem: Problem, name: Hashable, values: NDArray, start: float) -> None:
+def _warn_of_start(problem: Problem, name: Hashable, values: NDArray, start: float) -> None:
     """On an age scale, a covariate that is the age says when a profile starts. So does start=."""
     covariates = problem.design.covariates
     is_staggered = np.ptp(problem.panel._times[problem.panel._bounds[:-1]]) > 0
@@ -219,7 +219,7 @@ def _doubt_start(problem: Problem, name: Hashable, values: NDArray, start: float
         )
 
 
-def _doubt_changes(problem: Problem, advancing: list[Hashable]) -> None:
+def _warn_of_changes(problem: Problem, advancing: list[Hashable]) -> None:
     """The average holds each covariate at its first value, which later rows may contradict."""
     histories, rows = problem.histories, problem.design.covariates.rows
     subject, changing = histories.subject_of[histories.starts_gap], {}
@@ -237,7 +237,7 @@ def _doubt_changes(problem: Problem, advancing: list[Hashable]) -> None:
         )
 
 
-def _doubt_drift(problem: Problem) -> None:
+def _warn_of_drift(problem: Problem) -> None:
     """A column that was computed from age moves one way with time, but along no common line."""
     histories, covariates, drifting = problem.histories, problem.design.covariates, []
     gaps = np.flatnonzero(histories.starts_gap & np.roll(histories.starts_gap, -1))

@@ -45,7 +45,7 @@ class Stays:
         #: The families' own cumulative hazards, where those are the model's.
         self._tables: Sojourns | None = None
         is_plain = not (isinstance(process.piecewise, np.ndarray) or self._population.growth)
-        is_plain &= not any(hazard.trends for hazard in self._hazards)
+        is_plain &= not any(hazard.time_effects for hazard in self._hazards)
         if is_plain and not (is_dated(problem) and np.ptp(self._population.starts)):
             self._tables = Sojourns(process)
 

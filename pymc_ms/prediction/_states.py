@@ -17,7 +17,12 @@ from pymc_ms.errors import ModelError
 from pymc_ms.graph import States
 from pymc_ms.kernels._choice import is_markov
 from pymc_ms.prediction._beginning import Beginning, averaged, read_beginning
-from pymc_ms.prediction._conditional import Futures, Past, StateFutures, starting
+from pymc_ms.prediction._conditional import (
+    ConditionalProbabilities,
+    ConditionalStates,
+    Past,
+    starting,
+)
 from pymc_ms.prediction._estimand import (
     Estimand,
     Evaluator,
@@ -68,7 +73,7 @@ def state_curves(beginning: Beginning) -> Prepare:
             starting(np.flatnonzero(states).tolist(), unit, start, spent)
             for unit, (states, start) in enumerate(zip(first, population.starts, strict=True))
         ]
-        return StateFutures(problem, pasts, lags).prepare(population, points, accuracy, strict)
+        return ConditionalStates(problem, pasts, lags).prepare(population, points, accuracy, strict)
 
     def by_solver(projection: Projection, point: Point) -> NDArray:
         values = projection.probabilities(point, lags, spent, beginning.sources, _NOWHERE)
@@ -89,8 +94,10 @@ def avoidance_curves(beginning: Beginning, target: States) -> Prepare:
             starting([state], unit, population.starts[unit], spent)
             for unit, state in zip(units.tolist(), states.tolist(), strict=True)
         ]
-        futures = Futures(problem, pasts, lags[units], [Observation(others, others)])
-        inner = futures.prepare(population, points, accuracy, strict) if pasts else None
+        conditional = ConditionalProbabilities(
+            problem, pasts, lags[units], [Observation(others, others)]
+        )
+        inner = conditional.prepare(population, points, accuracy, strict) if pasts else None
 
         def evaluate(point: Point) -> NDArray:
             values = np.zeros((*lags.shape, 1))
@@ -188,7 +195,9 @@ def transition_probability(problem: Problem, times: Any, request: Request) -> Es
 
     def by_kernel(points: Sequence[Point], accuracy: float, strict: bool) -> Evaluator:
         pasts = [past(unit, state) for unit in range(len(before)) for state in range(size)]
-        inner = StateFutures(problem, pasts, lags).prepare(population, points, accuracy, strict)
+        inner = ConditionalStates(problem, pasts, lags).prepare(
+            population, points, accuracy, strict
+        )
         return lambda point: inner(point).reshape(-1, size, len(times), size).swapaxes(1, 2)
 
     def by_solver(projection: Projection, point: Point) -> NDArray:
@@ -205,7 +214,7 @@ def transition_probability(problem: Problem, times: Any, request: Request) -> Es
     )
 
 
-def from_first_rows(problem: Problem, lags: NDArray) -> tuple[Population, StateFutures]:
+def from_first_rows(problem: Problem, lags: NDArray) -> tuple[Population, ConditionalStates]:
     """Each fitted subject's states after its first row, given that row and its covariates then."""
     histories = problem.histories
     origin, first = histories.bounds[:-1], FollowUp(problem.graph, histories, problem.weights).first
@@ -218,4 +227,4 @@ def from_first_rows(problem: Problem, lags: NDArray) -> tuple[Population, StateF
         seen = [histories.observations[code] for code in histories.codes[positions]]
         seen[-1] = seen[-1]._replace(conditions=len(seen) > 1)
         pasts.append(Past(unit, seen, histories.times[positions].tolist()))
-    return population, StateFutures(problem, pasts, lags)
+    return population, ConditionalStates(problem, pasts, lags)

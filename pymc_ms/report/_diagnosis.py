@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import listing
 from pymc_ms.design._study import Problem
-from pymc_ms.inference import _warnings as doubts
+from pymc_ms.inference import _warnings as fit_warnings
 from pymc_ms.inference._result import ML, POSTERIOR, Result
 from pymc_ms.report._description import Text
 
@@ -16,7 +16,7 @@ def diagnose(problem: Problem, result: Result, contraction: NDArray | None) -> T
     """``contraction`` is by searched coefficient, where there are priors."""
 
     def warned(*words: str) -> list[str]:
-        return [doubt for doubt in result.doubts if any(word in doubt for word in words)]
+        return [message for message in result.warnings if any(word in message for word in words)]
 
     sections = {
         "Convergence": warned("did not converge", "effective sample size")
@@ -39,9 +39,9 @@ def diagnose(problem: Problem, result: Result, contraction: NDArray | None) -> T
     sections["Quadrature error"] = warned("estimated error") or [
         f"Fine. It is about {result.quadrature_error:.1g}, within tol={problem.tol:g}."
     ]
-    sections["Sparse transitions"] = doubts.about_sparseness(problem, result.method != ML) or [
-        f"Fine. Each has over {doubts.FEW_EVENTS} events."
-    ]
+    sections["Sparse transitions"] = fit_warnings.about_sparseness(
+        problem, result.method != ML
+    ) or [f"Fine. Each has over {fit_warnings.FEW_EVENTS} events."]
     uninformed = warned("weakly identified")
     if contraction is not None and (contraction < 0.5).any():
         names = np.array(problem.design.names[: len(contraction)])[contraction < 0.5]

@@ -115,7 +115,7 @@ def _walk(
     out: tuple[NDArray, NDArray],
 ) -> int:
     """Write one path. Returns its length; 0 if it is rejected; or NONE if it has no room."""
-    (tape, own, event_times, shares) = scratch
+    (tape, own, event_times, hazards) = scratch
     (times, states) = out
     piece, size, links = cohort.bounds[subject], 0, machine.links
     state, now = _choose(cohort.starts[subject], rng.random()), cohort.times[piece]
@@ -145,8 +145,8 @@ def _walk(
             if piece == cohort.checked[subject] and rng.random() >= cohort.accepted[subject, state]:
                 return 0
         for index in range(len(edges)):
-            shares[index] = _hazard(edges[index : index + 1], tape, budget)
-        state = machine.targets[record.first_edge + _choose(shares[: len(edges)], rng.random())]
+            hazards[index] = _hazard(edges[index : index + 1], tape, budget)
+        state = machine.targets[record.first_edge + _choose(hazards[: len(edges)], rng.random())]
         now = max(exit_time, now + max(4e-16 * abs(now), 1e-300))
     return NONE
 

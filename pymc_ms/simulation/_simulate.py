@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_ms.design._names import read_values
-from pymc_ms.design._options import Options, check_count, doubt_of, read_logits
+from pymc_ms.design._options import Options, check_count, hidden_of, read_logits
 from pymc_ms.design._specification import read_transitions
 from pymc_ms.design._study import Problem
 from pymc_ms.errors import ModelError
@@ -61,7 +61,7 @@ def simulate(
     graph = read_transitions(transitions)[0]
     options = Options(None, None, branching, misclassification, initial)
     frame = visit_frame(visits, ("subject", "time"), pd.DataFrame({"subject": range(subjects)}))
-    starts = doubt_of(read_logits(options, graph, graph.initial)).initial or graph.initial
+    starts = hidden_of(read_logits(options, graph, graph.initial)).initial or graph.initial
     hold_first_states(frame, ("subject", "time", "state"), graph.labels[min(starts)])
     problem = Problem(
         transitions,

@@ -32,7 +32,9 @@ _BY_SUBJECT = (
     "posterior_predictive",
     "prior_predictive",
 )
-_SCALARS = ("method", "loglik", "edf", "converged", "quadrature_error", "doubts")
+#: The fields of a `Result` that the record holds as they are, by their keys in the file.
+_SCALARS = {key: key for key in ("method", "loglik", "edf", "converged", "quadrature_error")}
+_SCALARS["doubts"] = "warnings"
 
 
 def save_fit(
@@ -77,7 +79,7 @@ def save_fit(
     }
     modes = [(mode.loglik, mode.estimates.to_numpy(), mode.starts) for mode in result.modes]
     record["result"] = (
-        {name: getattr(result, name) for name in _SCALARS} | tables | {"modes": modes}
+        {key: getattr(result, name) for key, name in _SCALARS.items()} | tables | {"modes": modes}
     )
     arrays: dict[str, Any] = {
         "estimates": ("coefficient", result.estimates),
@@ -160,7 +162,7 @@ def load_fit(
             ],
             mixing=saved["mixing"] and pd.DataFrame(saved["mixing"], problem.design.names),
             smoothing_path=saved["path"] and pd.DataFrame(saved["path"]),
-            **{name: saved[name] for name in _SCALARS},
+            **{name: saved[key] for key, name in _SCALARS.items()},
         )
         return problem, result, record["notes"]
     except (DataError, ModelError):

@@ -64,7 +64,7 @@ def read_panel(
 
 
 def invent_panel(problem: Problem) -> PanelData:
-    """Rows of nobody. They keep each covariate's levels, or its rough range, and nothing else."""
+    """Invented rows that keep only each covariate's levels, or its approximate range."""
     panel, rows, rng = problem.panel, problem.design.covariates.rows, np.random.default_rng(0)
     names = panel._subject_column, panel._time_column, panel._state_column
     if names[0] in rows:

@@ -30,14 +30,14 @@ def _fingerprint(family: Family, values: list[float], span: float) -> list[float
 def write_specification(problem: Problem, estimates: np.ndarray) -> dict[str, Any]:
     """Everything but the data and the priors."""
     design, transitions = problem.design, []
-    typical = np.append(estimates[: design.n_searched], 1.0)
+    starting = np.append(estimates[: design.n_searched], 1.0)
     for pair, hazard in zip(problem.graph.pairs, design.hazards, strict=True):
         family, settings = hazard.family, hazard.family._settings()
         if "k" in settings:
             settings["bounds"] = hazard.constants[:2]
         if isinstance(family, Custom):
             at = [
-                float(problem.scaling.mean(hazard.slot + i) @ typical)
+                float(problem.scaling.mean(hazard.slot + i) @ starting)
                 for i in range(family._n_slots)
             ]
             settings["check"] = (

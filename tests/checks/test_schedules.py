@@ -42,7 +42,7 @@ def test_kaplan_meier_agrees_with_a_true_model(name, words):
 
 
 def test_prevalence_at_ages():
-    """With nobody censored, it is the share last seen in each state of those who have entered."""
+    """With no censoring, it is the proportion of those entered last seen in each state."""
     frame = schedules.rows(1, 300, False, end=lambda _: 40)
     frame["time"] += frame["age0"]
     transitions, panel, _ = schedules.study(frame, origin="age0")

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import pymc_ms as ms
-from pymc_ms.inference.mcmc._pilot import _made_plausible
+from pymc_ms.inference.mcmc._pilot import _shrink_to_mode
 from pymc_ms.inference.search._modes import find_optima
 
 from simulation import illness_death
@@ -71,7 +71,7 @@ def test_a_rule_is_not_chosen_for_draws_that_no_chain_would_reach():
     problem, coordinates = model._problem, model._prior_coordinates
     best = find_optima(problem, coordinates, None, 1, np.random.default_rng(0), False)[0].optimum
     mode = coordinates.coefficients(best.point)
-    near, far = (_made_plausible(problem, coordinates, best, mode + step) for step in (0.02, 1.0))
+    near, far = (_shrink_to_mode(problem, coordinates, best, mode + step) for step in (0.02, 1.0))
     np.testing.assert_array_equal(near, mode + 0.02)
     assert model.loglik(mode + 1.0) < best.loglik - 40 < model.loglik(far) < best.loglik - 5
 

@@ -1,4 +1,4 @@
-"""Kinks, splines, trends, custom families and the embedded chain, against nested quadrature."""
+"""Kinks, splines, time effects, custom families and branching, against nested quadrature."""
 
 import numpy as np
 import pymc as pm

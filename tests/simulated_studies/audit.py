@@ -13,7 +13,7 @@ from simulated_studies.generator import Study
 import pymc_ms as ms
 
 GROUPS = [*predictions.ALL, *stays.ALL, *data_checks.ALL]
-# Each study puts a share of its questions again, to one of these twins of its fit.
+# Each study puts a fraction of its questions again, to one of these twins of its fit.
 TWINS = ["saved", "saved without data", "relabelled"]
 AGAIN = 0.5
 

@@ -8,7 +8,7 @@ import numpy as np
 # 500 studies compare about 200,000 numbers. At this limit, under 1 run in 100 has a false alarm.
 Z = 5.5
 PATHS = 20_000
-CELL_ERROR = 1e-3  # of the simulator's cells, as a share of a quantity's range
+CELL_ERROR = 1e-3  # of the simulator's cells, as a fraction of a quantity's range
 
 
 class Question(NamedTuple):

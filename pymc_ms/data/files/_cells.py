@@ -168,11 +168,11 @@ def _labels(column: _Column, roles: Roles, typed: bool) -> NDArray:
             return column.spread(
                 np.array([cell.casefold() == "true" for cell in cells]), column.absent
             )
-        _doubt_labels(column, cells, roles)
+        _warn_of_labels(column, cells, roles)
     return column.spread(cells, column.absent)
 
 
-def _doubt_labels(column: _Column, cells: NDArray, roles: Roles) -> None:
+def _warn_of_labels(column: _Column, cells: NDArray, roles: Roles) -> None:
     """Refuse text among times, and report labels that differ only in letter case."""
     is_number = np.array([any(p.fullmatch(cell) for p in NUMBERS.values()) for cell in cells])
     distinct = pd.Index(cells).unique()

@@ -56,7 +56,7 @@ def decode(data: bytes, encoding: str | None) -> str:
         except UnicodeError:
             continue
         if not known and name == "cp1252":
-            doubt_western(data)
+            warn_of_western(data)
         return text.lstrip("\N{ZERO WIDTH NO-BREAK SPACE}").rstrip("\x1a")
     raise DataError(
         f"The file is not text in {known or 'UTF-8 or a Western code page'}. Pass its encoding, "
@@ -64,7 +64,7 @@ def decode(data: bytes, encoding: str | None) -> str:
     )
 
 
-def doubt_western(data: bytes) -> None:
+def warn_of_western(data: bytes) -> None:
     """Warn if text that is read as the Western code page seems to be in another."""
     for word in _WORD.finditer(data[:2_000_000]):
         text = word[0].decode("cp1252", "replace")

@@ -12,7 +12,7 @@ import pandas as pd
 
 from pymc_ms._filters import ignoring
 from pymc_ms._messages import listing
-from pymc_ms.data.files._encodings import decode, doubt_western
+from pymc_ms.data.files._encodings import decode, warn_of_western
 from pymc_ms.data.files._text import HEADER_ROWS
 from pymc_ms.errors import DataError
 
@@ -154,7 +154,7 @@ def _recode_stata(
     if encoding is None:
         encoding = "utf-8"
         if "\N{REPLACEMENT CHARACTER}" in joined.decode(errors="replace"):
-            doubt_western(joined)
+            warn_of_western(joined)
             return frame, labels
     right = {text: decode(own, encoding) for text, own in raw.items()}
     for name in texts:

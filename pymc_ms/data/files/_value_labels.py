@@ -27,7 +27,7 @@ def apply_labels(
     ``na_values`` may give codes or labels. Codes with one label are one category. The categories
     follow their codes if ``ordered``, and otherwise the alphabet.
     """
-    frame, absent, doubts = frame.copy(deep=False), {plain(value) for value in roles.missing}, []
+    frame, absent, suspects = frame.copy(deep=False), {plain(value) for value in roles.missing}, []
     for name, own in labels.items():
         if frame[name].dtype.kind in "mM":
             continue
@@ -43,7 +43,7 @@ def apply_labels(
         if name == roles.subject and (is_number or merges) or len(bare) == len(codes):
             continue
         if is_number and name != roles.state:
-            doubts += [
+            suspects += [
                 f"{code:g} ({show(own[code])}) in {show(name)}"
                 for code in codes
                 if code in own and _is_no_answer(code, own[code], bare)
@@ -53,11 +53,11 @@ def apply_labels(
         levels = list(dict.fromkeys(shown.values()))
         levels = levels if ordered else sorted(levels, key=str)
         frame[name] = pd.Categorical(values.map(shown), levels, ordered)
-    if doubts:
-        more = f" and {len(doubts) - 6:,} more" * (len(doubts) > 6)
+    if suspects:
+        more = f" and {len(suspects) - 6:,} more" * (len(suspects) > 6)
         warn(
-            f"Labelled codes are read as numbers: {', '.join(doubts[:6])}{more}. If they stand for "
-            "missing values, list the codes or their labels in na_values=.",
+            f"Labelled codes are read as numbers: {', '.join(suspects[:6])}{more}. If they stand "
+            "for missing values, list the codes or their labels in na_values=.",
             DataWarning,
         )
     return frame

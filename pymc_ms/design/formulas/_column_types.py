@@ -41,7 +41,7 @@ class ColumnType:
         numbers = values.to_numpy(float) if values.dtype.kind in "biuf" else self._read(values)
         if self._dtype.kind == "f":
             return pd.Series(numbers, values.index).astype(self._dtype), []
-        with np.errstate(invalid="ignore"):  # a share of 0.4, or an age of 50.5, stays as it is
+        with np.errstate(invalid="ignore"):  # a fraction of 0.4, or an age of 50.5, stays as it is
             whole = numbers.astype(getattr(self._dtype, "numpy_dtype", self._dtype))
         return pd.Series(whole if (whole == numbers).all() else numbers, values.index), []
 

@@ -19,7 +19,7 @@ from pymc_ms.inference.mcmc._arguments import Arguments
 
 #: PyTensor's compiler is not safe on two threads, so one process samples one model at a time.
 ONE_AT_A_TIME = threading.RLock()
-#: Notices about the speed of operations that take no noticeable share of the time here.
+#: Notices about the speed of operations that take no noticeable fraction of the time here.
 NOTICES = "PyTensor could not link to a BLAS|.*Cannot cache compiled function|.*is faster on contig"
 
 #: The draws a chain, the seed and the target acceptance rate of one run.

@@ -19,17 +19,17 @@ from pymc_ms.inference.search._laplace import Laplace
 from pymc_ms.inference.search._local import Optimum
 from pymc_ms.inference.search._modes import find_optima
 from pymc_ms.inference.search._optimise import list_modes
-from pymc_ms.inference.search._shape_scale import Warp
+from pymc_ms.inference.search._shape_scale import ShapeScale
 from pymc_ms.priors._priors import Priors
 
 _STARTS = 4
-#: A rule is chosen across this many draws, to this share of ``tol``.
-_RULE_DRAWS, RULE_SHARE = 12, 0.5
+#: A rule is chosen across this many draws, to this fraction of ``tol``.
+_RULE_DRAWS, RULE_FRACTION = 12, 0.5
 #: A posterior has longer tails than its normal approximation.
-_WIDTH, _MOST_PULLS = 1.25, 5
+_WIDTH, _MOST_SHRINKS = 1.25, 5
 #: How far random effects, and tensors that differ by subject, are taken to move a parameter.
 _UNKNOWN_SPREAD = 0.5
-#: Modes within this log density of the best may hold a real share of the posterior.
+#: Modes within this log density of the best may hold a real fraction of the posterior.
 _RIVAL = 4.0
 
 
@@ -41,7 +41,7 @@ class Pilot(NamedTuple):
     rivals: list[NDArray]
 
 
-def _made_plausible(
+def _shrink_to_mode(
     problem: Problem, coordinates: Coordinates, best: Optimum, draw: NDArray
 ) -> NDArray:
     """Pull a normal draw in until the posterior could reach it.
@@ -53,7 +53,7 @@ def _made_plausible(
         return draw
     floor = best.value - _WIDTH**2 * chdtri(len(draw), 1e-3) / 2
     point = coordinates.point(draw)
-    for _ in range(_MOST_PULLS):
+    for _ in range(_MOST_SHRINKS):
         log_prior = coordinates.add_prior(point, np.zeros(len(point)))[0]
         if problem.pointwise(draw, best.rule).sum() + log_prior > floor:
             break
@@ -86,19 +86,19 @@ def run_pilot(problem: Problem, priors: Priors, progressbar: object) -> Pilot:
         )
         squares = slopes**2 * problem.weights[design.covariates.subject]
         groups[group.block.name] = np.bincount(codes + 1, squares, len(group.levels) + 1)[1:]
-    ridges = Warp(design, coordinates).ridges(problem.scaling, estimates)
+    ridges = ShapeScale(design, coordinates).ridges(problem.scaling, estimates)
     spread = scale * np.clip(laplace.sd, 1e-8, 1.0)
     frame = Frame(location + scale * best.point, spread, splines, groups, ridges)
 
     points, tensors = [], [part.slot for part in design.parts if part.tensor]
     for draw in laplace.draw(_RULE_DRAWS, rng, _WIDTH, most=2.0):
         effects = rng.normal(0, _UNKNOWN_SPREAD, len(design.names) - len(draw))
-        draw = _made_plausible(problem, coordinates, best, draw)
+        draw = _shrink_to_mode(problem, coordinates, best, draw)
         points.append(design.parameters(np.r_[draw, effects]))
         units = problem.scaling.slot_units()[tensors]
         points[-1][:, tensors] += rng.normal(0, _UNKNOWN_SPREAD / 2, len(tensors)) * units
-    share = RULE_SHARE / 3 if tensors else RULE_SHARE
-    setup = Setup(frame, problem.choose_rule_across(points, share).quadrature, estimates)
+    fraction = RULE_FRACTION / 3 if tensors else RULE_FRACTION
+    setup = Setup(frame, problem.choose_rule_across(points, fraction).quadrature, estimates)
     modes = list_modes(problem, coordinates, found)
     pairs = zip(modes[1:], found[1:], strict=True)
     rivals = [

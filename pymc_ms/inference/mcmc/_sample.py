@@ -17,7 +17,7 @@ from pymc_ms.backend._builder import Observed, add_observed
 from pymc_ms.backend._compat import OBSERVED, SUBJECT_DIM, get_group, set_group, subject_labels
 from pymc_ms.design._study import Problem
 from pymc_ms.errors import FitWarning
-from pymc_ms.inference import _warnings as doubts
+from pymc_ms.inference import _warnings as fit_warnings
 from pymc_ms.inference._draws import count_divergences, evenly, mixing, to_array
 from pymc_ms.inference._result import POSTERIOR, Result
 from pymc_ms.inference.mcmc._arguments import Arguments, check_against
@@ -29,7 +29,7 @@ from pymc_ms.inference.mcmc._chains import (
     sample_here,
     sample_on,
 )
-from pymc_ms.inference.mcmc._pilot import RULE_SHARE, Pilot
+from pymc_ms.inference.mcmc._pilot import RULE_FRACTION, Pilot
 from pymc_ms.inference.mcmc._prior_draws import log_prior
 from pymc_ms.priors._priors import Priors
 
@@ -50,7 +50,7 @@ def check_rule(observed: Observed, points: list[NDArray], shown: object) -> tupl
     error = float(np.mean(errors))
     if error <= problem.tol:
         return error, False
-    choice = problem.choose_rule_across(points, RULE_SHARE / 3)
+    choice = problem.choose_rule_across(points, RULE_FRACTION / 3)
     if choice.error < error / 2:
         observed.likelihood.rule = choice.quadrature
     return error, choice.error < error / 2
@@ -112,7 +112,7 @@ class Sampler:
             elif may_refine and refined:
                 may_refine, kept, length = False, None, 0
                 cause = f"the integrals' error was {error:.2g}; sampling again with a finer rule"
-            elif draws or not doubts.about_mixing(mixing(design, values), len(values), 0):
+            elif draws or not fit_warnings.about_mixing(mixing(design, values), len(values), 0):
                 return idata, error, []
             elif values.shape[1] >= MOST_DRAWS:
                 bound = f"sample() stopped at its bound of {MOST_DRAWS:,} draws a chain"
@@ -162,8 +162,8 @@ class Sampler:
     def _result(self, idata: Any, draws: NDArray, error: float, notes: list[str]) -> Result:
         problem, flat = self._problem, draws.reshape(-1, draws.shape[-1])
         table = mixing(problem.design, draws)
-        failures = doubts.about_mixing(table, len(draws), count_divergences(idata))
-        messages = failures + notes + doubts.about_quadrature(problem, error)
+        failures = fit_warnings.about_mixing(table, len(draws), count_divergences(idata))
+        messages = failures + notes + fit_warnings.about_quadrature(problem, error)
         searched = flat[:, : problem.design.n_searched]
         if any(((m < searched.min(0)) | (m > searched.max(0))).any() for m in self._pilot.rivals):
             messages.append(
@@ -171,7 +171,7 @@ class Sampler:
                 "Compare the estimates in .modes, and use priors to say which is plausible."
             )
         mean = flat.mean(axis=0)
-        messages += doubts.about_held_covariates(problem, mean)
+        messages += fit_warnings.about_held_covariates(problem, mean)
         for message in messages:
             warn(message, FitWarning)
         loglik = float(problem.pointwise(mean, problem.choose_rule(mean).quadrature).sum())
@@ -192,7 +192,7 @@ class Sampler:
             converged=not failures,
             modes=self._pilot.modes,
             quadrature_error=error,
-            doubts=messages,
+            warnings=messages,
             mixing=table,
         )
 

@@ -82,8 +82,8 @@ def _update(matrix: NDArray, step: NDArray, change: NDArray) -> NDArray:
         expected = matrix @ step
         bend, seen = step @ expected, step @ change
         if seen < 0.1 * bend:
-            share = 0.9 * bend / (bend - seen)
-            change = share * change + (1 - share) * expected
+            fraction = 0.9 * bend / (bend - seen)
+            change = fraction * change + (1 - fraction) * expected
         updated = (
             matrix
             - np.outer(expected, expected / bend)

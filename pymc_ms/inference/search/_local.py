@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from pymc_ms.design._study import Problem, UnreachableError
 from pymc_ms.inference.search._ascent import ascend
 from pymc_ms.inference.search._coordinates import Coordinates
-from pymc_ms.inference.search._shape_scale import Warp
+from pymc_ms.inference.search._shape_scale import ShapeScale
 from pymc_ms.kernels._packing import Packed
 
 #: Far from the optimum the log-likelihood need only be within this many times ``tol``.
-ROUGH = 30.0
+COARSE = 30.0
 #: A direction with less curvature than this (a standard deviation of 100 units) is flat.
 FLAT = 1e-4
 #: A search has converged when a Newton step would gain less than this. Along a ridge, where the
@@ -51,18 +51,18 @@ class Search:
         self, problem: Problem, coordinates: Coordinates, tick: Callable[[int], object] = bool
     ) -> None:
         self._problem, self._coordinates, self._tick = problem, coordinates, tick
-        self._warp = Warp(problem.design, coordinates)
+        self._shape_scale = ShapeScale(problem.design, coordinates)
         self._latest: tuple[Any, Any, Any] = None, None, None
 
     def approach(self, point: NDArray) -> tuple[NDArray, float]:
-        """Climb to near a maximum with rough rules. Returns the point and its value."""
-        position = best = self._warp.position(point)
-        is_exact, slack = self._problem.is_exact, ROUGH * self._problem.tol
+        """Climb to near a maximum with coarse rules. Returns the point and its value."""
+        position = best = self._shape_scale.position(point)
+        is_exact, slack = self._problem.is_exact, COARSE * self._problem.tol
         best_value, box = -np.inf, 10 * _BOX if is_exact else _BOX
         best_rule: Packed | None = None
         for _ in range(40):
             try:
-                rule = self._problem.choose_rule(self._coefficients(position), looser=ROUGH)[0]
+                rule = self._problem.choose_rule(self._coefficients(position), looser=COARSE)[0]
                 value = self._evaluate(position, rule)[0]
             except UnreachableError:
                 if best_rule is None:
@@ -70,7 +70,7 @@ class Search:
                 value = -np.inf
             if value > best_value:
                 gain, best, best_value, best_rule = value - best_value, position, value, rule
-                if gain < slack or self._warp.is_extreme(best):
+                if gain < slack or self._shape_scale.is_extreme(best):
                     break
                 box = min(2 * box, 2 * _BOX) if gain < np.inf else box
             elif best_rule is None or box < 0.05 or value > best_value - slack:
@@ -80,12 +80,12 @@ class Search:
             position, claimed = self._climb(best, best_rule, box)
             is_near = np.abs(position - best).max() < min(0.3, box / 2)
             if is_exact or (is_near and claimed < best_value + 0.1):
-                return self._warp.point(position), claimed
-        return self._warp.point(best), best_value
+                return self._shape_scale.point(position), claimed
+        return self._shape_scale.point(best), best_value
 
     def finish(self, point: NDArray, most_steps: int = 30, looser: float = 1.0) -> Optimum:
         """Take Newton steps to the maximum, under a rule that meets ``looser × tol`` there."""
-        problem, position = self._problem, self._warp.position(point)
+        problem, position = self._problem, self._shape_scale.position(point)
         anchor = None
         for steps_left in range(most_steps, -1, -1):
             coefficients = self._coefficients(position)
@@ -93,9 +93,9 @@ class Search:
                 anchor = coefficients
                 rule, error = problem.choose_rule(coefficients, looser=looser)
             value, gradient = self._evaluate(position, rule)
-            information = self._information(position, rule, gradient, is_rough=looser > 1)
+            information = self._information(position, rule, gradient, is_coarse=looser > 1)
             step = _newton_step(gradient, information)
-            if step is None or not steps_left or self._warp.is_extreme(position):
+            if step is None or not steps_left or self._shape_scale.is_extreme(position):
                 break
             moved = self._take(step, position, value, rule)
             if moved is None:
@@ -103,16 +103,19 @@ class Search:
             position = moved
         if anchor is not coefficients and looser == 1:
             error = problem.error_at(coefficients, rule)
-        point, loglik = self._warp.point(position), value
+        point, loglik = self._shape_scale.point(position), value
         if self._coordinates.has_priors or self._coordinates.penalty.any():
             loglik = problem.value_and_gradient(coefficients, rule)[0]
-        converged, stretch = step is None and bool(np.isfinite(value)), self._warp.stretch(point)
+        converged, stretch = (
+            step is None and bool(np.isfinite(value)),
+            self._shape_scale.stretch(point),
+        )
         return Optimum(point, value, loglik, information, stretch, converged, error, rule)
 
-    def pull_in(self, start: NDArray, known: Optimum) -> NDArray:
+    def shrink_start(self, start: NDArray, known: Optimum) -> NDArray:
         """Move a start towards an optimum while it is hopeless, as stiff hazards are slow too."""
         for _ in range(6):
-            value = self._evaluate(self._warp.position(start), known.rule)[0]
+            value = self._evaluate(self._shape_scale.position(start), known.rule)[0]
             if value > known.value - _HOPELESS * self._problem.size[1]:
                 break
             start = known.point + 0.7 * (start - known.point)
@@ -121,7 +124,7 @@ class Search:
     def height(self, point: NDArray) -> float:
         """The value at a point, to within ``tol``."""
         rule = self._problem.choose_rule(self._coordinates.coefficients(point)).quadrature
-        return self._evaluate(self._warp.position(point), rule)[0]
+        return self._evaluate(self._shape_scale.position(point), rule)[0]
 
     def score_information(self, point: NDArray, rule: Packed) -> NDArray:
         """Fisher's information about the point, estimated from the subjects' gradients."""
@@ -132,16 +135,16 @@ class Search:
 
     def is_extreme(self, point: NDArray) -> bool:
         """Whether a shape has run off towards 0 or infinity."""
-        return self._warp.is_extreme(point)
+        return self._shape_scale.is_extreme(point)
 
     def _coefficients(self, position: NDArray) -> NDArray:
-        return self._coordinates.coefficients(self._warp.point(position))
+        return self._coordinates.coefficients(self._shape_scale.point(position))
 
     def _evaluate(self, position: NDArray, rule: Packed) -> tuple[float, NDArray]:
         """A climb begins where the last one ended, so the latest result is kept."""
         if self._latest[1] is not rule or not np.array_equal(self._latest[0], position):
             self._tick(0)
-            self._latest = position, rule, self._compute(self._warp.point(position), rule)
+            self._latest = position, rule, self._compute(self._shape_scale.point(position), rule)
         return self._latest[2]
 
     def _compute(self, point: NDArray, rule: Packed) -> tuple[float, NDArray]:
@@ -152,13 +155,13 @@ class Search:
         log_prior, gradient = log_prior - pull @ point / 2, gradient - pull
         if not (np.isfinite(loglik + log_prior) and np.isfinite(gradient).all()):
             return -np.inf, np.zeros(len(point))
-        return loglik + log_prior, self._warp.pull_back(point, gradient)
+        return loglik + log_prior, self._shape_scale.pull_back(point, gradient)
 
     def _climb(self, start: NDArray, rule: Packed, box: float) -> tuple[NDArray, float]:
         def curvature(position: NDArray) -> NDArray:
-            point, coordinates = self._warp.point(position), self._coordinates
+            point, coordinates = self._shape_scale.point(position), self._coordinates
             guess = self.score_information(point, rule) + coordinates.penalty
-            stretch = self._warp.stretch(point)
+            stretch = self._shape_scale.stretch(point)
             return stretch.T @ guess @ stretch + np.eye(len(point)) * (
                 1 if coordinates.has_priors else _RIDGE
             )
@@ -175,7 +178,7 @@ class Search:
         return None
 
     def _information(
-        self, position: NDArray, rule: Packed, gradient: NDArray, is_rough: bool
+        self, position: NDArray, rule: Packed, gradient: NDArray, is_coarse: bool
     ) -> NDArray:
         """Differences of the exact gradient: one-sided, unless some direction is nearly flat."""
 
@@ -186,7 +189,7 @@ class Search:
 
         ahead = one_sided(_DIFFERENCE)
         curvatures = np.linalg.eigvalsh(ahead)
-        if is_rough or curvatures[0] > max(curvatures[-1] / _WELL_CONDITIONED, _RIDGE):
+        if is_coarse or curvatures[0] > max(curvatures[-1] / _WELL_CONDITIONED, _RIDGE):
             return ahead
         return (ahead + one_sided(-_DIFFERENCE)) / 2
 

@@ -20,7 +20,7 @@ from pymc_ms.design._options import BRANCH
 from pymc_ms.design._study import Problem, UnreachableError
 from pymc_ms.errors import ModelError
 from pymc_ms.inference.search._coordinates import Coordinates
-from pymc_ms.inference.search._local import ROUGH, Optimum, Search
+from pymc_ms.inference.search._local import COARSE, Optimum, Search
 from pymc_ms.likelihood._dask import ShardedProblem
 
 _MOST_DEFAULT_STARTS = 12
@@ -120,7 +120,7 @@ def _approach(
 ) -> tuple[NDArray, float]:
     search = Search(problem, coordinates, tick)
     try:
-        return search.approach(search.pull_in(start, first))
+        return search.approach(search.shrink_start(start, first))
     except UnreachableError:  # a start past the kernel's limits is no candidate
         return start, -np.inf
 
@@ -161,7 +161,7 @@ def _later_starts(
             centred = first.copy()
             for block in scaling.order:
                 if block.edge == shape.edge and block.role != BRANCH:
-                    level = scaling.typical.level(block, rate, steepness)
+                    level = scaling.starting_values.level(block, rate, steepness)
                     centred[block.indices] = scaling.level[block.indices] * level
             yield centred
     for _ in count():
@@ -171,7 +171,7 @@ def _later_starts(
 def _add(
     point: NDArray, value: float, search: Search, problem: Problem, found: list[Found]
 ) -> None:
-    """Count where a rough climb ended towards a known optimum, or finish it as a new one."""
+    """Count where a coarse climb ended towards a known optimum, or finish it as a new one."""
     if np.isfinite(value):
         with suppress(UnreachableError):
             _settle(point, value, search, problem, found)
@@ -180,22 +180,24 @@ def _add(
 def _settle(
     point: NDArray, value: float, search: Search, problem: Problem, found: list[Found]
 ) -> None:
-    known = _match(point, value, found, ROUGH * problem.tol)
+    known = _match(point, value, found, COARSE * problem.tol)
     if known is None or not known.optimum.converged:
         best = max(f.optimum.value for f in found)
         if value < best - 1 and search.is_extreme(point):
             return  # neither an optimum nor the highest point
-        if value < best - ROUGH * problem.tol:  # most lead nowhere, so look with rough rules first
-            optimum = search.finish(point, 2, ROUGH)
-            if not optimum.converged and optimum.value < best - ROUGH * problem.tol:
+        if (
+            value < best - COARSE * problem.tol
+        ):  # most lead nowhere, so look with coarse rules first
+            optimum = search.finish(point, 2, COARSE)
+            if not optimum.converged and optimum.value < best - COARSE * problem.tol:
                 return
             point = optimum.point
-            known = _match(point, optimum.value, found, ROUGH * problem.tol)
+            known = _match(point, optimum.value, found, COARSE * problem.tol)
             if known is not None and known.optimum.converged:  # a long ridge is followed only once
                 known.starts += 1
                 return
         optimum = search.finish(point)
-        if optimum.quadrature_error > ROUGH * problem.tol:
+        if optimum.quadrature_error > COARSE * problem.tol:
             return  # its height cannot be trusted
         known = _match(optimum.point, optimum.value, found, max(10 * problem.tol, 1e-2))
         if known is None:

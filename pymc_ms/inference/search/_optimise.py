@@ -12,7 +12,7 @@ from pymc_ms.backend._compat import make_idata
 from pymc_ms.design._design import Design
 from pymc_ms.design._study import Problem
 from pymc_ms.errors import FitWarning
-from pymc_ms.inference import _warnings as doubts
+from pymc_ms.inference import _warnings as fit_warnings
 from pymc_ms.inference._draws import to_dataset
 from pymc_ms.inference._result import MAP, ML, Mode, Result
 from pymc_ms.inference.search._coordinates import Coordinates
@@ -60,7 +60,7 @@ def fit_at_best(
     sandwich: bool = False,
     progressbar: object = False,
 ) -> Result:
-    """The Laplace approximation at the best optimum, with a warning for each doubt about it."""
+    """The Laplace approximation at the best optimum, with a warning for each problem that it has."""
     path = None
     if coordinates.smoothings:
         coordinates, point, path = choose_smoothing(
@@ -74,13 +74,13 @@ def fit_at_best(
             "The search did not converge, so the estimates and intervals are unreliable. Try "
             "other init= values, a simpler model, or priors that rule out extreme values."
         )
-    messages += doubts.about_quadrature(problem, best.quadrature_error)
-    messages += doubts.about_held_covariates(problem, coordinates.coefficients(best.point))
+    messages += fit_warnings.about_quadrature(problem, best.quadrature_error)
+    messages += fit_warnings.about_held_covariates(problem, coordinates.coefficients(best.point))
     # Both for the average subject and as it stands: either alone can be large by the coding.
     sd = np.minimum(laplace.sd, np.sqrt(laplace.covariance().diagonal()) / coordinates.frame.scale)
-    messages += doubts.about_identification(problem, sd, coordinates.has_priors)
+    messages += fit_warnings.about_identification(problem, sd, coordinates.has_priors)
     if not coordinates.has_priors:
-        messages += doubts.about_sparseness(problem, False, but=messages)
+        messages += fit_warnings.about_sparseness(problem, False, but=messages)
     for message in messages:
         warn(message, FitWarning)
     if sandwich:
@@ -101,6 +101,6 @@ def fit_at_best(
         converged=best.converged,
         modes=list_modes(problem, coordinates, found),
         quadrature_error=best.quadrature_error,
-        doubts=messages,
+        warnings=messages,
         smoothing_path=path,
     )

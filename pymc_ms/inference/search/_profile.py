@@ -48,8 +48,8 @@ class Profile:
             else:
                 outside = (distance, root)
             if outside:
-                share = (z - inside[1]) / (outside[1] - inside[1])
-                distance = inside[0] + min(max(share, 0.02), 0.98) * (outside[0] - inside[0])
+                fraction = (z - inside[1]) / (outside[1] - inside[1])
+                distance = inside[0] + min(max(fraction, 0.02), 0.98) * (outside[0] - inside[0])
             elif distance >= furthest:
                 break
             else:

@@ -17,7 +17,7 @@ from pymc_ms.inference.search._coordinates import Coordinates
 _SHAPE_LIMITS = 0.008, 400.0
 
 
-class Warp:
+class ShapeScale:
     """The map from a search's positions to the points of some coordinates."""
 
     def __init__(self, design: Design, coordinates: Coordinates) -> None:
@@ -39,7 +39,7 @@ class Warp:
         ridges, made = {}, np.zeros(len(estimates), bool)
         for block in scaling.order:
             if block.indices[0] in self._scales and (
-                shape := scaling.typical.sibling(block, "shape")
+                shape := scaling.starting_values.sibling(block, "shape")
             ):
                 move = scaling.mean(shape.slot)
                 move[-1] = -move[:-1] @ estimates

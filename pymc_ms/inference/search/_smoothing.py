@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pymc_ms._progress import progress
 from pymc_ms.design._study import Problem
 from pymc_ms.inference.search._coordinates import Coordinates
-from pymc_ms.inference.search._local import ROUGH, Search
+from pymc_ms.inference.search._local import COARSE, Search
 from pymc_ms.kernels._packing import Packed
 
 #: Log smoothings to try, about the usual one. At the first a spline is as good as a polynomial.
@@ -68,7 +68,7 @@ def _follow(
         smoothed = coordinates.smoothed({name: log_smoothing})
         found = Search(problem, smoothed, tick).approach(start)[0]
         coefficients = smoothed.coefficients(found)
-        rule = problem.choose_rule(coefficients, looser=ROUGH).quadrature
+        rule = problem.choose_rule(coefficients, looser=COARSE).quadrature
         loglik = float(problem.pointwise(coefficients, rule).sum())
         edf = effective_df(problem, smoothed, found, rule)
         return _Trial(2 * (edf - loglik), edf, loglik, log_smoothing, found)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pymc_ms._numerics.elementary import add_to
 from pymc_ms._numerics.jit import compiled, inlined
 from pymc_ms._numerics.lanes import WIDTH, Lanes, load, maximum, splat, store, where_less
-from pymc_ms.kernels._multinomial import log_share, pull_back_share
+from pymc_ms.kernels._multinomial import log_probability, pull_back_probability
 from pymc_ms.kernels.markov._exponential import (
     MOST_TRACES,
     advance,
@@ -112,10 +112,10 @@ def load_kinds(
         store(tape, at.allowed + WIDTH * i, at_lanes(plan.masks, (a + i, b + i, c + i, d + i)))
     for which in range(WIDTH):
         kind = plan.kinds[kinds[which]]
-        for share in plan.shares[kind.first_share : kind.first_share + kind.n_shares]:
-            options = plan.options[share.first_option : share.first_option + share.n_options]
+        for logit in plan.factors[kind.first_factor : kind.first_factor + kind.n_factors]:
+            options = plan.options[logit.first_option : logit.first_option + logit.n_options]
             own = parameters[plan.periods[positions[which]]]
-            tape[at.kept + WIDTH * share.state + which] *= math.exp(log_share(own, options))
+            tape[at.kept + WIDTH * logit.state + which] *= math.exp(log_probability(own, options))
 
 
 @compiled
@@ -142,14 +142,14 @@ def pull_back_readings(
     parameters: NDArray,
     gradient: NDArray,
 ) -> None:
-    """Add the gradient of the shares at a stop, given as its kinds, positions and vector."""
+    """Add the gradient of the factors at a stop, given as its kinds, positions and vector."""
     kinds, positions, vector = stop
     for which in range(WIDTH):
         kind, period = plan.kinds[kinds[which]], plan.periods[positions[which]]
-        for share in plan.shares[kind.first_share : kind.first_share + kind.n_shares]:
-            options = plan.options[share.first_option : share.first_option + share.n_options]
-            i = WIDTH * share.state + which
-            pull_back_share(
+        for logit in plan.factors[kind.first_factor : kind.first_factor + kind.n_factors]:
+            options = plan.options[logit.first_option : logit.first_option + logit.n_options]
+            i = WIDTH * logit.state + which
+            pull_back_probability(
                 parameters[period], options, tape[at.bar + i] * tape[vector + i], gradient[period]
             )
 

@@ -30,11 +30,11 @@ def _unpack(planned: NDArray, times: NDArray) -> Plan:
         part(planned, 1).view(layout.EDGE),
         part(planned, 2).view(layout.TERM),
         part(planned, 3).view(np.float64),
-        part(planned, 4).view(layout.TRACK),
+        part(planned, 4).view(layout.SEGMENT),
         part(planned, 5),
         part(planned, 6),
         part(planned, 7).view(layout.KIND),
-        part(planned, 8).view(layout.SHARE),
+        part(planned, 8).view(layout.FACTOR),
         part(planned, 9),
         part(planned, 10).view(np.float64),
         part(planned, 11),
@@ -94,28 +94,28 @@ def _lay_out(plan: Plan, cells: int, n_slots: int) -> Places:
 
 
 @pasted
-def _queue_tracks(plan: Plan, chosen: NDArray, from_zero: int, queue: NDArray) -> int:
+def _queue_segments(plan: Plan, chosen: NDArray, from_zero: int, queue: NDArray) -> int:
     size = 0
     for subject in chosen:
-        for track in range(plan.first_track[subject], plan.first_track[subject + 1]):
-            if plan.tracks[track].from_zero == from_zero:
-                queue[size] = track
+        for segment in range(plan.first_segment[subject], plan.first_segment[subject + 1]):
+            if plan.segments[segment].from_zero == from_zero:
+                queue[size] = segment
                 size += 1
     return size
 
 
 @pasted
 def _bundle(plan: Plan, queue: NDArray, rule: tuple[NDArray, NDArray, NDArray]) -> Bundle:
-    """The first four tracks of a queue, under the finest rule that any of them has."""
+    """The first four segments of a queue, under the finest rule that any of them has."""
     last = min(queue.size, WIDTH) - 1
-    tracks = (queue[0], queue[min(1, last)], queue[min(2, last)], queue[last])
-    finest = plan.tracks[queue[0]].subject
-    for track in tracks:
-        if rule[1][plan.tracks[track].subject] > rule[1][finest]:
-            finest = plan.tracks[track].subject
+    segments = (queue[0], queue[min(1, last)], queue[min(2, last)], queue[last])
+    finest = plan.segments[queue[0]].subject
+    for segment in segments:
+        if rule[1][plan.segments[segment].subject] > rule[1][finest]:
+            finest = plan.segments[segment].subject
     cells = rule[0][finest]
-    first_cells = rule[1][finest] if plan.tracks[queue[0]].from_zero else cells
-    return Bundle(tracks, last + 1, cells, first_cells, rule[2][finest])
+    first_cells = rule[1][finest] if plan.segments[queue[0]].from_zero else cells
+    return Bundle(segments, last + 1, cells, first_cells, rule[2][finest])
 
 
 @compiled
@@ -146,14 +146,14 @@ def _build_entry(version: int) -> Callable[..., None]:
         assert version > 0
         plan = _unpack(packed[0], packed[1])
         rule = (part(packed[2], 0), part(packed[2], 1), packed[3])
-        most_cells = n_tracks = 0
+        most_cells = n_segments = 0
         for subject in chosen:
             most_cells = max(most_cells, rule[1][subject])
-            n_tracks += plan.first_track[subject + 1] - plan.first_track[subject]
+            n_segments += plan.first_segment[subject + 1] - plan.first_segment[subject]
         at = _lay_out(plan, most_cells, parameters.shape[1])
-        tape, queue = np.empty(at.end), np.empty(n_tracks, np.int64)
+        tape, queue = np.empty(at.end), np.empty(n_segments, np.int64)
         for from_zero in range(2):
-            size = _queue_tracks(plan, chosen, from_zero, queue)
+            size = _queue_segments(plan, chosen, from_zero, queue)
             for first in range(0, size, WIDTH):
                 run_bundle(
                     tape, at, plan, parameters, _bundle(plan, queue[first:size], rule), results

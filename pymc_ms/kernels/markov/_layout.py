@@ -1,8 +1,8 @@
 """The records of a Markov plan, and the working memory of its kernel.
 
 Wherever a subject's state is known, the past and the future are independent. So each history is
-cut there into *tracks*, and four tracks run side by side, one in each lane. A *stop* is one of
-a track's times. Its *kind* says what can happen in the gap that ends there, and what was seen.
+cut there into *segments*, and four segments run side by side, one in each lane. A *stop* is one of
+a segment's times. Its *kind* says what can happen in the gap that ends there, and what was seen.
 """
 
 from typing import NamedTuple
@@ -20,11 +20,11 @@ EDGE = record(
 #: after the time `constants[onset]`. A term `in_scale` is multiplied by −shape as well.
 TERM = record("slot", "power", "onset", "in_scale")
 #: `first` is a position in the histories, and `kind` is that of the first stop.
-TRACK = record("first", "n_stops", "kind", "subject", "from_zero")
-KIND = record("first_share", "n_shares")
+SEGMENT = record("first", "n_stops", "kind", "subject", "from_zero")
+KIND = record("first_factor", "n_factors")
 #: A probability that multiplies a state, with its place in `Plan.options`.
-SHARE = record("state", "first_option", "n_options")
-#: The kind that changes nothing, for lanes whose track has ended.
+FACTOR = record("state", "first_option", "n_options")
+#: The kind that changes nothing, for lanes whose segment has ended.
 IDLE = 0
 
 #: How time is spread over the cells of a gap: there is one cell, with its hazards frozen; evenly;
@@ -35,17 +35,17 @@ FROZEN, EVEN, LOGARITHMIC = range(3)
 class Plan(NamedTuple):
     """What the graph and the data fix."""
 
-    #: The spread of time, the number of states, and the most stops in a track.
+    #: The spread of time, the number of states, and the most stops in a segment.
     sizes: NDArray
     edges: NDArray
     terms: NDArray
     constants: NDArray
-    tracks: NDArray
-    #: Subject i has the tracks from ``first_track[i]`` up to ``first_track[i + 1]``, and likewise.
-    first_track: NDArray
+    segments: NDArray
+    #: Subject i has the segments from ``first_segment[i]`` up to the next one's, and likewise.
+    first_segment: NDArray
     first_period: NDArray
     kinds: NDArray
-    shares: NDArray
+    factors: NDArray
     options: NDArray
     #: A row of zeros and ones for each kind, laid out as `Places` has them from `allowed` on.
     masks: NDArray
@@ -94,7 +94,7 @@ class Places(NamedTuple):
     #: What the exponentials of a gap leave for the reverse pass, and the length of each.
     traces: int
     trace_size: int
-    #: The vector before each exponential of a gap, and after each stop of a track.
+    #: The vector before each exponential of a gap, and after each stop of a segment.
     vectors: int
     stops: int
     #: Scratch for a family.

@@ -31,12 +31,12 @@ class MarkovLikelihood(Likelihood):
         self.plan = make_plan(process, histories, periods)
         self.packed, self._is_frozen = pack(self.plan), self.plan.sizes[0] == FROZEN
         self.gaps = Gaps(self.everyone, np.zeros(len(self.everyone), bool), histories.bounds[:-1])
-        _, n_stops, _, subject, _ = self.plan.tracks.T
+        _, n_stops, _, subject, _ = self.plan.segments.T
         self._longest = np.zeros(len(self.everyone), np.int64)
         np.maximum.at(self._longest, subject, n_stops)
         self.integrated = self.everyone[(self._longest > 1) & ~self._is_frozen]
 
     def quadrature(self, levels: NDArray, rounds: NDArray) -> Packed:
-        order = np.lexsort((self._longest, levels))  # tracks that share lanes should be alike
+        order = np.lexsort((self._longest, levels))  # segments that share lanes should be alike
         cells = (column[levels] * (not self._is_frozen) for column in (_CELLS, _FIRST_CELLS))
         return pack([*cells, order, _REACH[levels]])

@@ -18,7 +18,9 @@ _Kind = tuple[tuple[bool, ...], tuple[tuple[int, tuple[int, ...]], ...]]
 def spread_of(process: Process) -> int:
     """How time is spread over the cells of a gap."""
     hazards = process.hazards
-    if process.piecewise is not None or all(h.family._stepwise and not h.trends for h in hazards):
+    if process.piecewise is not None or all(
+        h.family._stepwise and not h.time_effects for h in hazards
+    ):
         return FROZEN
     return EVEN if all(hazard.family._smooth for hazard in hazards) else LOGARITHMIC
 
@@ -39,7 +41,7 @@ def make_plan(process: Process, histories: Histories, periods: NDArray) -> Plan:
     if isinstance(process.piecewise, np.ndarray):
         frozen = process.piecewise[np.searchsorted(process.piecewise, times, "right") - 1]
 
-    first, n_stops = histories.tracks()
+    first, n_stops = histories.segments()
     subject, spread = histories.subject_of[first], spread_of(process)
     kinds = _Kinds(process)
     first_kind, kind_at = kinds.assign(histories, first, n_stops)
@@ -66,7 +68,7 @@ def _edge_records(process: Process) -> tuple[NDArray, NDArray, NDArray]:
         family, size = hazard.family, hazard.family._n_slots
         own = [(hazard.slot + power, power, NONE) for power in range(size * family._polynomial)]
         own += [] if hazard.hr_slot is None else [(hazard.hr_slot, 0, NONE)]
-        own += [(trend.slot, trend.power, NONE) for trend in hazard.trends]
+        own += [(effect.slot, effect.power, NONE) for effect in hazard.time_effects]
         for step in hazard.steps:
             own.append((step.slot, 0, len(constants)))
             is_inclusive = step.is_inclusive or process.piecewise is not None
@@ -75,12 +77,12 @@ def _edge_records(process: Process) -> tuple[NDArray, NDArray, NDArray]:
         ranges = len(constants), len(hazard.constants), len(terms), len(own)
         edges.append((*ends, code, hazard.slot, size, *ranges))
         constants += hazard.constants
-        terms += [(*term, term[0] in hazard.scale_trends) for term in own]
+        terms += [(*term, term[0] in hazard.scale_effects) for term in own]
     return flat(edges), flat(terms), np.array(constants, float)
 
 
 class _Kinds:
-    """The distinct kinds of stop, each as its masks and its shares."""
+    """The distinct kinds of stop, each as its masks and its factors."""
 
     def __init__(self, process: Process) -> None:
         self._process, graph = process, process.graph
@@ -90,7 +92,7 @@ class _Kinds:
     def assign(
         self, histories: Histories, first: NDArray, n_stops: NDArray
     ) -> tuple[NDArray, NDArray]:
-        """The kind of each track's first stop, and by position that of the others."""
+        """The kind of each segment's first stop, and by position that of the others."""
         bounds = np.concatenate([[0], np.cumsum(n_stops)])
         stop = np.arange(bounds[-1]) - np.repeat(bounds[:-1], n_stops)
         position = np.repeat(first, n_stops) + stop
@@ -98,7 +100,9 @@ class _Kinds:
         codes[histories.bounds[:-1]] += 1
         patterns, which = group_patterns(codes[position], bounds)
         kinds = [
-            self._of_track([histories.observations[code] for code in pattern // 2], pattern[0] % 2)
+            self._of_segment(
+                [histories.observations[code] for code in pattern // 2], pattern[0] % 2
+            )
             for pattern in patterns
         ]
         starts = np.cumsum([0, *map(len, kinds)])[which]
@@ -108,21 +112,21 @@ class _Kinds:
         return kind[bounds[:-1]], kind_at
 
     def records(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-        """The plan's kinds, shares, options and masks."""
+        """The plan's kinds, factors, options and masks."""
         kinds = []
-        shares: list[tuple[int, int, int]] = []
+        factors: list[tuple[int, int, int]] = []
         options: list[int] = []
         for _, own in self._numbers:
-            kinds.append((len(shares), len(own)))
-            for state, share in own:
-                shares.append((state, len(options), len(share)))
-                options += share
+            kinds.append((len(factors), len(own)))
+            for state, logit in own:
+                factors.append((state, len(options), len(logit)))
+                options += logit
         masks = np.array([masks for masks, _ in self._numbers], float)
-        return flat(kinds), flat(shares), flat(options), masks
+        return flat(kinds), flat(factors), flat(options), masks
 
-    def _of_track(self, history: Sequence[Observation], is_start: bool) -> list[int]:
+    def _of_segment(self, history: Sequence[Observation], is_start: bool) -> list[int]:
         process, graph, numbers = self._process, self._process.graph, []
-        if not is_start:  # what was seen at the first stop belongs to the track before
+        if not is_start:  # what was seen at the first stop belongs to the segment before
             history = [Observation(history[0].states, frozenset()), *history[1:]]
         needed, entered = usable_states(graph, history)
         for stop, (seen, kept) in enumerate(zip(history, needed, strict=True)):
@@ -136,10 +140,10 @@ class _Kinds:
                 bool(seen.jump_from),
                 seen.conditions,
             )
-            shares = tuple(
-                (state, share)
+            factors = tuple(
+                (state, logit)
                 for state in sorted(kept)
-                for share in process.shares(seen, state, is_start and not stop)
+                for logit in process.factors(seen, state, is_start and not stop)
             )
-            numbers.append(self._numbers.setdefault((masks, shares), len(self._numbers)))
+            numbers.append(self._numbers.setdefault((masks, factors), len(self._numbers)))
         return numbers

@@ -1,4 +1,4 @@
-"""Compiled: the forward and backward pass over four tracks."""
+"""Compiled: the forward and backward pass over four segments."""
 
 from typing import NamedTuple
 
@@ -14,9 +14,9 @@ from pymc_ms.kernels.markov._rates import Four, Gap, fill_rates, pull_back_rates
 
 
 class Bundle(NamedTuple):
-    """Four tracks, of which only the first ``size`` count, and the rule that they share."""
+    """Four segments, of which only the first ``size`` count, and the rule that they share."""
 
-    tracks: Four
+    segments: Four
     size: int
     cells: int
     #: For a first gap that begins at time 0.
@@ -27,11 +27,11 @@ class Bundle(NamedTuple):
 @inlined
 def _lane_stop(plan: Plan, bundle: Bundle, which: int, stop: int) -> tuple[int, int, int]:
     """A lane's kind at a stop, and the positions before and at that."""
-    track = plan.tracks[bundle.tracks[which]]
-    if which >= bundle.size or stop >= track.n_stops:
-        return IDLE, track.first, track.first
-    position = track.first + stop
-    return plan.kind_at[position] if stop else track.kind, position - min(stop, 1), position
+    segment = plan.segments[bundle.segments[which]]
+    if which >= bundle.size or stop >= segment.n_stops:
+        return IDLE, segment.first, segment.first
+    position = segment.first + stop
+    return plan.kind_at[position] if stop else segment.kind, position - min(stop, 1), position
 
 
 @inlined
@@ -71,18 +71,18 @@ def run_bundle(
     bundle: Bundle,
     results: tuple[NDArray, ...],
 ) -> None:
-    """Add the tracks to their subjects' log-likelihoods and gradients."""
+    """Add the segments to their subjects' log-likelihoods and gradients."""
     loglik, gradient, _ = results
     last, total, factor = 0, splat(0.0), splat(0.0)
     for which in range(bundle.size):
-        last = max(last, plan.tracks[bundle.tracks[which]].n_stops - 1)
+        last = max(last, plan.segments[bundle.segments[which]].n_stops - 1)
     for stop in range(last + 1):
         log_factor, factor = _reach_stop(tape, at, plan, parameters, bundle, stop)
         total += log_factor
         restart = where_less(IMPOSSIBLE, total, 0.0, total)
         total = where_less(0.0, load(tape, at.conditions), restart, total)
     for which in range(bundle.size):
-        loglik[plan.tracks[bundle.tracks[which]].subject] += lane(total, which)
+        loglik[plan.segments[bundle.segments[which]].subject] += lane(total, which)
     if not gradient.size:
         return
     for i in range(0, at.states, WIDTH):

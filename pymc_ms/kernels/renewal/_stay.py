@@ -40,7 +40,7 @@ _LAST = _TO_LEGENDRE[-2:].copy()
 CELL_NODES = np.r_[0.0, (1 + roots_jacobi(NODES - 2, 0, 1)[0]) / 2, 1.0]
 _DIVISORS = 1 / np.prod(CELL_NODES[:, None] - CELL_NODES + np.eye(NODES), axis=1)
 
-#: A share of the probability, or of the time, that need not be resolved.
+#: A fraction of the probability, or of the time, that need not be resolved.
 _NEGLIGIBLE = 1e-10
 _MOST_PANELS = 5000
 
@@ -151,7 +151,7 @@ def _tail(work: Work, values: np.ndarray) -> tuple[float, float]:
 def _try_panel(
     work: Work, unit: int, state: int, entry: float, low: float, high: float, in_logs: bool
 ) -> tuple[float, float, float]:
-    """A panel's error as a share of what is allowed; its cumulative hazard; and what leaves."""
+    """A panel's error as a fraction of what is allowed; its cumulative hazard; and what leaves."""
     size, stay = work.plan.states[state].n_edges, work.stay
     log_low = math.log(low) if in_logs else 0.0
     width = math.log1p((high - low) / low) if in_logs else high - low

@@ -13,21 +13,21 @@ from pymc_ms.graph import StateGraph, States
 from pymc_ms.kernels._packing import NONE
 from pymc_ms.kernels._process import Hazard
 
-#: Each pin multiplies the work by the number of nodes.
-MOST_PINS = 2
+#: Each latent time multiplies the work by the number of nodes.
+MOST_LATENT_TIMES = 2
 
 
-class TooManyPinsError(Exception):
-    """A history needs more than `MOST_PINS` pins. The argument, if any, holds its subjects."""
+class TooManyLatentTimesError(Exception):
+    """A history needs more than `MOST_LATENT_TIMES` latent times. Any argument is its subjects."""
 
 
 class Branch(NamedTuple):
-    """One part of a history, with the records of its pins and links."""
+    """One part of a history, with the records of its latent times and links."""
 
     history: Sequence[Observation]
-    #: The time of the whole history behind each time. A pin has that of the time before it.
+    #: The time of the whole history behind each time. A latent time has that of the time before it.
     sources: list[int]
-    pins: Sequence[tuple[int, int]] = ()
+    latent_times: Sequence[tuple[int, int]] = ()
     links: Sequence[tuple[int, int, int]] = ()
     is_condition: bool = False
 
@@ -87,8 +87,8 @@ class _Splitter:
         history, sources = list(branch.history), branch.sources
         if not all(possible_states(self._graph, history)):
             return
-        if len(sources) - len(set(sources)) > MOST_PINS:
-            raise TooManyPinsError
+        if len(sources) - len(set(sources)) > MOST_LATENT_TIMES:
+            raise TooManyLatentTimesError
         events = self.outlasting(history, timed)
         if not events:
             yield self.finish(branch, timed)
@@ -104,9 +104,9 @@ class _Splitter:
                     jump = seen._replace(states=seen.states & after, unseen=unseen)
                     part = branch._replace(history=[*before, jump, *history[time + 1 :]])
                     yield from self.split(part, {**timed, event: time})
-                pin = Observation(seen.unseen & after, unseen, clear, barred=seen.barred)
+                latent_time = Observation(seen.unseen & after, unseen, clear, barred=seen.barred)
                 part = branch._replace(
-                    history=[*before, pin, *history[time:]],
+                    history=[*before, latent_time, *history[time:]],
                     sources=[*sources[:time], *sources[time - 1 :]],
                 )
                 later = {other: at + (at >= time) for other, at in timed.items()}
@@ -115,7 +115,7 @@ class _Splitter:
     def finish(self, branch: Branch, timed: Mapping[States, int]) -> Branch:
         """Add the records. An event that is left untimed is the one that entered its state."""
         sources = branch.sources
-        pins = [
+        latent_times = [
             (time, time + sources[time + 1 :].count(sources[time]))
             for time in range(1, len(sources))
             if sources[time] == sources[time - 1]
@@ -128,4 +128,4 @@ class _Splitter:
             if hazard.hr_slot is not None and hazard.entry_slot is not None
             for event, slot in hazard.event_slots
         ]
-        return branch._replace(pins=pins, links=links)
+        return branch._replace(latent_times=latent_times, links=links)

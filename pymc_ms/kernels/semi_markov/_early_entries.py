@@ -30,8 +30,8 @@ def merge(work: Work, step: Any, top: int) -> int:
     tape, numbers, rules = work.tape, work.quadrature.numbers, work.quadrature.rules
     source, past = nodes_of(work, step.source), nodes_of(work, step.destination)
     size, width = source.size * past.size, past.size
-    shares = top + sum_room(size, past)
-    if shares + size > tape.size:
+    weights_at = top + sum_room(size, past)
+    if weights_at + size > tape.size:
         return FULL
     nodes = rules[past.rule].nodes + CHEBYSHEV * width
     weights = rules[past.rule].nodes + CHEBYSHEV_WEIGHT * width
@@ -45,7 +45,10 @@ def merge(work: Work, step: Any, top: int) -> int:
         distance, sign = work.lengths[source.first] * numbers[rest + node], 1.0
         if source.is_past:
             distance, sign = tape[distances_of(source) + node], tape[signs_of(source) + node]
-        place, line = log(splat(1.0 + (since + distance) / nearest)) / span, shares + node * width
+        place, line = (
+            log(splat(1.0 + (since + distance) / nearest)) / span,
+            weights_at + node * width,
+        )
         normaliser = splat(0.0)
         for i in range(0, width, WIDTH):
             offset = place - load(numbers, nodes + i)
@@ -56,8 +59,8 @@ def merge(work: Work, step: Any, top: int) -> int:
         for i in range(line, line + width, WIDTH):
             store(tape, i, load(tape, i) * factor)
     spread_mass(tape, top, size, source, past, work.quadrature)
-    add_signed_terms(tape, top, size, past, shares)
-    return shares
+    add_signed_terms(tape, top, size, past, weights_at)
+    return weights_at
 
 
 @compiled

@@ -32,11 +32,11 @@ def unpack_plan(planned: NDArray, times: NDArray) -> Plan:
     return Plan(
         part(planned, 0).view(layout.STATE),
         part(planned, 1).view(layout.EDGE),
-        part(planned, 2).view(layout.TREND),
+        part(planned, 2).view(layout.TIME_EFFECT),
         part(planned, 3).view(np.float64),
         part(planned, 4).view(layout.SUBJECT),
         part(planned, 5).view(layout.BRANCH),
-        part(planned, 6).view(layout.PIN),
+        part(planned, 6).view(layout.LATENT_TIME),
         part(planned, 7).view(layout.LINK),
         part(planned, 8).view(layout.STEP),
         part(planned, 9).view(layout.BLOCK),

@@ -7,7 +7,7 @@ Subjects that were observed in the same pattern share their steps and blocks.
 
 Most subjects have one *branch*. Where hazards remember the time of an earlier event, there is
 a branch for each place at which it can have happened. An unseen one is given a time of its own,
-a *pin*, which is integrated over.
+a *latent time*, which is integrated over.
 """
 
 from typing import NamedTuple
@@ -36,7 +36,8 @@ SETTLE = 4
 REPEAT = 5
 #: Add the mass of `source` to the past `destination`.
 MERGE = 6
-#: Multiply `source` by a share: the `count` numbers from `targets[first_target]` are its options.
+#: Multiply `source` by a multinomial-logit probability.
+#: The `count` numbers from `targets[first_target]` are its options.
 WEIGH = 7
 
 GRID, ATOM, PAST = range(3)
@@ -48,31 +49,32 @@ BLOCK = record("kind", "first", "last")
 STATE = record("first_edge", "n_edges", "n_rows", "uses_calendar", "first_kink", "n_kinks")
 #: `row` is the edge's first in its state's table. Constants and kinks are in `Plan.constants`.
 #: The family's hazard jumps at the first `n_jumps` of its constants. The steps of the hazard ratio
-#: follow its trends in `Plan.trends`, and the threshold and onset of each follow its constants.
-#: With `has_series` the hazard is a power of the duration, and its trends are linear.
+#: follow its time effects in `Plan.time_effects`, and the threshold and onset of each follow its
+#: constants.
+#: With `has_series` the hazard is a power of the duration, and its time effects are linear.
 EDGE = record(
     *("family", "slot", "n_parameters", "forward", "hr_slot", "entry_slot", "logit_slot", "row"),
     *(
         "first_constant",
         "n_constants",
-        "first_trend",
-        "n_trends",
+        "first_effect",
+        "n_effects",
         "n_steps",
         "n_jumps",
         "has_series",
     ),
 )
-#: A trend `in_scale` is multiplied by −shape, where the log shape is the family's first slot.
-TREND = record("slot", "power", "is_calendar", "in_scale")
+#: A effect `in_scale` is multiplied by −shape, where the log shape is the family's first slot.
+TIME_EFFECT = record("slot", "power", "is_calendar", "in_scale")
 SUBJECT = record("first_branch", "n_branches", "first_period", "n_periods")
 #: A subject's likelihood is the sum of its other branches over that of the conditions, if it has
-#: any; those come last. A branch's pins have the rule that stands at its last time.
+#: any; those come last. A branch's latent times have the rule that stands at its last time.
 BRANCH = record(
-    *("first_step", "n_steps", "first_block", "n_blocks", "first_pin", "n_pins"),
+    *("first_step", "n_steps", "first_block", "n_blocks", "first_latent", "n_latent"),
     *("first_link", "n_links", "is_condition", "first_time", "n_times"),
 )
-#: A pin is planned at the time before it. It takes its room from the gap `rest`.
-PIN = record("time", "rest")
+#: A latent time is planned at the time before it. It takes its room from the gap `rest`.
+LATENT_TIME = record("time", "rest")
 #: Add the slot `source`, times the branch's `time` unless that is absent, to the slot `target`.
 LINK = record("source", "target", "time")
 #: Where a rule's numbers are in `Quadrature.numbers` and `Quadrature.windows`.
@@ -87,7 +89,7 @@ VARIABLE, BARYCENTRIC, POWERS, SPAN = range(7, 11)
 #: Rows of a hazard table, which has one column for each (entry, exit) pair of times.
 LOG_DURATION, ENTRY_TIME, EXIT_TIME, LOG_SURVIVAL, LOG_SURVIVAL_BAR, N_SHARED_ROWS = range(6)
 #: Rows of each edge in that table. The pair (cumulative, log hazard) is then repeated for the
-#: derivative by each parameter, trend and step. A "bar" is the log-likelihood's derivative by
+#: derivative by each parameter, effect and step. A "bar" is the log-likelihood's derivative by
 #: that row.
 LOG_HAZARD_BAR, CUMULATIVE, LOG_HAZARD, N_EDGE_ROWS = range(4)
 
@@ -97,11 +99,11 @@ class Plan(NamedTuple):
 
     states: NDArray
     edges: NDArray
-    trends: NDArray
+    time_effects: NDArray
     constants: NDArray
     subjects: NDArray
     branches: NDArray
-    pins: NDArray
+    latent_times: NDArray
     links: NDArray
     steps: NDArray
     blocks: NDArray

@@ -15,7 +15,11 @@ from pymc_ms.kernels._base import Gaps
 from pymc_ms.kernels._packing import NONE, flat
 from pymc_ms.kernels._process import Hazard, Process
 from pymc_ms.kernels.semi_markov import _layout as layout
-from pymc_ms.kernels.semi_markov._branches import Branch, TooManyPinsError, split_into_branches
+from pymc_ms.kernels.semi_markov._branches import (
+    Branch,
+    TooManyLatentTimesError,
+    split_into_branches,
+)
 from pymc_ms.kernels.semi_markov._layout import Plan
 from pymc_ms.kernels.semi_markov._program import Program
 from pymc_ms.kernels.semi_markov.quadrature._rules import STRONG, Ends
@@ -33,7 +37,7 @@ def graph_records(process: Process, kinks: Sequence[Sequence[float]]) -> tuple[N
     """The first four parts of a plan."""
     states = []
     edges: list[tuple[int, ...]] = []
-    trends: list[tuple[int, ...]] = []
+    time_effects: list[tuple[int, ...]] = []
     constants: list[float] = []
     for exits, own_kinks in zip(process.graph.exits, kinks, strict=True):
         first_edge, row, room, calendar = len(edges), layout.N_SHARED_ROWS, 0, False
@@ -41,7 +45,12 @@ def graph_records(process: Process, kinks: Sequence[Sequence[float]]) -> tuple[N
             size, forward = hazard.family._n_slots, hazard.family._clock == "forward"
             optional = (hazard.hr_slot, hazard.entry_slot, hazard.logit_slot)
             slots = [NONE if slot is None else slot for slot in optional]
-            ranges = len(constants), len(hazard.constants), len(trends), len(hazard.trends)
+            ranges = (
+                len(constants),
+                len(hazard.constants),
+                len(time_effects),
+                len(hazard.time_effects),
+            )
             jumps = len(hazard.steps), len(hazard.constants) * hazard.family._stepwise
             code = family_code(hazard.family)
             edges.append(
@@ -59,7 +68,9 @@ def graph_records(process: Process, kinks: Sequence[Sequence[float]]) -> tuple[N
             )
             constants += hazard.constants
             constants += [time for step in hazard.steps for time in (step.threshold, step.onset)]
-            trends += [(*trend, trend.slot in hazard.scale_trends) for trend in hazard.running]
+            time_effects += [
+                (*effect, effect.slot in hazard.scale_effects) for effect in hazard.running
+            ]
             height = layout.N_EDGE_ROWS + 2 * (size + len(hazard.running))
             row += height
             if hazard.steps:  # they need a second table, with scratch of its own, in the scratch
@@ -68,7 +79,7 @@ def graph_records(process: Process, kinks: Sequence[Sequence[float]]) -> tuple[N
         row = max(row, room)
         states.append((first_edge, len(exits), row, calendar, len(constants), len(own_kinks)))
         constants += own_kinks
-    return flat(states), flat(edges), flat(trends), np.array(constants, float)
+    return flat(states), flat(edges), flat(time_effects), np.array(constants, float)
 
 
 def _has_series(hazard: Hazard) -> bool:
@@ -76,7 +87,7 @@ def _has_series(hazard: Hazard) -> bool:
     is_power = isinstance(family, Exponential) or (
         isinstance(family, Weibull) and family._clock == "reset"
     )
-    return is_power and all(trend.power == 1 for trend in hazard.trends)
+    return is_power and all(effect.power == 1 for effect in hazard.time_effects)
 
 
 def _starts(lengths: Sequence[int] | NDArray) -> NDArray:
@@ -89,15 +100,15 @@ def make_plan(
     """Plan every subject. ``periods`` gives the parameters' row from each position on."""
     graph, hazards = process.graph, process.hazards
     kinked = frozenset(state for state in graph.states if kinks[state])
-    singular = [
+    not_smooth = [
         (source, hazard.family._clock)
         for (source, _), hazard in zip(graph.edges, hazards, strict=True)
         if not hazard.family._smooth
     ]
-    rough = frozenset(source for source, clock in singular if clock == "reset")
+    singular = frozenset(source for source, clock in not_smooth if clock == "reset")
     first = histories.bounds[:-1]
     changes = np.diff(periods, prepend=0) > 0
-    if rough:  # a step in time leaves the same singularity as a change of covariates
+    if singular:  # a step in time leaves the same singularity as a change of covariates
         thresholds = [step.threshold for h in hazards for step in h.steps if step.is_calendar]
         changes |= np.isin(histories.times, thresholds)
     changes[first] = False
@@ -108,11 +119,11 @@ def make_plan(
         history = [histories.observations[code] for code in codes // 2]
         try:
             own = split_into_branches(graph, hazards, history)
-        except TooManyPinsError:
-            raise TooManyPinsError(np.flatnonzero(which == index)) from None
+        except TooManyLatentTimesError:
+            raise TooManyLatentTimesError(np.flatnonzero(which == index)) from None
         for branch in own:
             changed = (codes % 2)[branch.sources] * np.diff(branch.sources, prepend=0) > 0
-            programs.append(Program(process, rough, kinked, branch.history, changed, history[0]))
+            programs.append(Program(process, singular, kinked, branch.history, changed, history[0]))
         branches += own
         n_branches.append(len(own))
 
@@ -128,24 +139,24 @@ def make_plan(
     records = (
         [program.steps for program in programs],
         [program.blocks for program in programs],
-        [branch.pins for branch in branches],
+        [branch.latent_times for branch in branches],
         [branch.links for branch in branches],
     )
     sizes = [[len(own) for own in lists] for lists in records]
-    steps, blocks, pins, links = (flat([*chain(*lists)]) for lists in records)
+    steps, blocks, latent_times, links = (flat([*chain(*lists)]) for lists in records)
     first_targets = _starts([len(program.targets) for program in programs])
     steps.view(layout.STEP)["first_target"] += np.repeat(first_targets, sizes[0])
     ranges = [column for size in sizes for column in (_starts(size), size)]
     shared = np.column_stack([*ranges, [branch.is_condition for branch in branches]])
-    states, edges, trends, constants = graph_records(process, kinks)
+    states, edges, time_effects, constants = graph_records(process, kinks)
     plan = Plan(
         states=states,
         edges=edges,
-        trends=trends,
+        time_effects=time_effects,
         constants=constants,
         subjects=np.column_stack([_starts(counts), counts, first_period, n_periods]),
         branches=np.column_stack([shared[pattern], _starts(n_times[pattern]), n_times[pattern]]),
-        pins=pins,
+        latent_times=latent_times,
         links=links,
         steps=steps,
         blocks=blocks,
@@ -153,14 +164,14 @@ def make_plan(
         periods=periods[position] - first_period[subject],
         times=histories.times[position].astype(np.float64),
     )
-    kinds, table = _describe_gaps(programs, branches, bool(rough))
+    kinds, table = _describe_gaps(programs, branches, bool(singular))
     kind, has_grid, cyclic, begins = table[pattern_time].T
-    if any(clock == "forward" for _, clock in singular):
+    if any(clock == "forward" for _, clock in not_smooth):
         kind = kind + len(kinds) * (histories.times[first[subject] + begins] == 0)
         kinds += [
             e._replace(left=STRONG, inner_left=STRONG * e.nested, from_zero=True) for e in kinds
         ]
-    present = has_grid.astype(bool) | any(hazard.trends for hazard in hazards)
+    present = has_grid.astype(bool) | any(hazard.time_effects for hazard in hazards)
     return plan, Gaps(subject, cyclic.astype(bool), position), Grids(kinds, kind, present)
 
 
@@ -172,7 +183,7 @@ def _copies(lengths: Sequence[int] | NDArray, which: NDArray) -> tuple[NDArray, 
 
 
 def _describe_gaps(
-    programs: Sequence[Program], branches: Sequence[Branch], any_rough: bool
+    programs: Sequence[Program], branches: Sequence[Branch], any_singular: bool
 ) -> tuple[list[Ends], NDArray]:
     """The kinds of ends; and by time its kind, whether it has nodes or a cycle, and its source."""
     numbers: dict[Ends, int] = {}
@@ -180,10 +191,10 @@ def _describe_gaps(
     for program, branch in zip(programs, branches, strict=True):
         grids = {block.last - 1 for block in program.blocks if block.kind != layout.ATOM}
         for gap, (ends, cyclic) in enumerate(zip(program.ends, program.cyclic, strict=True)):
-            is_pins = bool(branch.pins) and gap == len(program.ends) - 1
-            if is_pins and any_rough:
+            is_latent = bool(branch.latent_times) and gap == len(program.ends) - 1
+            if is_latent and any_singular:
                 ends = Ends(STRONG, STRONG)
             kind = numbers.setdefault(ends, len(numbers))
-            source = branch.sources[branch.pins[0][0] if is_pins else gap]
-            table.append((kind, is_pins or gap in grids, cyclic, source))
+            source = branch.sources[branch.latent_times[0][0] if is_latent else gap]
+            table.append((kind, is_latent or gap in grids, cyclic, source))
     return list(numbers), np.array(table)

@@ -33,7 +33,7 @@ class Program:
     ----------
     process
         The model.
-    rough, kinked
+    singular, kinked
         The states whose hazards may be singular just after entry, and those with later kinks.
     history
         What is known at each time.
@@ -46,14 +46,14 @@ class Program:
     def __init__(
         self,
         process: Process,
-        rough: States,
+        singular: States,
         kinked: States,
         history: Sequence[Observation],
         changes: NDArray,
         start: Observation,
     ) -> None:
         self._process, self._graph, self._history = process, process.graph, history
-        self._rough, self._kinked = rough, kinked
+        self._singular, self._kinked = singular, kinked
         self.steps: list[tuple[int, ...]] = []
         self.targets: list[int] = []
         self.blocks: list[_Block] = []
@@ -111,7 +111,7 @@ class Program:
         stay = self._new_block(ATOM, entry)
         for atom in atoms:
             self._step(layout.SETTLE, time, source=atom, destination=stay)
-        # Settling counts each lane of an atom, so take one of as many equal shares.
+        # Settling counts each lane of an atom, so take one of as many equal parts.
         self._step(layout.WEIGH, time, state, stay, NONE, len(self.targets), 2 * WIDTH)
         self.targets += [number for lane in range(WIDTH) for number in (NONE, int(not lane))]
         if entry < resumed:
@@ -133,7 +133,7 @@ class Program:
         first_step, first_left = len(self.steps), self.ends[gap].left
         for state in entered if cyclic else nx.topological_sort(moves):
             if self._transfer(gap, state, arrivals[state], arrivals):
-                after_move = not self._rough.isdisjoint(moves.predecessors(state))
+                after_move = not self._singular.isdisjoint(moves.predecessors(state))
                 self._grade(gap, nested=True, inner_left=max(first_left, WEAK * after_move))
                 if cyclic:
                     self._step(layout.SETTLE, gap, state, arrivals[state], totals.get(state, NONE))
@@ -161,12 +161,12 @@ class Program:
     def _weigh(self, time: int, seen: Observation) -> None:
         """Multiply by the probabilities of the first state, and of a reading that may be wrong."""
         for state, blocks in self._alive.items():
-            for share in self._process.shares(seen, state, is_start=not time):
+            for options in self._process.factors(seen, state, is_start=not time):
                 for block in blocks:
                     self._step(
-                        layout.WEIGH, time, state, block, NONE, len(self.targets), len(share)
+                        layout.WEIGH, time, state, block, NONE, len(self.targets), len(options)
                     )
-                self.targets += share
+                self.targets += options
 
     def _sum_alive(self, gap: int, result: int) -> None:
         for state, blocks in self._alive.items():
@@ -184,7 +184,7 @@ class Program:
             rebased = []
         for block in rebased:
             self._step(layout.SURVIVE, gap - 1, state, block)
-            if state in self._rough and blocks[block] == (GRID, gap - 1, gap):
+            if state in self._singular and blocks[block] == (GRID, gap - 1, gap):
                 self._grade(gap - 1, right=WEAK)
         kept = [block for block in alive if block not in old]
         if old:
@@ -213,14 +213,14 @@ class Program:
         self.targets += targets
         entry, exits = self.blocks[source], self.blocks[destination]
         if state in self._kinked and entry.kind == exits.kind == GRID:
-            is_singular = entry == exits and state in self._rough
+            is_singular = entry == exits and state in self._singular
             self._grade(entry.first, split=True, right=STRONG * is_singular)
-        if state in self._rough:
+        if state in self._singular:
             self._note_singularity(entry, exits, stay == NONE)
         return True
 
     def _note_singularity(self, entry: _Block, exits: _Block, moves: bool) -> None:
-        """Grade the ends at which a sojourn in a rough state can be arbitrarily short."""
+        """Grade the ends at which a sojourn in a singular state can be arbitrarily short."""
         if entry == exits and exits.kind == GRID:
             self._grade(exits.first, left=WEAK, right=WEAK, inner_right=STRONG)
         elif entry.last == exits.first:

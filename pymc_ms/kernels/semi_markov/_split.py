@@ -28,7 +28,7 @@ from pymc_ms.kernels.semi_markov.hazards._table import Table, row
 class _Pair(NamedTuple):
     duration: Lanes
     log_weight: Lanes
-    #: The entry's distance from each end of its gap, as a share of that.
+    #: The entry's distance from each end of its gap, as a fraction of that.
     x: Lanes
     rest: Lanes
 
@@ -144,5 +144,5 @@ def pull_back_split_mass(
     for i in range(0, size, WIDTH):
         _write_basis(work, source, _pair(work, kinks, source, exits, i), scratch)
         for node in range(source.size):
-            share = total(load(tape, scratch + node * WIDTH) * load(tape, bar + i))
-            tape[source.start + source.size + node] += share
+            fraction = total(load(tape, scratch + node * WIDTH) * load(tape, bar + i))
+            tape[source.start + source.size + node] += fraction

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from pymc_ms._numerics.elementary import add_to
 from pymc_ms._numerics.jit import compiled, inlined
 from pymc_ms._numerics.lanes import WIDTH, load, splat, store, total
-from pymc_ms.kernels._multinomial import log_share, pull_back_share
+from pymc_ms.kernels._multinomial import log_probability, pull_back_probability
 from pymc_ms.kernels._packing import NONE
 from pymc_ms.kernels.semi_markov import _split as split
 from pymc_ms.kernels.semi_markov._layout import (
@@ -214,7 +214,7 @@ def pull_back_settle(work: Work, step: Any, bottom: int) -> None:
 def weigh(work: Work, step: Any, parameters: NDArray) -> None:
     """Run a WEIGH step."""
     source, options = nodes_of(work, step.source), work.plan.targets[step.first_target :]
-    log_weight = splat(log_share(parameters, options[: step.count]))
+    log_weight = splat(log_probability(parameters, options[: step.count]))
     for i in range(0, source.size, WIDTH):
         add_to(work.tape, source.start + i, log_weight)
 
@@ -226,6 +226,6 @@ def pull_back_weigh(work: Work, step: Any, parameters: NDArray, gradient: NDArra
     bar = 0.0
     for i in range(0, source.size, WIDTH):
         bar += total(load(work.tape, source.start + source.size + i))
-    pull_back_share(
+    pull_back_probability(
         parameters, options[: step.count], bar / (WIDTH if source.is_atom else 1), gradient
     )

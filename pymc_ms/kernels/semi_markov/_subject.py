@@ -1,4 +1,4 @@
-"""Compiled: one subject's likelihood, as a sum over its branches and the nodes of their pins."""
+"""Compiled: one subject's likelihood, summed over its branches and their latent times."""
 
 import math
 from typing import Any, NamedTuple
@@ -35,20 +35,22 @@ class Memory(NamedTuple):
 
 @inlined
 def _place_times(work: Work, rule: Any, node: int) -> float:
-    """Set the branch's times, with its pins at one ``node``. Returns that node's log weight."""
+    """Set the branch's times, with its latent times at one ``node``. Returns its log weight."""
     branch, numbers, size = work.branch, work.quadrature.numbers, rule.n_nodes
     for time in range(branch.n_times):
         work.times[time] = work.plan.times[branch.first_time + time]
     for gap in range(branch.n_times - 1):
         work.lengths[gap] = work.times[gap + 1] - work.times[gap]
     log_weight = 0.0
-    for pin in work.plan.pins[branch.first_pin : branch.first_pin + branch.n_pins]:
-        at, room = rule.nodes + node % size, work.lengths[pin.rest]
+    for latent_time in work.plan.latent_times[
+        branch.first_latent : branch.first_latent + branch.n_latent
+    ]:
+        at, room = rule.nodes + node % size, work.lengths[latent_time.rest]
         before, after = room * numbers[at], room * numbers[at + REST * size]
         if min(before, after) < _SHORTEST_GAP:
             return -math.inf
-        work.lengths[pin.time - 1], work.lengths[pin.rest] = before, after
-        work.times[pin.time] = work.times[pin.time - 1] + before
+        work.lengths[latent_time.time - 1], work.lengths[latent_time.rest] = before, after
+        work.times[latent_time.time] = work.times[latent_time.time - 1] + before
         log_weight += numbers[at + LOG_WEIGHT * size] + math.log(room)
         node //= size
     return log_weight
@@ -68,17 +70,17 @@ def _link(work: Work, matrix: NDArray, n_periods: int, reverse: bool) -> None:
 @inlined
 def _accumulate(memory: Memory, side: int, term: float, n_periods: int) -> None:
     """Add a term to one of the sums, in logs, and average its gradient in."""
-    share = 1.0
+    fraction = 1.0
     if memory.sums[side] == -math.inf:
         memory.sums[side] = term
     else:
         difference = term - memory.sums[side]
         memory.sums[side] = max(term, memory.sums[side]) + math.log1p(math.exp(-abs(difference)))
-        share = 1 / (1 + math.exp(-difference))
-    for period in range(n_periods if share > 0 else 0):
+        fraction = 1 / (1 + math.exp(-difference))
+    for period in range(n_periods if fraction > 0 else 0):
         mean, new = memory.sum_gradients[side, period], memory.gradient[period]
         for slot in range(mean.size):
-            mean[slot] = (1 - share) * mean[slot] + share * new[slot]
+            mean[slot] = (1 - fraction) * mean[slot] + fraction * new[slot]
 
 
 @pasted
@@ -89,7 +91,7 @@ def _run_branch(
     branch, n_periods, (_, gradient, rounds_used) = work.branch, len(parameters), results
     quadrature, n_nodes = work.quadrature, 1
     rule = quadrature.rules[quadrature.rule_of_gap[branch.first_time + branch.n_times - 1]]
-    for _ in range(branch.n_pins):
+    for _ in range(branch.n_latent):
         n_nodes *= rule.n_nodes
     for node in range(n_nodes):
         log_weight = _place_times(work, rule, node)

@@ -1,6 +1,6 @@
 """Compiled: adding densities to a block in logs, and the reverse of that.
 
-Each sum leaves the share of every term on the tape. The backward pass needs nothing else, so
+Each sum leaves the fraction of every term on the tape. The backward pass needs nothing else, so
 blocks can be changed in place.
 """
 

@@ -23,7 +23,7 @@ class Work(NamedTuple):
     #: Where each of the branch's blocks starts on the tape.
     starts: NDArray
     log_lengths: NDArray
-    #: The branch's own times, with its pins in place, and the gap that starts at each.
+    #: The branch's own times, with its latent times in place, and the gap that starts at each.
     times: NDArray
     lengths: NDArray
 
@@ -85,7 +85,7 @@ def distances_of(past: Nodes) -> int:
 
 @inlined
 def elapsed(work: Work, first: int, last: int) -> float:
-    """The time between two of the branch's times. A sum of lengths does not cancel near a pin."""
+    """The time between two of the branch's times, as a sum of lengths, which cannot cancel."""
     if last - first > 3:
         return work.times[last] - work.times[first]
     time = 0.0

@@ -47,8 +47,8 @@ def mix(tape: NDArray, table: Table, edges: NDArray, parameters: NDArray) -> Non
         store(tape, row(table, layout.LOG_SURVIVAL) + i, peak + log_sum - normaliser)
         for edge in edges:
             lost = load(tape, cumulative + edge.row * table.size + i)
-            log_share = (_logit(edge.logit_slot, parameters) - lost - peak) - log_sum
-            add_to(tape, row(table, edge.row + layout.LOG_HAZARD) + i, log_share)
+            log_chance = (_logit(edge.logit_slot, parameters) - lost - peak) - log_sum
+            add_to(tape, row(table, edge.row + layout.LOG_HAZARD) + i, log_chance)
 
 
 @compiled
@@ -59,14 +59,14 @@ def pull_back_mix(
     out = row(table, layout.LOG_DURATION)
     edge = edges[index]
     normaliser = log_odds_total(edges, parameters)
-    log_probability, by_probability = _logit(edge.logit_slot, parameters) - normaliser, splat(0.0)
+    log_chance, by_probability = _logit(edge.logit_slot, parameters) - normaliser, splat(0.0)
     for i in range(0, table.size, WIDTH):
         stays = load(tape, row(table, layout.LOG_SURVIVAL_BAR) + i)
         for other in edges:
             stays -= load(tape, row(table, other.row + layout.LOG_HAZARD_BAR) + i)
         lost = load(tape, row(table, edge.row + layout.CUMULATIVE) + i)
-        share = exp(log_probability - lost - load(tape, row(table, layout.LOG_SURVIVAL) + i))
-        bar = load(tape, row(table, edge.row + layout.LOG_HAZARD_BAR) + i) + share * stays
+        fraction = exp(log_chance - lost - load(tape, row(table, layout.LOG_SURVIVAL) + i))
+        bar = load(tape, row(table, edge.row + layout.LOG_HAZARD_BAR) + i) + fraction * stays
         store(tape, out + i, bar)
         by_probability += bar
     for other in edges:

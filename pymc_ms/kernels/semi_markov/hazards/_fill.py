@@ -24,7 +24,7 @@ from pymc_ms.kernels.semi_markov.hazards._branching import mix, pull_back_mix
 from pymc_ms.kernels.semi_markov.hazards._forward import tabulate_forward
 from pymc_ms.kernels.semi_markov.hazards._ratio_steps import apply_steps
 from pymc_ms.kernels.semi_markov.hazards._table import Table, row
-from pymc_ms.kernels.semi_markov.hazards._time_effects import apply_trends, trend_at_entry
+from pymc_ms.kernels.semi_markov.hazards._time_effects import apply_time_effects, effect_at_entry
 
 
 @inlined
@@ -32,7 +32,7 @@ def _apply_entry_effect(
     tape: NDArray, table: Table, edge: Any, effect: float, first_entry: float
 ) -> None:
     size, out = table.size, row(table, edge.row + CUMULATIVE)
-    end = out + 2 * (1 + edge.n_parameters + edge.n_trends + edge.n_steps) * size
+    end = out + 2 * (1 + edge.n_parameters + edge.n_effects + edge.n_steps) * size
     for i in range(0, size, WIDTH):
         log_ratio = effect * (load(tape, row(table, ENTRY_TIME) + i) - first_entry)
         ratio = unless_saturated(hazard_ratio(log_ratio), load(tape, out + i))
@@ -54,8 +54,12 @@ def fill_hazards(
         edge = edges[index]
         cumulative, first_entry = row(table, edge.row + CUMULATIVE), tape[row(table, ENTRY_TIME)]
         constants = plan.constants[edge.first_constant : edge.first_constant + edge.n_constants]
-        trends = plan.trends[edge.first_trend : edge.first_trend + edge.n_trends]
-        at_entry = trend_at_entry(edge, trends, parameters, first_entry) if trends.size else 0.0
+        time_effects = plan.time_effects[edge.first_effect : edge.first_effect + edge.n_effects]
+        at_entry = (
+            effect_at_entry(edge, time_effects, parameters, first_entry)
+            if time_effects.size
+            else 0.0
+        )
         log_ratio = at_entry + (0.0 if edge.hr_slot == NONE else parameters[edge.hr_slot])
         if edge.entry_slot != NONE:
             log_ratio += parameters[edge.entry_slot] * first_entry
@@ -66,11 +70,11 @@ def fill_hazards(
             tabulate(
                 (edge.family, (*given, tape, row(table, LOG_DURATION), cumulative, size, True))
             )
-        if trends.size:
-            inputs = (trends, parameters, constants, span_rule)
-            apply_trends(tape, table, edge, inputs, (log_ratio, at_entry), scratch)
+        if time_effects.size:
+            inputs = (time_effects, parameters, constants, span_rule)
+            apply_time_effects(tape, table, edge, inputs, (log_ratio, at_entry), scratch)
         if edge.n_steps:
-            arrays = (plan.trends, parameters, plan.constants, span_rule)
+            arrays = (plan.time_effects, parameters, plan.constants, span_rule)
             apply_steps(tape, table, edge, arrays, (log_ratio, at_entry), scratch)
         if edge.entry_slot != NONE:
             _apply_entry_effect(tape, table, edge, parameters[edge.entry_slot], first_entry)
@@ -93,15 +97,17 @@ def pull_back_hazards(
         hazard_bar = row(table, edge.row + LOG_HAZARD_BAR)
         if edges[0].logit_slot != NONE:
             survival_bar = pull_back_mix(tape, table, edges, index, parameters, gradient)
-        for parameter in range(edge.n_parameters + edge.n_trends + edge.n_steps):
+        for parameter in range(edge.n_parameters + edge.n_effects + edge.n_steps):
             log_hazard = row(table, edge.row + LOG_HAZARD + 2 * (parameter + 1))
             gain, loss = splat(0.0), splat(0.0)
             for i in range(0, size, WIDTH):
                 gain += load(tape, hazard_bar + i) * load(tape, log_hazard + i)
                 loss += load(tape, survival_bar + i) * load(tape, log_hazard - size + i)
-            trend = parameter - edge.n_parameters
+            effect = parameter - edge.n_parameters
             slot = (
-                edge.slot + parameter if trend < 0 else plan.trends[edge.first_trend + trend].slot
+                edge.slot + parameter
+                if effect < 0
+                else plan.time_effects[edge.first_effect + effect].slot
             )
             gradient[slot] += total(gain - loss)
         if edge.hr_slot == NONE:

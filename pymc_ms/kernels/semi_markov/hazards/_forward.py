@@ -12,7 +12,7 @@ from pymc_ms.kernels.semi_markov._layout import CUMULATIVE, ENTRY_TIME, EXIT_TIM
 from pymc_ms.kernels.semi_markov.hazards._table import Table, row
 
 #: A difference of two huge cumulative hazards is rounding noise. Each such difference is moved
-#: by this share of its terms towards a lower likelihood, so that noise is never an optimum.
+#: by this fraction of its terms towards a lower likelihood, so that noise is never an optimum.
 ROUNDING = 4e-15
 
 

@@ -6,7 +6,7 @@ Summing the pieces by parts gives, for a sojourn of length d that passes steps a
     H = R(d)·B(d) + Σₖ (R just before cₖ − R just after cₖ)·B(cₖ).
 
 So a step costs one more table of the family, and needs no quadrature. Each step's coefficient
-gets rows in the table, after those of the trends.
+gets rows in the table, after those of the time effects.
 """
 
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ from pymc_ms.families._registry import tabulate
 from pymc_ms.kernels.semi_markov._layout import CUMULATIVE, ENTRY_TIME, EXIT_TIME, LOG_DURATION
 from pymc_ms.kernels.semi_markov.hazards._forward import ROUNDING, tabulate_forward
 from pymc_ms.kernels.semi_markov.hazards._table import Table, row
-from pymc_ms.kernels.semi_markov.hazards._time_effects import apply_trends
+from pymc_ms.kernels.semi_markov.hazards._time_effects import apply_time_effects
 
 
 class _Steps(NamedTuple):
@@ -130,18 +130,19 @@ def apply_steps(
 ) -> None:
     """Turn an edge's rows, which hold the hazard without its steps, into those with them.
 
-    The arguments are those of `apply_trends`, but with the whole plan's trends and constants.
+    The arguments are those of `apply_time_effects`, but with the whole plan's time effects and
+    constants.
     """
-    all_trends, parameters, all_constants, rule = given
+    all_effects, parameters, all_constants, rule = given
     first_step, first_time = (
-        edge.first_trend + edge.n_trends,
+        edge.first_effect + edge.n_effects,
         edge.first_constant + edge.n_constants,
     )
-    trends = all_trends[edge.first_trend : first_step]
+    time_effects = all_effects[edge.first_effect : first_step]
     constants = all_constants[edge.first_constant : first_time]
     size, out = table.size, row(table, edge.row + CUMULATIVE)
-    own_rows = 2 * (1 + edge.n_parameters + edge.n_trends) * size
-    records = all_trends[first_step : first_step + edge.n_steps]
+    own_rows = 2 * (1 + edge.n_parameters + edge.n_effects) * size
+    records = all_effects[first_step : first_step + edge.n_steps]
     steps = _Steps(records, all_constants[first_time:], parameters, out, out + own_rows)
     _apply_final_ratio(tape, table, steps)
     clipped = Table(scratch, size)
@@ -154,7 +155,7 @@ def apply_steps(
             tabulate_forward(tape, clipped, edge, family, rows + own_rows)
         else:
             tabulate((edge.family, (*family, tape, row(clipped, LOG_DURATION), rows, size, True)))
-        if trends.size:
-            inputs = (trends, parameters, constants, rule)
-            apply_trends(tape, clipped, edge, inputs, log_ratios, rows + own_rows)
+        if time_effects.size:
+            inputs = (time_effects, parameters, constants, rule)
+            apply_time_effects(tape, clipped, edge, inputs, log_ratios, rows + own_rows)
         _add_step(tape, table, steps, k, rows)

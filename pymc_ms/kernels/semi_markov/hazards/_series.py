@@ -1,4 +1,4 @@
-"""Compiled: a power of the duration under a log-linear trend, which needs no quadrature.
+"""Compiled: a power of the duration under a log-linear effect, which needs no quadrature.
 
 With H₀(d) ∝ dᵏ, as for a Weibull or an exponential, and z = slope·d,
 
@@ -28,9 +28,9 @@ _DURATION, _TERM, _SUM, _BY_Z, _BY_LOG_SHAPE = range(5)
 def apply_series(
     tape: NDArray, table: Table, edge: Any, parameters: NDArray, slope: float, scratch: int
 ) -> bool:
-    """Turn the cumulative rows of a ratio held at its entry value into those with the trends.
+    """Turn the cumulative rows of a ratio held at its entry value into those with the time effects.
 
-    Returns False, and changes no row, if the trend is too steep for the series.
+    Returns False, and changes no row, if the effect is too steep for the series.
     """
     size, out, notes = table.size, row(table, edge.row + CUMULATIVE), Table(scratch, table.size)
     longest = splat(0.0)
@@ -45,25 +45,25 @@ def apply_series(
     if not reach <= _FARTHEST:
         return False
     shape, j, bound = math.exp(parameters[edge.slot]) if has_shape else 1.0, 0, 1.0
-    share = 1.0
+    fraction = 1.0
     while bound > 1e-16:
-        next_share, growth = shape / (shape + j + 1), slope / (j + 1)
+        next_fraction, growth = shape / (shape + j + 1), slope / (j + 1)
         for i in range(0, size, WIDTH):
             term = load(tape, row(notes, _TERM) + i)
-            add_to(tape, row(notes, _SUM) + i, share * term)
-            add_to(tape, row(notes, _BY_Z) + i, next_share * term)
-            add_to(tape, row(notes, _BY_LOG_SHAPE) + i, share * (1 - share) * term)
+            add_to(tape, row(notes, _SUM) + i, fraction * term)
+            add_to(tape, row(notes, _BY_Z) + i, next_fraction * term)
+            add_to(tape, row(notes, _BY_LOG_SHAPE) + i, fraction * (1 - fraction) * term)
             term *= growth * load(tape, row(notes, _DURATION) + i)
             store(tape, row(notes, _TERM) + i, term)
-        j, share, bound = j + 1, next_share, bound * reach / (j + 1)
-    first_trend = out + 2 * (1 + edge.n_parameters) * size
-    end = first_trend + 2 * edge.n_trends * size
+        j, fraction, bound = j + 1, next_fraction, bound * reach / (j + 1)
+    first_effect = out + 2 * (1 + edge.n_parameters) * size
+    end = first_effect + 2 * edge.n_effects * size
     for i in range(0, size, WIDTH):
         held, summed = load(tape, out + i), load(tape, row(notes, _SUM) + i)
         for at in range(out + i, end, 2 * size):
             store(tape, at, load(tape, at) * summed)
         by_slope = held * load(tape, row(notes, _DURATION) + i) * load(tape, row(notes, _BY_Z) + i)
-        for at in range(first_trend + i, end, 2 * size):
+        for at in range(first_effect + i, end, 2 * size):
             add_to(tape, at, by_slope)
         if has_shape:
             add_to(tape, out + 2 * size + i, held * load(tape, row(notes, _BY_LOG_SHAPE) + i))

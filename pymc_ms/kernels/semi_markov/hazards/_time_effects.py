@@ -23,37 +23,37 @@ _AT_ENTRY, _LOW, _WIDTH, _LOG_WIDTH = range(4)
 
 
 @inlined
-def _monomial(trend: Any, entry: Lanes, duration: Lanes) -> Lanes:
-    value = time = entry + duration if trend.is_calendar else duration
-    for _ in range(1, trend.power):
+def _monomial(effect: Any, entry: Lanes, duration: Lanes) -> Lanes:
+    value = time = entry + duration if effect.is_calendar else duration
+    for _ in range(1, effect.power):
         value *= time
     return value
 
 
 @inlined
-def _scale_factor(edge: Any, trends: NDArray, parameters: NDArray) -> float:
-    """What a trend in the log scale is multiplied by: −shape."""
-    for trend in trends:
-        if trend.in_scale:
+def _scale_factor(edge: Any, time_effects: NDArray, parameters: NDArray) -> float:
+    """What a effect in the log scale is multiplied by: −shape."""
+    for effect in time_effects:
+        if effect.in_scale:
             return -math.exp(parameters[edge.slot])
     return 1.0
 
 
 @inlined
-def _log_trend(g: tuple[NDArray, NDArray, float], entry: Lanes, duration: Lanes) -> Lanes:
-    """g at a duration after an entry, given the trends, the parameters and the scale's factor."""
-    (trends, parameters, factor), value = g, splat(0.0)
-    for trend in trends:
-        coefficient = parameters[trend.slot] * (factor if trend.in_scale else 1.0)
-        value += coefficient * _monomial(trend, entry, duration)
+def _log_time_effect(g: tuple[NDArray, NDArray, float], entry: Lanes, duration: Lanes) -> Lanes:
+    """g at a duration after an entry, given the effects, parameters and scale's factor."""
+    (time_effects, parameters, factor), value = g, splat(0.0)
+    for effect in time_effects:
+        coefficient = parameters[effect.slot] * (factor if effect.in_scale else 1.0)
+        value += coefficient * _monomial(effect, entry, duration)
     return value
 
 
 @compiled
-def trend_at_entry(edge: Any, trends: NDArray, parameters: NDArray, entry: float) -> float:
+def effect_at_entry(edge: Any, time_effects: NDArray, parameters: NDArray, entry: float) -> float:
     """g, as a sojourn begins."""
-    g = (trends, parameters, _scale_factor(edge, trends, parameters))
-    return lane(_log_trend(g, splat(entry), splat(0.0)), 0)
+    g = (time_effects, parameters, _scale_factor(edge, time_effects, parameters))
+    return lane(_log_time_effect(g, splat(entry), splat(0.0)), 0)
 
 
 @compiled
@@ -61,14 +61,14 @@ def _chain_through_shape(
     tape: NDArray, table: Table, edge: Any, g: tuple[NDArray, NDArray, float]
 ) -> None:
     """From derivatives by −shape × a slot, to those by that slot and by the log shape."""
-    (trends, parameters, factor), size = g, table.size
+    (time_effects, parameters, factor), size = g, table.size
     by_log_shape = row(table, edge.row + CUMULATIVE + 2)
-    for k in range(trends.size):
-        by_trend = by_log_shape + 2 * (edge.n_parameters + k) * size
-        for i in range(0, 2 * size * trends[k].in_scale, WIDTH):
-            by_slot = factor * load(tape, by_trend + i)
-            store(tape, by_trend + i, by_slot)
-            add_to(tape, by_log_shape + i, parameters[trends[k].slot] * by_slot)
+    for k in range(time_effects.size):
+        by_effect = by_log_shape + 2 * (edge.n_parameters + k) * size
+        for i in range(0, 2 * size * time_effects[k].in_scale, WIDTH):
+            by_slot = factor * load(tape, by_effect + i)
+            store(tape, by_effect + i, by_slot)
+            add_to(tape, by_log_shape + i, parameters[time_effects[k].slot] * by_slot)
 
 
 @compiled
@@ -103,7 +103,7 @@ def _add_node(
     notes: Table,
 ) -> None:
     """Add one node's term, given its place and log weight. The family's rows precede the notes."""
-    trends, (x, log_weight), zero = g[0], node, splat(0.0)
+    time_effects, (x, log_weight), zero = g[0], node, splat(0.0)
     size, out = table.size, row(table, edge.row + CUMULATIVE)
     own_rows = 2 * (1 + edge.n_parameters) * size
     log_hazards = notes.start - own_rows + size
@@ -111,19 +111,19 @@ def _add_node(
         entry = load(tape, row(table, ENTRY_TIME) + i)
         duration = load(tape, row(notes, _LOW) + i) + x * load(tape, row(notes, _WIDTH) + i)
         log_mass = load(tape, log_hazards + i) + load(tape, row(notes, _LOG_WIDTH) + i) + log_weight
-        now = exp(log_mass + _log_trend(g, entry, duration))
+        now = exp(log_mass + _log_time_effect(g, entry, duration))
         then = exp(log_mass + load(tape, row(notes, _AT_ENTRY) + i))
         add_to(tape, out + i, now - then)
         for at in range(2 * size + i, own_rows, 2 * size):
             add_to(tape, out + at, (now - then) * load(tape, log_hazards + at))
-        for k in range(trends.size):
-            change = now * _monomial(trends[k], entry, duration)
-            change -= then * _monomial(trends[k], entry, zero)
+        for k in range(time_effects.size):
+            change = now * _monomial(time_effects[k], entry, duration)
+            change -= then * _monomial(time_effects[k], entry, zero)
             add_to(tape, out + own_rows + 2 * k * size + i, change)
 
 
 @compiled
-def apply_trends(
+def apply_time_effects(
     tape: NDArray,
     table: Table,
     edge: Any,
@@ -131,33 +131,33 @@ def apply_trends(
     log_ratios: tuple[float, float],
     scratch: int,
 ) -> None:
-    """Turn an edge's rows, which hold h₀ and H₀, into those with the trends.
+    """Turn an edge's rows, which hold h₀ and H₀, into those with the time effects.
 
-    ``given`` is the trends, all parameters, the family's constants, and a rule on (0, 1) as log
-    nodes and then log weights. ``log_ratios`` is that which is in the rows, and g's part of that.
+    ``given`` is the time effects, all parameters, the family's constants, and a rule on (0, 1) as
+    log nodes and then log weights. ``log_ratios`` is the rows' log ratio, and g's part of it.
     """
-    (trends, parameters, constants, rule), (log_ratio, included) = given, log_ratios
+    (time_effects, parameters, constants, rule), (log_ratio, included) = given, log_ratios
     size, out, zero = table.size, row(table, edge.row + CUMULATIVE), splat(0.0)
     own_rows, inner = 2 * (1 + edge.n_parameters) * size, scratch + size
     durations, entries = row(table, LOG_DURATION), row(table, ENTRY_TIME)
-    g = (trends, parameters, _scale_factor(edge, trends, parameters))
+    g = (time_effects, parameters, _scale_factor(edge, time_effects, parameters))
     notes, n_nodes = Table(inner + own_rows, size), rule.size // 2
     request = (parameters[edge.slot :], constants, log_ratio, tape, scratch, inner, size, False)
     for i in range(0, size, WIDTH):
         entry, duration = load(tape, entries + i), exp(load(tape, durations + i))
-        at_entry = _log_trend(g, entry, zero)
+        at_entry = _log_time_effect(g, entry, zero)
         store(tape, row(notes, _AT_ENTRY) + i, at_entry)
         ratio = exp(at_entry - included)
         for at in range(out + i, out + own_rows, 2 * size):
             store(tape, at, load(tape, at) * ratio)
-        add_to(tape, out + size + i, _log_trend(g, entry, duration) - included)
-        for k in range(trends.size):
+        add_to(tape, out + size + i, _log_time_effect(g, entry, duration) - included)
+        for k in range(time_effects.size):
             at = out + own_rows + 2 * k * size + i
-            store(tape, at, load(tape, out + i) * _monomial(trends[k], entry, zero))
-            store(tape, at + size, _monomial(trends[k], entry, duration))
+            store(tape, at, load(tape, out + i) * _monomial(time_effects[k], entry, zero))
+            store(tape, at + size, _monomial(time_effects[k], entry, duration))
     n_pieces = edge.n_jumps + 1
     if edge.has_series:
-        slope = lane(_log_trend(g, zero, splat(1.0)), 0)
+        slope = lane(_log_time_effect(g, zero, splat(1.0)), 0)
         n_pieces = 0 if apply_series(tape, table, edge, parameters, slope, scratch) else 1
     for piece in range(n_pieces):
         is_reached = _enter_piece(tape, table, edge, constants, piece, notes)

@@ -51,7 +51,7 @@ _REFERENCES = (
     Level(False, 340, 280, (40, 40, 10000)),
     Level(False, 500, 400, (44, 44, 12000)),
 )
-_ROUGH_REFERENCES = (
+_COARSE_REFERENCES = (
     Level(True, 8, 6, (1, 2, 6), 1),
     Level(True, 12, 9, (1, 3, 11), 3),
     _REFERENCES[1],
@@ -60,12 +60,12 @@ _ROUGH_REFERENCES = (
 
 #: Cheapest first.
 LEVELS = sorted(
-    {*_CANDIDATES, *_REFERENCES, *_ROUGH_REFERENCES},
+    {*_CANDIDATES, *_REFERENCES, *_COARSE_REFERENCES},
     key=lambda level: ((level.n_nodes + level.extra / 2) * (level.n_inner + 6), level),
 )
 LADDER = Ladder(
     len(LEVELS),
     [LEVELS.index(level) for level in _REFERENCES],
-    [LEVELS.index(level) for level in _ROUGH_REFERENCES],
+    [LEVELS.index(level) for level in _COARSE_REFERENCES],
     steady=[index for index, level in enumerate(LEVELS) if not level.is_gauss],
 )

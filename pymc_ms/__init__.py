@@ -9,6 +9,7 @@ import pymc_ms.backend._library_settings as _  # noqa: F401  first, since it imp
 from pymc_ms import datasets
 from pymc_ms._compare import compare, likelihood_ratio_test
 from pymc_ms._observe import check_integrals, observe
+from pymc_ms.data._panel import Panel
 from pymc_ms.errors import DataError, DataWarning, FitWarning, ModelError
 from pymc_ms.families._custom import Custom
 from pymc_ms.families._events import Events
@@ -23,7 +24,6 @@ from pymc_ms.families._piecewise import Piecewise
 from pymc_ms.families._pspline import PSpline
 from pymc_ms.families._weibull import Weibull
 from pymc_ms.fit import Fit, load
-from pymc_ms.interface._panel import Panel
 from pymc_ms.model import Model
 from pymc_ms.nonparametric._npmle import npmle
 from pymc_ms.priors._elicit import between

@@ -13,12 +13,12 @@ from pymc_ms.backend._builder import add_observed
 from pymc_ms.backend._compat import get_group, interpreted
 from pymc_ms.backend._distributions import MultiStateRV, parameters_of
 from pymc_ms.backend._library_settings import require_float64
+from pymc_ms.data._panel import Panel, data_of
 from pymc_ms.design._options import Options
 from pymc_ms.design._study import Problem
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.inference.mcmc._pilot import run_pilot
 from pymc_ms.inference.mcmc._sample import CHECK_DRAWS, check_rule
-from pymc_ms.interface._panel import Panel
 from pymc_ms.priors._priors import read_priors
 
 
@@ -50,7 +50,7 @@ def observe(
     if unknown := set(options) - set(Options._fields[:-2]):
         raise TypeError(f"observe() got an unexpected keyword argument {min(unknown)!r}")
     require_float64()
-    problem = Problem(transitions, panel, Options(**options))
+    problem = Problem(transitions, data_of(panel), Options(**options))
     given = read_priors(priors, problem.design)
     return add_observed(name, problem, given, run_pilot(problem, given, True).setup)
 

@@ -21,7 +21,6 @@ from pymc_ms.inference._result import MAP, ML, POSTERIOR
 from pymc_ms.inference.mcmc._prior_draws import sample_prior
 from pymc_ms.inference.search._profile import Profile
 from pymc_ms.interface._fit_checks import Checks
-from pymc_ms.interface._panel import Panel
 from pymc_ms.plots._coefficients import plot_prior_posterior
 from pymc_ms.prediction._uncertainty import check_prob
 from pymc_ms.priors._priors import read_priors
@@ -188,7 +187,7 @@ def load(path: str | PathLike[str], *, custom: Any = None) -> Fit:
     DataError
         If the file is damaged, has a later format, or has a formula that could run code.
     """
-    problem, result, notes = load_fit(path, Panel, custom)
+    problem, result, notes = load_fit(path, custom)
     priors = read_priors(None, problem.design)._replace(
         saved=(notes["description"], notes["has_priors"])
     )

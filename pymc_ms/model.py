@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pymc_ms.backend._compat import make_idata
 from pymc_ms.backend._library_settings import require_float64
+from pymc_ms.data._panel import Panel, data_of
 from pymc_ms.design._names import read_values
 from pymc_ms.design._options import Options, check_count
 from pymc_ms.design._study import Problem
@@ -27,7 +28,6 @@ from pymc_ms.inference.mcmc._sample import Sampler
 from pymc_ms.inference.search._coordinates import Coordinates, prior_coordinates
 from pymc_ms.inference.search._modes import find_optima
 from pymc_ms.inference.search._optimise import complete_start, fit_at_best
-from pymc_ms.interface._panel import Panel
 from pymc_ms.likelihood._dask import ShardedProblem
 from pymc_ms.plots._diagrams import plot_graph
 from pymc_ms.priors._priors import read_priors
@@ -116,7 +116,7 @@ class Model:
         options = Options(
             fix, tie, branching, misclassification, initial, piecewise, tol, threads, missing
         )._replace(advance=advance)
-        self._problem = Problem(transitions, panel, options)
+        self._problem = Problem(transitions, data_of(panel), options)
         if given := [part.name for part in self._problem.design.parts if part.tensor]:
             raise ModelError(
                 f"{given[0]} is a tensor, which belongs to a PyMC model of your own. Call "

@@ -62,7 +62,9 @@ def test_shards_share_what_formulas_learnt_and_what_was_dropped(panel, client):
     transitions = REGISTRY | {(0, 1): ms.Weibull(scale="I(x - x.mean()) + I(x.rank(pct=True))")}
     with pytest.warns(ms.DataWarning, match="Dropped"):
         whole, shared = (
-            ms.Model(transitions, ms.Panel(frame, exact=panel._exact), missing="drop", **options)
+            ms.Model(
+                transitions, ms.Panel(frame, exact=panel._data.exact), missing="drop", **options
+            )
             for options in ({}, {"client": client})
         )
     values = np.full(len(whole.coefficients), 0.2)

@@ -33,7 +33,7 @@ def _histories(problem: Problem) -> NDArray:
     outcomes = np.roll(histories.starts_gap & ~histories.before_entry, 1)
     # A row with no state is an outcome only at the end, where it can show survival.
     outcomes &= ~(
-        problem.panel._blank[histories.rows] & (histories.starts_gap | (sizes == len(names)))
+        problem.panel.blank[histories.rows] & (histories.starts_gap | (sizes == len(names)))
     )
     return _hashed(rows[outcomes], histories.subject_of[outcomes], len(problem.weights))
 
@@ -53,7 +53,7 @@ def _keys(problems: tuple[Problem, Problem]) -> Iterator[list[NDArray]]:
         for panel, own in zip(panels, histories, strict=True)
     ]
     keys = histories
-    frames = [panel.frame.drop(columns=panel._subject_column) for panel in panels]
+    frames = [panel.frame.drop(columns=panel.subject_column) for panel in panels]
     owners = [np.repeat(np.arange(len(p.subjects)), np.diff(p._bounds)) for p in panels]
     for column in frames[0].columns.intersection(frames[1].columns):
         finer = [

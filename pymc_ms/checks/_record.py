@@ -10,7 +10,7 @@ from pymc_ms.data._event_rows import BY_LATER, HAPPENED, LATER, NOT_YET, NOW, UN
 from pymc_ms.data._follow_up import FollowUp, exact_final_states, rounded
 from pymc_ms.data._histories import read_histories
 from pymc_ms.data._observations import Histories
-from pymc_ms.data._panel import PanelData
+from pymc_ms.data._rows import PanelData
 from pymc_ms.design._options import hidden_of
 from pymc_ms.design._study import Problem
 
@@ -31,7 +31,7 @@ class Record:
             panel = problem.panel
         else:
             histories = read_histories(panel, graph, hidden_of(problem.logits))
-        self.weights, self.subject = panel._weights, histories.subject_of
+        self.weights, self.subject = panel.weights, histories.subject_of
         self.follow_up = follow_up = FollowUp(graph, histories, self.weights)
         #: The position at which each subject's follow-up begins.
         self.first = follow_up.first
@@ -46,8 +46,8 @@ class Record:
         )
         #: Whether some events are known only to lie between bounds.
         self.has_bounds = False
-        if panel._events is not None:
-            events, self.has_bounds = _without_bounds(panel._events, self.first)
+        if panel.events is not None:
+            events, self.has_bounds = _without_bounds(panel.events, self.first)
             histories = read_event_histories(events, graph)
         #: The absorbing states that are seen, and always at their exact times.
         self.final = exact_final_states(graph, histories, self.gaps + 1)
@@ -85,7 +85,7 @@ class Record:
         tells = is_single | (self.is_found & ~self.shown).any(axis=1)
         is_visit = is_open & ~self.is_jump & tells & (self.shown & self.is_found).any(axis=1)
         #: The gaps that end at a visit which tells something of the state.
-        self.visited = self.gaps[is_visit[ends] & (panel._events is None)]
+        self.visited = self.gaps[is_visit[ends] & (panel.events is None)]
 
     def in_order(self, times: NDArray) -> NDArray:
         """A time for each position, free of rounding noise but still rising within a subject."""

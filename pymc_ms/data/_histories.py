@@ -11,7 +11,7 @@ from pymc_ms.data._columns import CONTINUOUS, ENTRY, VISIT, latest
 from pymc_ms.data._event_histories import read_event_histories
 from pymc_ms.data._labels import find, state_number
 from pymc_ms.data._observations import Histories, Observation
-from pymc_ms.data._panel import PanelData
+from pymc_ms.data._rows import PanelData
 from pymc_ms.errors import DataError, DataWarning
 from pymc_ms.graph import StateGraph, States
 
@@ -30,25 +30,25 @@ class Hidden(NamedTuple):
 
 def read_histories(panel: PanelData, graph: StateGraph, hidden: Hidden) -> Histories:
     """Turn rows into observations."""
-    if panel._events is not None:
+    if panel.events is not None:
         if any(hidden):
             raise DataError(
                 "misclassification= and initial= need a row for each visit. Make the data with "
                 "ms.Panel(frame, ...) rather than from_events."
             )
-        return read_event_histories(panel._events, graph)
+        return read_event_histories(panel.events, graph)
     sets, which = _state_sets(panel, graph)
-    exact = frozenset(state_number(label, graph, "in exact=") for label in panel._exact)
+    exact = frozenset(state_number(label, graph, "in exact=") for label in panel.exact)
     confused = frozenset(state for pair in hidden.errors for state in pair)
     if exact & confused:
         raise DataError(
             f"{graph.name(exact & confused)} is in exact=, so it is always recorded correctly. "
             "Remove it from misclassification=, or from exact=."
         )
-    subject = np.repeat(np.arange(len(panel.subjects)), np.diff(panel._bounds))
-    final, blank = graph.absorbing - confused, panel._blank
+    subject = np.repeat(np.arange(len(panel.subjects)), np.diff(panel.bounds))
+    final, blank = graph.absorbing - confused, panel.blank
     rows = np.flatnonzero(~_after_absorption(panel, final, sets, which, subject))
-    subject, which, times, blank = subject[rows], which[rows], panel._times[rows], blank[rows]
+    subject, which, times, blank = subject[rows], which[rows], panel.times[rows], blank[rows]
     first = np.flatnonzero(np.diff(subject, prepend=-1))
     initial = hidden.initial or graph.initial
     if blank[first].any():
@@ -57,7 +57,7 @@ def read_histories(panel: PanelData, graph: StateGraph, hidden: Hidden) -> Histo
         numbers = len(sets) + np.array([distinct.index(states) for states in starts])
         which[first] = np.where(blank[first], numbers, which[first])
         sets += distinct
-    kinds = panel._obstypes[rows]
+    kinds = panel.obstypes[rows]
     kinds[blank & (kinds == ENTRY)] = VISIT
     enters = _enters_exact_state(sets, which, exact, first, blank)
     watched_on = np.roll(kinds == CONTINUOUS, -1)
@@ -65,23 +65,23 @@ def read_histories(panel: PanelData, graph: StateGraph, hidden: Hidden) -> Histo
     unwatched = _ends_unknown_stay(panel, rows, sets, which, kinds, first)
     kinds[unwatched] = VISIT
     kinds[(kinds == VISIT) & enters] = ENTRY
-    unsure = (kinds == VISIT) & ~(watched_on | unwatched | blank | panel._verified[rows])
+    unsure = (kinds == VISIT) & ~(watched_on | unwatched | blank | panel.verified[rows])
     unsure &= bool(confused)
     # Nothing happens at a watched row with no state, so the next row follows the one before it.
     is_anchor = ~(blank & (kinds == CONTINUOUS))
 
     earlier = _begins_earlier(panel, initial, [sets[i] for i in which[first]], kinds[first])
-    if panel._delayed_entry:
+    if panel.delayed_entry:
         kinds[first] = _RECRUITED
     kinds[first[~earlier]] = _START
     is_anchor[first] |= kinds[first] != CONTINUOUS
     unsure[first[~earlier]] &= bool(hidden.initial)
-    if panel._origins is not None:
+    if panel.origins is not None:
         sets.append(initial)
         at = first[earlier]
         rows, subject = np.insert(rows, at, rows[at]), np.insert(subject, at, subject[at])
         which, kinds = np.insert(which, at, len(sets) - 1), np.insert(kinds, at, _START)
-        times, unsure = np.insert(times, at, panel._origins[earlier]), np.insert(unsure, at, False)
+        times, unsure = np.insert(times, at, panel.origins[earlier]), np.insert(unsure, at, False)
         is_anchor = np.insert(is_anchor, at, True)
 
     shape = (_RECRUITED + 1, len(sets), len(sets), 2)
@@ -118,25 +118,25 @@ def _state_sets(panel: PanelData, graph: StateGraph) -> tuple[list[States], NDAr
 
     A row with no state stands for all of them.
     """
-    for code in panel._state_sets:
+    for code in panel.state_sets:
         if code in graph.labels:
             raise DataError(
                 f"The code {show(code)} in state_sets= is also a state. Give it another name."
             )
     members = [
         frozenset(state_number(label, graph, f"in state_sets[{show(code)}]") for label in labels)
-        for code, labels in panel._state_sets.items()
+        for code, labels in panel.state_sets.items()
     ]
-    which, labels = pd.factorize(panel._rows[panel._state_column])
+    which, labels = pd.factorize(panel.rows[panel.state_column])
     sets = []
     for index, label in enumerate(labels):
-        position = None if label in graph.labels else find(label, panel._state_sets)
+        position = None if label in graph.labels else find(label, panel.state_sets)
         if position is not None:
             sets.append(members[position])
             continue
         where = ""
         if find(label, graph.labels) is None:
-            where = f"in row {listing(panel._rows.index[which == index], 3)}"
+            where = f"in row {listing(panel.rows.index[which == index], 3)}"
         remedy = ", or list it in state_sets= if it stands for several states"
         sets.append(frozenset({state_number(label, graph, where, remedy)}))
     if (which < 0).any():
@@ -149,14 +149,14 @@ def _after_absorption(
     panel: PanelData, final: States, sets: list[States], which: NDArray, subject: NDArray
 ) -> NDArray:
     """Mask the rows that add nothing to an absorbing state, and report those that repeat it."""
-    blank, follows = panel._blank, np.diff(subject, prepend=-1) == 0
+    blank, follows = panel.blank, np.diff(subject, prepend=-1) == 0
     before = np.roll(which[latest(~blank | ~follows)], 1)
     absorbed = np.array([states <= final for states in sets])[before] & follows
     repeats = absorbed & (which == before) & ~blank
     if repeats.any():
         warn(
             f"Ignored {count(repeats.sum(), 'row')} that only repeat an absorbing state: "
-            f"row {listing(panel._rows.index[repeats])}.",
+            f"row {listing(panel.rows.index[repeats])}.",
             DataWarning,
         )
     return repeats | (absorbed & blank)
@@ -167,10 +167,10 @@ def _unknown_starts(
 ) -> list[States]:
     """For each subject, the states that its first row allows if it has no state."""
     unrecorded = graph.states - exact or graph.states - graph.absorbing
-    if panel._origins is None:
+    if panel.origins is None:
         return [hidden.initial or unrecorded] * len(panel.subjects)
-    later = unrecorded if panel._delayed_entry else graph.states
-    at_origin = panel._origins == panel._times[panel._bounds[:-1]]
+    later = unrecorded if panel.delayed_entry else graph.states
+    at_origin = panel.origins == panel.times[panel.bounds[:-1]]
     return [(hidden.initial or graph.initial) if own else later for own in at_origin]
 
 
@@ -186,7 +186,7 @@ def _ends_unknown_stay(
 
     Such a row does not show whether its state was entered at its time, or held throughout.
     """
-    blank, watched = panel._blank[rows], kinds == CONTINUOUS
+    blank, watched = panel.blank[rows], kinds == CONTINUOUS
     if not blank.any():
         return blank
     is_anchor = ~(blank & watched)
@@ -194,11 +194,11 @@ def _ends_unknown_stay(
     anchor = np.roll(latest(is_anchor), 1)
     is_open = np.array([[len(a) > 1 and bool(a & b) for b in sets] for a in sets])
     unknown = watched & ~blank & blank[anchor] & is_open[which[anchor], which]
-    if panel._origins is not None and not panel._delayed_entry:  # watched since the origin
+    if panel.origins is not None and not panel.delayed_entry:  # watched since the origin
         unknown &= kinds[anchor] != CONTINUOUS
     if unknown.any():
         warn(
-            f"Row {listing(panel._rows.index[rows[unknown]])} ends a watched gap that begins at a "
+            f"Row {listing(panel.rows.index[rows[unknown]])} ends a watched gap that begins at a "
             "row with no state, so it is read as a visit. If the subject was watched before that "
             "row too, mark that row as 'continuous'; otherwise fill its state in.",
             DataWarning,
@@ -227,10 +227,10 @@ def _begins_earlier(
     panel: PanelData, starts: States, first_states: list[States], first_kinds: NDArray
 ) -> NDArray:
     """Mask the subjects whose path has to be followed from an origin before their first row."""
-    if panel._origins is None:
+    if panel.origins is None:
         return np.zeros(len(first_states), bool)
     initial = np.array([bool(states & starts) for states in first_states])
-    earlier = panel._origins < panel._times[panel._bounds[:-1]]
-    if panel._delayed_entry:  # a known entry time leaves nothing earlier to integrate out
+    earlier = panel.origins < panel.times[panel.bounds[:-1]]
+    if panel.delayed_entry:  # a known entry time leaves nothing earlier to integrate out
         earlier &= initial | (first_kinds != ENTRY)
     return earlier

@@ -1,35 +1,78 @@
-"""Checked rows of subject, time and state."""
+"""`Panel`: the data as users give and hold them, with its readers."""
 
-import copy
-import math
 from collections.abc import Hashable, Iterable, Mapping
-from numbers import Real
+from os import PathLike
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from pymc_ms._messages import count, listing, show, warn
-from pymc_ms.data import _columns as columns
-from pymc_ms.data._columns import changes, unused_name
+from pymc_ms._messages import listing
+from pymc_ms.data._columns import column, unused_name
 from pymc_ms.data._dates import count_time
-from pymc_ms.data._event_rows import EventReader, EventRows, count_event_times
 from pymc_ms.data._frames import check_frame
-from pymc_ms.data._incomplete import (
-    KEEPING,
-    Dropping,
-    Keys,
-    carry_forward,
-    check_missing,
-    fill_per_subject,
-)
+from pymc_ms.data._intervals import Names, complete_stays, read_intervals
 from pymc_ms.data._labels import as_labels
-from pymc_ms.errors import DataError, DataWarning
+from pymc_ms.data._rows import PanelData, rows_of_events
+from pymc_ms.data.files._cells import Roles
+from pymc_ms.data.files._read import read_file
+from pymc_ms.errors import DataError, ModelError
+from pymc_ms.plots._diagrams import plot_timelines
 
 
-class PanelData:
-    """All of `Panel` that the layers below it need. `Panel` describes the options."""
+class Panel:
+    """Panel data: the states in which subjects were seen, and when.
+
+    Parameters
+    ----------
+    frame
+        A pandas or Polars frame, with one row per subject and observation, in any order. It is not
+        changed. Other columns are covariates; one that changes within a subject holds from its row
+        until the next.
+    subject, time, state
+        Column names. States are any labels.
+    exact
+        States whose entry is always recorded, at its true time, such as death. The state that
+        was left is unknown. They are never passed through unrecorded.
+    obstype
+        A column, or one value for all rows. ``"visit"`` (the default): the state at that time.
+        ``"entry"``: entered at exactly that time, from an unknown state. ``"continuous"``: no
+        move since the previous row until this row's time. msm's codes 1, 3 and 2 also work.
+    state_sets
+        ``{code: [states]}``: a row with this code says only that the state is one of these.
+    origin
+        A number or a column: when the subject entered an initial state. By default each subject
+        entered its first recorded state at its first row.
+    delayed_entry
+        With ``origin``. If true, the likelihood is conditional on the first row's state, and
+        the time already spent in it is integrated out. If false, the first row is an outcome.
+    verified
+        A column that is true or 1 in the rows whose state is free of misclassification.
+    weights
+        A column of frequency weights, one per subject. Intervals hold for counts only, so weights
+        that are not whole numbers give a warning.
+    time_unit
+        For dates and durations: ``"years"`` (of 365.25 days), ``"months"``, ``"weeks"`` or
+        ``"days"``. Dates count from ``origin``, a date too, or else from each subject's first row.
+    dayfirst
+        For dates that are text such as 03/04/2020, where the column itself does not show it.
+    dates
+        ``"serial"``: the time and origin columns hold a spreadsheet's day numbers, such as 43831
+        for 1 January 2020. By default, times that look like those give a warning; ``False`` says
+        that they are plain times.
+    missing
+        ``"raise"`` (the default) refuses a row that lacks its subject, time or state. With
+        ``"keep"`` a row with no state stays: it says only that no ``exact`` state has been entered
+        unrecorded, and it may change covariates. ``"carry"`` does the same, and gives a missing
+        covariate the subject's previous value, with a warning. ``"drop"`` leaves such rows out,
+        and a model then leaves out what lacks a covariate that it reads; a warning says what is
+        lost.
+
+    Raises
+    ------
+    DataError
+        With the rows at fault and a remedy.
+    """
 
     def __init__(
         self,
@@ -50,51 +93,148 @@ class PanelData:
         dates: str | bool | None = None,
         missing: str = "raise",
     ) -> None:
-        check_missing(missing)
-        frame, keys = check_frame(frame), Keys(subject, time, state)
-        for option, name in keys._asdict().items():
-            may_lack = missing == "drop" or (missing in KEEPING and option == "state")
-            columns.column(frame, name, option, complete=not may_lack)
-        if len(set(keys)) < 3:
-            raise DataError("subject=, time= and state= must name three different columns.")
-        self._missing, self._exact = missing, as_labels(exact)
-        roles = [*keys, obstype, origin, verified, weights]
-        covariates = [name for name in frame.columns if name not in roles]
-        if missing in KEEPING:
-            fill_per_subject(frame, subject, state, [origin, weights])
-        if missing == "drop" and frame[list(keys)].isna().any(axis=None):
-            dropping = Dropping(frame, keys, obstype, dayfirst, dates)
-            dropping.report(self._exact, covariates)
-            frame, obstype = dropping.rest()
-        origin = count_time(frame, [time], origin, subject, time_unit, dayfirst, dates)
-        who, subjects = pd.factorize(frame[subject])
-        times = columns.numbers(frame, time, "time")
-        self._subjects = pd.Index(np.asarray(subjects), name=subject).infer_objects()
-        self._subject_column, self._time_column, self._state_column = subject, time, state
-        self._state_sets = _checked_sets(state_sets)
-        self._delayed_entry = bool(delayed_entry)
+        self._data = PanelData(
+            frame,
+            subject,
+            time=time,
+            state=state,
+            exact=exact,
+            obstype=obstype,
+            state_sets=state_sets,
+            origin=origin,
+            delayed_entry=delayed_entry,
+            verified=verified,
+            weights=weights,
+            time_unit=time_unit,
+            dayfirst=dayfirst,
+            dates=dates,
+            missing=missing,
+        )
 
-        order = np.argsort(who + 1j * times, kind="stable")  # quick where they are in order
-        order = order[self._distinct_rows(frame, order, who[order], times[order])]
-        #: Sorted by subject and time, under the user's own row labels, which messages quote.
-        self._rows = frame.take(order).copy()
-        self._times = times[order]
-        self._bounds = np.concatenate([[0], np.cumsum(np.bincount(who[order]))])
-        self._obstypes = self._read_obstypes(obstype)
-        self._verified = columns.flags(self._rows, verified, "verified", self._blank)
-        self._origins = self._read_origins(origin)
-        self._weights = self._read_weights(weights)
-        self._columns = {
-            "obstype": obstype,
-            "origin": origin,
-            "verified": verified,
-            "weights": weights,
+    @classmethod
+    def read(
+        cls,
+        path: str | PathLike[str],
+        subject: Hashable = "subject",
+        *,
+        sep: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        na_values: Iterable[object] | None = None,
+        table: str | None = None,
+        **options: Any,
+    ) -> Self:
+        """Read a file of rows. The other options are those of `Panel`.
+
+        It reads delimited text, Excel, Parquet, Feather, Stata, SAS, SPSS and R files, also when
+        they are gzipped. Columns are matched whatever their letter case and spacing. Messages give
+        rows by their number in the file.
+
+        Parameters
+        ----------
+        sep, decimal
+            Of a text file. They are found from the file; where it is ambiguous, an error says so.
+        encoding
+            Of the text in a delimited, Stata, SPSS, SAS, R or old Excel file, such as "cp1251".
+        na_values
+            Further spellings of a missing value, such as ``[-99]``. In Stata and SPSS files these
+            may be codes or value labels.
+        table
+            The sheet of a workbook, or the object of an R file, if several have the columns.
+
+        Returns
+        -------
+        Panel
+        """
+        named = {"subject": subject, "time": "time", "state": "state"}
+        named |= {
+            key: options[key]
+            for key in (*list(named)[1:], "origin", "weights", "obstype", "verified")
+            if isinstance(options.get(key), str)
         }
-        self._paths: pd.DataFrame | None = None
-        #: What each row says of each event, in a panel that `from_events` made.
-        self._events: EventRows | None = None
-        if missing == "carry":
-            self._rows = carry_forward(self._rows, self._bounds, covariates)
+        sets = options.get("state_sets")
+        labels = [*as_labels(options.get("exact")), *(sets if isinstance(sets, Mapping) else ())]
+        numeric = [named[key] for key in ("time", "origin", "weights") if key in named]
+        roles = Roles(subject, named["state"], numeric, labels, as_labels(na_values), decimal)
+        return cls(read_file(path, named, roles, sep, encoding, table), subject, **options)
+
+    @classmethod
+    def from_intervals(
+        cls,
+        frame: pd.DataFrame,
+        subject: Hashable = "subject",
+        *,
+        start: Hashable = "start",
+        stop: Hashable = "stop",
+        from_state: Hashable = "from",
+        to_state: Hashable = "to",
+        status: Hashable = "status",
+        duration: Hashable = None,
+        time_unit: str = "years",
+        dayfirst: bool | None = None,
+        dates: str | bool | None = None,
+        origin: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Make a panel from stays that were watched throughout. Other options are as in `Panel`.
+
+        Its columns ``time`` and ``state`` take the place of those named here. Between stays that
+        do not meet, the subject was not watched.
+
+        Parameters
+        ----------
+        frame
+            A row for each stay; or, as mstate has it, for each transition that it was at risk of.
+        start, stop, from_state, to_state
+            Column names.
+        status
+            A column that is 1 where that move ended the stay. Words such as "censor" and "event"
+            work too. If there is none, a stay is censored where ``to_state`` is missing, is
+            "censor", or equals ``from_state``.
+        duration
+            In place of ``start`` and ``stop``: a column of the stays' lengths, in their order.
+
+        Returns
+        -------
+        Panel
+            With a continuous row at the end of each stay.
+        """
+        frame = check_frame(frame)
+        names = Names(
+            subject,
+            start,
+            stop,
+            from_state,
+            to_state,
+            None if status == "status" and status not in frame else status,
+            duration,
+        )
+        exact, missing = as_labels(options.get("exact")), options.get("missing", "raise")
+        frame = complete_stays(frame, names, exact, missing)
+        column(frame, subject, "subject")
+        if dates == "serial" and duration is not None:
+            raise DataError("dates='serial' is for start= and stop=. Durations are not dates.")
+        timed = [start, stop] if duration is None else [duration]
+        origin = count_time(frame, timed, origin, subject, time_unit, dayfirst, dates)
+        rows = read_intervals(frame, names, exact, missing)
+        long = frame.drop(
+            columns=[name for name in dict.fromkeys(names[1:]) if name in frame]
+        ).iloc[rows.source]
+        time, state, kind = (
+            unused_name(name, long.columns) for name in ("time", "state", "obstype")
+        )
+        kinds = np.where(rows.watched, "continuous", "visit")
+        long = long.assign(**{time: rows.times, state: rows.states, kind: kinds}).infer_objects()
+        return cls(
+            long,
+            subject,
+            time=time,
+            state=state,
+            obstype=kind,
+            origin=origin,
+            dates=False,
+            **options,
+        )
 
     @classmethod
     def from_events(
@@ -160,100 +300,28 @@ class PanelData:
             If events share an exact time. They are then set a short time apart, in the order of
             ``events``, with a terminal one last.
         """
-        frame = check_frame(frame)
-        original = frame.columns
-        events, origin, entry = count_event_times(
-            frame, events, origin, entry, subject, (time_unit, dayfirst, dates)
-        )
-        added = [name for name in frame.columns if name not in original]
-        given = frame.index if subject is None else columns.column(frame, subject, "subject")
-        subjects = pd.Index(given, tupleize_cols=False).to_flat_index()
-        rows = EventReader(frame, subjects).rows(events, terminal, origin, entry)
-        # In a formula, "<event>" and "<event>_time" mean the event and not what was recorded of it.
-        read = {own[key] for own in events.values() for key in own if key != "code"}
-        shadowed = read & {event + ending for event in events for ending in ("", "_time")}
-        long = frame.drop(columns=[*shadowed, *added]).iloc[rows.subject]
-        who, time, state = (
-            unused_name(name, long.columns) for name in ("subject", "time", "state")
-        )
-        long = long.assign(**{time: rows.times, state: rows.labels()})
-        if subject is None:
-            long.insert(0, subject := who, subjects[rows.subject])
-        panel = cls(
-            long, subject, time=time, state=state, weights=weights, dates=False, missing=missing
-        )
-        panel._set_events(rows)
-        return panel
-
-    def _set_events(self, rows: EventRows) -> None:
-        self._events, self._origins = rows, rows.times[self._bounds[:-1]]
-
-    def _without(self, dropped: NDArray) -> Self:
-        """A copy that lacks some rows, but no subject."""
-        if self._events is not None:
-            raise DataError(
-                f"Row {listing(self._rows.index[dropped].unique())} lacks a covariate. Fill it in, "
-                "or drop the subject."
+        dating = time_unit, dayfirst, dates
+        options = {"weights": weights, "missing": missing}
+        return cls._of(
+            rows_of_events(
+                frame, events, terminal, subject, origin, entry, dating=dating, **options
             )
-        other, kept = copy.copy(self), ~dropped
-        other._rows, other._times = self._rows[kept], self._times[kept]
-        other._obstypes, other._verified = self._obstypes[kept], self._verified[kept]
-        other._bounds = np.r_[0, np.cumsum(kept)][self._bounds]
-        # A watched gap that has lost a row may hide that row's move.
-        unwatched = (other._obstypes == columns.CONTINUOUS) & np.roll(dropped, 1)[kept]
-        if unwatched.any():
-            other._obstypes[unwatched] = columns.VISIT
-            other._rows, name = columns.with_obstypes(
-                other._rows, self._columns["obstype"], other._obstypes
-            )
-            other._columns = self._columns | {"obstype": name}
-        return other
-
-    def _carried(self, columns: Iterable[Hashable]) -> Self:
-        """A copy in which these columns' missing values are the subject's previous ones.
-
-        One warning counts them. Values before a subject's first known one stay missing.
-        """
-        other = copy.copy(self)
-        names = [name for name in columns if name != self._state_column]
-        other._rows = carry_forward(self._rows, self._bounds, names)
-        return other
-
-    @property
-    def _blank(self) -> NDArray:
-        """Whether each row has no state."""
-        return self._rows[self._state_column].isna().to_numpy()
-
-    def _of_subjects(self, chosen: NDArray) -> Self:
-        """A copy with only these subjects, which are given by increasing position."""
-        other, lengths = copy.copy(self), np.diff(self._bounds)
-        kept = np.repeat(np.isin(np.arange(len(lengths)), chosen), lengths)
-        other._rows, other._times = self._rows[kept], self._times[kept]
-        other._obstypes, other._verified = self._obstypes[kept], self._verified[kept]
-        other._subjects, other._weights = self._subjects[chosen], self._weights[chosen]
-        other._bounds, other._paths = np.r_[0, np.cumsum(lengths[chosen])], None
-        if self._origins is not None:
-            other._origins = self._origins[chosen]
-        if (events := self._events) is not None:
-            subject = np.repeat(np.arange(len(chosen)), lengths[chosen])
-            columns = events.times[kept], events.statuses[kept], events.conditions[kept]
-            other._events = EventRows(events.events, events.terminal, subject, *columns)
-        return other
+        )
 
     @property
     def subjects(self) -> pd.Index:
         """The subjects in order of first appearance: the order of every per-subject result."""
-        return self._subjects
+        return self._data.subjects
 
     @property
     def frame(self) -> pd.DataFrame:
         """A copy of the cleaned rows, sorted by subject and time."""
-        return self._rows.reset_index(drop=True).copy()
+        return self._data.rows.reset_index(drop=True).copy()
 
     @property
     def paths(self) -> pd.DataFrame | None:
         """Of simulated data: every entry into a state, seen or not. Otherwise None."""
-        return None if self._paths is None else self._paths.copy()
+        return None if self._data.paths is None else self._data.paths.copy()
 
     def state_table(self) -> pd.DataFrame:
         """Count the pairs of consecutive rows, by the state at the first and at the second.
@@ -265,8 +333,10 @@ class PanelData:
         pandas.DataFrame
             The counts, with the first state in the index and the second in the columns.
         """
-        states = self._states()
-        who = np.repeat(np.arange(len(self._subjects)), np.diff(self._bounds))[~self._blank]
+        states = self._data.states()
+        who = np.repeat(np.arange(len(self._data.subjects)), np.diff(self._data.bounds))[
+            ~self._data.blank
+        ]
         ordered = states.dtype.kind in "iuf" or isinstance(states.dtype, pd.CategoricalDtype)
         codes, labels = pd.factorize(states, sort=ordered)
         starts = np.flatnonzero(np.diff(who) == 0)
@@ -275,105 +345,45 @@ class PanelData:
         names = list(labels)
         return pd.DataFrame(table, pd.Index(names, name="from"), pd.Index(names, name="to"))
 
+    def plot(self, subjects: int | Iterable[Hashable] = 30, *, ax: Any = None) -> Any:
+        """Draw a timeline for each of these subjects, or of this many from the first on."""
+        chosen = (
+            self.subjects[:subjects]
+            if isinstance(subjects, int | np.integer)
+            else pd.Index(list(subjects))
+        )
+        if len(unknown := chosen.difference(self.subjects)) or not len(chosen):
+            raise DataError(
+                f"There is no subject {listing(unknown) or 'to draw'}. See panel.subjects."
+            )
+        rows = self._data.rows[
+            [self._data.subject_column, self._data.time_column, self._data.state_column]
+        ]
+        states = list(self.state_table().index)
+        return plot_timelines(
+            rows[rows[self._data.subject_column].isin(chosen)], states, self._data.exact, ax
+        )
+
     def __repr__(self) -> str:
-        states = listing(self._states().unique(), 10)
-        exact = f"; exact: {listing(self._exact)}" if self._exact else ""
-        size = f"{count(len(self._subjects), 'subject')}, {count(len(self._rows), 'row')}"
-        return f"<Panel: {size}; states: {states}{exact}>"
+        return repr(self._data)
 
-    def _states(self) -> pd.Series:
-        """The recorded states. Whole numbers that a missing value made floats are whole again."""
-        states = self._rows[self._state_column].dropna()
-        is_widened = states.dtype.kind == "f" and self._blank.any() and (states % 1 == 0).all()
-        return states.astype(np.int64) if is_widened else states
+    @classmethod
+    def _of(cls, data: PanelData) -> Self:
+        panel = cls.__new__(cls)
+        panel._data = data  # noqa: SLF001
+        return panel
 
-    def _read_obstypes(self, obstype: Hashable) -> NDArray:
-        """A row with neither a state nor an obstype is watched if it lies in a watched gap."""
-        kinds = columns.obstypes(self._rows, obstype, self._blank)
-        if obstype in self._rows.columns and self._rows[obstype].hasnans:
-            lacks = self._rows[obstype].isna().to_numpy()
-            ends_gap = ~lacks
-            ends_gap[self._bounds[1:] - 1] = True
-            kinds[lacks & (kinds[columns.earliest(ends_gap)] == columns.CONTINUOUS)] = (
-                columns.CONTINUOUS
-            )
-        return kinds
 
-    def _distinct_rows(
-        self, frame: pd.DataFrame, order: NDArray, who: NDArray, times: NDArray
-    ) -> NDArray:
-        """Mask the first of each run of identical rows. Rows that only share a time are errors."""
-        repeats = 1 + np.flatnonzero((np.diff(who) == 0) & (np.diff(times) == 0))
-        keep = np.ones(len(order), bool)
-        if not len(repeats):
-            return keep
-        rows = frame.take(order)
-        differs = pd.DataFrame({name: changes(rows[name], repeats) for name in rows.columns})
-        clashes = np.flatnonzero(differs.any(axis=1))
-        if len(clashes):
-            at, names = repeats[clashes[0]], rows.columns[differs.iloc[clashes[0]].to_numpy()]
-            name = self._state_column if self._state_column in names else names[0]
-            more = f" There are {len(clashes) - 1:,} more such pairs." if len(clashes) > 1 else ""
-            raise DataError(
-                f"Subject {show(self._subjects[who[at]])} has two rows at time {times[at]:g} "
-                f"(rows {listing(rows.index[at - 1 : at + 1])}) that differ in {show(name)}: "
-                f"{listing(rows[name].iloc[at - 1 : at + 1])}.{more} Keep one, or give each its "
-                "true time. If the time column holds gaps between visits, accumulate it first."
-            )
-        warn(
-            f"Merged {count(len(repeats), 'row')} into an identical row of the same subject and "
-            f"time: row {listing(rows.index[repeats])}.",
-            DataWarning,
+def as_panel(data: PanelData) -> Panel:
+    """What users hold of some checked rows."""
+    return Panel._of(data)  # noqa: SLF001
+
+
+def data_of(panel: object) -> PanelData:
+    """The checked rows of what a user gave as a panel."""
+    if not isinstance(panel, Panel):
+        raise ModelError(
+            f"The data must be a Panel, not {type(panel).__name__}. Make one with "
+            "ms.Panel(frame, subject=..., time=..., state=...)."
         )
-        keep[repeats] = False
-        return keep
-
-    def _read_per_subject(self, name: Hashable, option: str) -> NDArray:
-        values = columns.numbers(self._rows, name, option)
-        return columns.per_subject(values, self._bounds, self._subjects, name)
-
-    def _read_origins(self, origin: Hashable) -> NDArray | None:
-        if origin is None:
-            return None
-        if isinstance(origin, Real) and not isinstance(origin, bool) and math.isfinite(origin):
-            origins = np.full(len(self._subjects), float(origin))
-        else:
-            origins = self._read_per_subject(origin, "origin")
-        late = origins > self._times[self._bounds[:-1]]
-        if late.any():
-            raise DataError(
-                f"Subject {listing(self._subjects[late])} has a row before its origin. The origin "
-                "is when the subject entered an initial state, on the scale of the time column."
-            )
-        return origins
-
-    def _read_weights(self, name: Hashable) -> NDArray:
-        if name is None:
-            return np.ones(len(self._subjects))
-        weights = self._read_per_subject(name, "weights")
-        if (weights < 0).any() or not weights.any():
-            raise DataError(
-                f"Column {show(name)} must hold frequencies, none negative and not all zero. "
-                f"Check subject {listing(self._subjects[weights <= 0])}."
-            )
-        if (fractional := ~np.isclose(weights, weights.round(), rtol=1e-9, atol=0)).any():
-            warn(
-                f"Column {show(name)} has weights that are not whole numbers, such as "
-                f"{weights[fractional][0]:g}. Weights are taken as counts of identical subjects, "
-                "and standard errors, intervals and tests hold for counts only. With sampling or "
-                "inverse-probability weights, use the estimates alone, or refit on bootstrap "
-                "samples of the subjects.",
-                DataWarning,
-            )
-        return weights
-
-
-def _checked_sets(given: object) -> dict[Hashable, tuple[Hashable, ...]]:
-    if given is None:
-        return {}
-    if not isinstance(given, Mapping) or not all(as_labels(states) for states in given.values()):
-        raise DataError(
-            "state_sets= maps each code to a list of one or more states, such as "
-            f"{{'alive': ['well', 'ill']}}, not {given!r}."
-        )
-    return {code: as_labels(states) for code, states in given.items()}
+    return panel._data  # noqa: SLF001

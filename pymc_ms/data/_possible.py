@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_ms._messages import listing, show
 from pymc_ms.data._observations import Histories, Observation, group_patterns, possible_states
-from pymc_ms.data._panel import PanelData
+from pymc_ms.data._rows import PanelData
 from pymc_ms.errors import DataError
 from pymc_ms.graph import StateGraph, States
 
@@ -24,21 +24,21 @@ def check_possible(panel: PanelData, graph: StateGraph, histories: Histories) ->
     path = paths[which[failed[0]]]
     step = path.index(frozenset())
     at = histories.bounds[failed[0]] + step
-    if not step and panel._events is None:
+    if not step and panel.events is None:
         raise DataError(
             f"Subject {listing(panel.subjects[failed])} starts in a state to which initial= gives "
-            f"no probability (row {show(panel._rows.index[histories.rows[at]])}). Correct the "
+            f"no probability (row {show(panel.rows.index[histories.rows[at]])}). Correct the "
             "row, or add that state to initial=."
         )
-    if panel._events is not None:
-        row = show(panel._rows.index[at])
+    if panel.events is not None:
+        row = show(panel.rows.index[at])
         raise DataError(
             f"Subject {listing(panel.subjects[failed])} has an impossible history: no transitions "
             f"give the events in row {row} by time {histories.times[at]:g}. Correct the row, or "
             "add a transition."
         )
     seen, before = histories.observations[histories.codes[at]], path[step - 1]
-    rows = [f"row {show(label)}" for label in panel._rows.index[histories.rows[at - 1 : at + 1]]]
+    rows = [f"row {show(label)}" for label in panel.rows.index[histories.rows[at - 1 : at + 1]]]
     if histories.rows[at - 1] == histories.rows[at]:
         rows[0] = "its origin"
     others = ""

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize_scalar
 
 from pymc_ms._messages import listing, show, warn
-from pymc_ms.data._panel import PanelData
+from pymc_ms.data._rows import PanelData
 from pymc_ms.errors import DataWarning
 
 #: Coarse rounding must be told from a covariate that merely changes: over follow-up, the column
@@ -29,16 +29,16 @@ _YEARS = (1.0, 1 / 12, 7 / 365.25, 1 / 365.25)
 
 def find_advancing(panel: PanelData, names: Iterable[Hashable]) -> dict[Hashable, float]:
     """The slope of each of these columns that advances."""
-    subject = np.repeat(np.arange(len(panel.subjects)), np.diff(panel._bounds))
+    subject = np.repeat(np.arange(len(panel.subjects)), np.diff(panel.bounds))
     is_last = np.diff(subject, append=-1) != 0
     slopes = {}
-    for name in (name for name in names if panel._rows[name].dtype.kind in "iuf"):
-        values = panel._rows[name].to_numpy(float, na_value=np.nan)
+    for name in (name for name in names if panel.rows[name].dtype.kind in "iuf"):
+        values = panel.rows[name].to_numpy(float, na_value=np.nan)
         known = np.isfinite(values)
-        if name == panel._time_column and np.array_equal(values, panel._times):
+        if name == panel.time_column and np.array_equal(values, panel.times):
             slopes[name] = 1.0
             continue
-        columns = values, panel._times, subject, is_last
+        columns = values, panel.times, subject, is_last
         # No hazard reads a last row, so that may hold a copy of the row before, or a placeholder.
         slope = _common_slope(columns, known, least_rows=0)
         slope = slope or _common_slope(columns, known & ~is_last, least_rows=3)
@@ -49,7 +49,7 @@ def find_advancing(panel: PanelData, names: Iterable[Hashable]) -> dict[Hashable
             if slope := _common_slope(columns, rows[~strays], least_rows=10):
                 warn(
                     f"{show(name)} advances with time, by {slope:g} a unit, except in row "
-                    f"{listing(panel._rows.index[rows[strays]])} (subject "
+                    f"{listing(panel.rows.index[rows[strays]])} (subject "
                     f"{listing(panel.subjects[np.unique(subject[rows[strays]])])}). It is taken to "
                     "advance, and those values are used as they stand. Check them.",
                     DataWarning,

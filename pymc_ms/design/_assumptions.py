@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_ms._messages import count, listing, warn
 from pymc_ms.data._observations import Histories
-from pymc_ms.data._panel import PanelData
+from pymc_ms.data._rows import PanelData
 from pymc_ms.errors import DataError, DataWarning, ModelError
 from pymc_ms.kernels._process import Process
 
@@ -28,7 +28,7 @@ def check_assumptions(panel: PanelData, process: Process, histories: Histories) 
     }
     timed = np.array([bool(s & remembers) for s in starts])[histories.codes[first]] & followed
     later = np.array([not s & graph.initial for s in starts])[histories.codes[first]] & timed
-    if panel._origins is None and (later.any() or len(np.unique(times[timed])) > 1):
+    if panel.origins is None and (later.any() or len(np.unique(times[timed])) > 1):
         cause = "Subjects are first seen at differing times"
         if later.any():
             cause = f"Subject {listing(panel.subjects[later], 3)} is first seen in a later state"

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data._columns import changes
 from pymc_ms.data._observations import Histories
-from pymc_ms.data._panel import PanelData
+from pymc_ms.data._rows import PanelData
 from pymc_ms.data._stray_cells import check_numbers
 from pymc_ms.design._options import READING, START
 from pymc_ms.design.formulas._coding import Coding, Learnt, Saved, uncoded_names
@@ -147,9 +147,9 @@ class Covariates:
         named = {
             (name, use)
             for formula, use in formulas
-            for name in columns_named(formula, panel._rows.columns).values()
+            for name in columns_named(formula, panel.rows.columns).values()
         }
-        rows = panel._rows[[c for c in panel._rows.columns if any((c, u) in named for u in uses)]]
+        rows = panel.rows[[c for c in panel.rows.columns if any((c, u) in named for u in uses)]]
         rows = rows.iloc[histories.rows]
         begins = histories.left_out & uses[GAP]
         begins[histories.bounds[:-1]] = True
@@ -158,11 +158,11 @@ class Covariates:
         for name in rows.columns:
             matters = (uses[GAP] & ((name, GAP) in named)) | ((name, READING) in named)
             begins |= matters & changes(rows[name], np.arange(len(rows)))
-        covariates = cls(rows, (histories.subject_of, panel.subjects), begins, uses, panel._weights)
+        covariates = cls(rows, (histories.subject_of, panel.subjects), begins, uses, panel.weights)
         covariates._lacking = lacking
-        covariates.available = list(panel._rows.columns)
-        covariates.times = panel._times[histories.rows]
-        covariates.time_names = {"t"} if panel._time_column == "t" else set()
+        covariates.available = list(panel.rows.columns)
+        covariates.times = panel.times[histories.rows]
+        covariates.time_names = {"t"} if panel.time_column == "t" else set()
         return covariates
 
     @classmethod

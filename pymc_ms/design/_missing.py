@@ -18,7 +18,7 @@ from pymc_ms._messages import count, listing, silenced, warn
 from pymc_ms.data._columns import CONTINUOUS, VISIT, changes, latest
 from pymc_ms.data._incomplete import KEEPING
 from pymc_ms.data._observations import Histories, Observation, conditioned_at, possible_states
-from pymc_ms.data._panel import PanelData
+from pymc_ms.data._rows import PanelData
 from pymc_ms.design._covariates import GAP, Lacking
 from pymc_ms.design._needs import BY_PAST, BY_START, Needs
 from pymc_ms.design._options import READING, START
@@ -40,9 +40,9 @@ class LeftOut(NamedTuple):
 
     def of_subjects(self, chosen: NDArray) -> "LeftOut":
         """For some subjects, which are given by increasing position."""
-        lengths = np.diff(self.panel._bounds)
+        lengths = np.diff(self.panel.bounds)
         kept = np.repeat(np.isin(np.arange(len(lengths)), chosen), lengths)
-        return LeftOut(self.panel._of_subjects(chosen), self.rows[kept], self.subjects[chosen])
+        return LeftOut(self.panel.of_subjects(chosen), self.rows[kept], self.subjects[chosen])
 
     def apply(self, graph: StateGraph, histories: Histories, initial: States) -> Histories:
         """Mark the observations that are left out, and cut off those that nothing follows."""
@@ -87,7 +87,7 @@ def drop_incomplete(
 
     def find_lacking(panel: PanelData, histories: Histories) -> Lacking:
         # The rows of events are cut where their outcomes say, so they show no past to go by.
-        is_cut = panel._events is not None and _hides_moves(needs.graph, histories)
+        is_cut = panel.events is not None and _hides_moves(needs.graph, histories)
         lacking = needs.lacking(panel, histories, BY_START if is_cut else BY_PAST)
         return {key: mask for key, mask in lacking.items() if key in spoilt}
 
@@ -107,7 +107,7 @@ def drop_incomplete(
         histories, lacking = read_again(panel)
         report += more
     out, is_lacking = _leave_out(needs, histories, lacking)
-    codes, first = np.zeros(len(panel._times), np.int8), histories.bounds[:-1]
+    codes, first = np.zeros(len(panel.times), np.int8), histories.bounds[:-1]
     removed = _needless_rows(panel, histories, needs, out, whole_rows)
     if whole_rows:
         out &= np.roll(removed[histories.rows], 1)
@@ -123,9 +123,9 @@ def drop_incomplete(
     if report:
         warn(" ".join(report), DataWarning)
     if removed.any():
-        is_start = np.roll(removed, 1) & ~np.isin(np.arange(len(removed)), panel._bounds)
+        is_start = np.roll(removed, 1) & ~np.isin(np.arange(len(removed)), panel.bounds)
         codes[is_start] = _KEPT
-        panel, codes = panel._without(removed), codes[~removed]
+        panel, codes = panel.without(removed), codes[~removed]
     return LeftOut(panel, codes, lost)
 
 
@@ -160,33 +160,33 @@ def _drop_visits(
 
     The choice is one for all. To keep only the visits that show a move would bias its time.
     """
-    rows = panel._rows
+    rows = panel.rows
     lacks = {name: np.zeros(len(rows), bool) for name, _ in lacking}
     for (name, use), mask in lacking.items():
         lacks[name][histories.rows[mask & (use != START)]] = True
-    watched_on = np.roll(panel._obstypes == CONTINUOUS, -1)
-    watched_on[panel._bounds[1:] - 1] = False
-    chosen = np.any(list(lacks.values()), axis=0) & (panel._obstypes == VISIT) & ~watched_on
-    chosen[panel._bounds[:-1]] = chosen[histories.rows[_jumps(histories)]] = False
+    watched_on = np.roll(panel.obstypes == CONTINUOUS, -1)
+    watched_on[panel.bounds[1:] - 1] = False
+    chosen = np.any(list(lacks.values()), axis=0) & (panel.obstypes == VISIT) & ~watched_on
+    chosen[panel.bounds[:-1]] = chosen[histories.rows[_jumps(histories)]] = False
     source = latest(~chosen)
     for name, own in lacks.items():
         chosen &= ~own | rows[name].notna().to_numpy()[source]
-    if panel._events is not None or not chosen.any():
+    if panel.events is not None or not chosen.any():
         return panel, []
     which = f"{count(chosen.sum(), 'row')} in which {names} is missing: row "
     which += listing(rows.index[chosen])
-    stated = np.flatnonzero(~panel._blank)
-    moves = changes(rows[panel._state_column].iloc[stated], np.flatnonzero(chosen[stated]))
-    if not moves.any() and not chosen[panel._bounds[1:] - 1].any():
-        return panel._without(chosen), [f"Dropped {which}."]
+    stated = np.flatnonzero(~panel.blank)
+    moves = changes(rows[panel.state_column].iloc[stated], np.flatnonzero(chosen[stated]))
+    if not moves.any() and not chosen[panel.bounds[1:] - 1].any():
+        return panel.without(chosen), [f"Dropped {which}."]
     held, everyone = copy.copy(panel), np.arange(len(rows))
-    held._rows = rows.copy(deep=False)
+    held.rows = rows.copy(deep=False)
     for name, own in lacks.items():
         earlier = np.where(chosen & own, latest(rows[name].notna().to_numpy()), everyone)
         values: pd.Series = rows[name].take(earlier).set_axis(rows.index)
         if name in advancing:
-            values = values + advancing[name] * (panel._times - panel._times[earlier])
-        held._rows[name] = values
+            values = values + advancing[name] * (panel.times - panel.times[earlier])
+        held.rows[name] = values
     return held, [
         f"Dropped the covariate of {which}. Some show a move or end follow-up, so their states "
         "are kept, and the previous value holds there, as it does over a row that is dropped."
@@ -200,19 +200,19 @@ def _drop_readings(
 
     To leave out the gaps that end at them would keep just those that end in an exact state.
     """
-    chosen = np.zeros(len(panel._times), bool)
+    chosen = np.zeros(len(panel.times), bool)
     for (_, use), mask in lacking.items():
         chosen[histories.rows[mask & (use == READING)]] = True
-    chosen[panel._bounds[:-1]] = False
+    chosen[panel.bounds[:-1]] = False
     if not chosen.any():
         return panel, []
-    other, state = copy.copy(panel), panel._state_column
-    other._rows = panel._rows.copy(deep=False)
-    other._rows[state] = panel._rows[state].mask(chosen)
-    other._missing = panel._missing if panel._missing in KEEPING else "keep"
+    other, state = copy.copy(panel), panel.state_column
+    other._rows = panel.rows.copy(deep=False)
+    other._rows[state] = panel.rows[state].mask(chosen)
+    other._missing = panel.missing if panel.missing in KEEPING else "keep"
     return other, [
         f"Dropped the state of {count(chosen.sum(), 'row')} in which {names} is missing, so that "
-        f"its misreading has no probability: row {listing(panel._rows.index[chosen])}."
+        f"its misreading has no probability: row {listing(panel.rows.index[chosen])}."
     ]
 
 
@@ -255,14 +255,14 @@ def _needless_rows(
 
     Follow-up is never cut at an event, which would look like censoring to a simulation.
     """
-    removed, jumps = np.zeros(len(panel._times), bool), _jumps(histories)
-    if panel._events is not None:
+    removed, jumps = np.zeros(len(panel.times), bool), _jumps(histories)
+    if panel.events is not None:
         return removed
     is_free = needs.is_markov and not needs.is_hidden
-    is_free &= panel._origins is None or panel._delayed_entry
+    is_free &= panel.origins is None or panel.delayed_entry
     for subject in np.unique(histories.subject_of[out]):
         start, end = histories.bounds[subject : subject + 2]
-        first_row, end_row = panel._bounds[subject : subject + 2]
+        first_row, end_row = panel.bounds[subject : subject + 2]
         second = start + np.sum(histories.rows[start:end] == first_row)
         counted = second + np.flatnonzero(~out[second:end])
         last = counted[-1] if len(counted) else second - 1
@@ -283,7 +283,7 @@ def _report_gaps(
     length = np.sum(histories.times[gaps + 1] - histories.times[gaps])
     text = (
         f"Dropped {count(len(gaps), 'gap')}, of total length {length:.4g}, because {names} is "
-        f"missing: after row {listing(panel._rows.index[histories.rows[gaps]].unique())} (subject "
+        f"missing: after row {listing(panel.rows.index[histories.rows[gaps]].unique())} (subject "
         f"{listing(subjects)}). What was seen up to the start of each is kept."
     )
     if later := np.sum(~is_lacking[gaps + 1]):

@@ -13,7 +13,7 @@ from pymc_ms.data._observations import (
     possible_states,
     usable_states,
 )
-from pymc_ms.data._panel import PanelData
+from pymc_ms.data._rows import PanelData
 from pymc_ms.design._covariates import GAP, Lacking, uses_of
 from pymc_ms.design._options import BRANCH, START, Logit
 from pymc_ms.design.formulas._parsing import columns_named, mentioned, names_read
@@ -65,7 +65,7 @@ class Needs:
 
     def columns(self, panel: PanelData) -> list[Hashable]:
         """Those that some formula names."""
-        named = (columns_named(own[0], panel._rows.columns).values() for own in self._formulas)
+        named = (columns_named(own[0], panel.rows.columns).values() for own in self._formulas)
         return list(dict.fromkeys(name for names in named for name in names))
 
     def lacking(self, panel: PanelData, histories: Histories, scope: str = BY_ROWS) -> Lacking:
@@ -78,7 +78,7 @@ class Needs:
             uses[GAP] = np.ones(len(histories.times), bool)
         readers = self._readers(panel)
         for name, use in readers:
-            if (own := panel._rows[name].isna().to_numpy()[histories.rows] & uses[use]).any():
+            if (own := panel.rows[name].isna().to_numpy()[histories.rows] & uses[use]).any():
                 missing[name, use] = own
         if not missing:
             return {}
@@ -95,7 +95,7 @@ class Needs:
         readers = {
             name: states
             for (name, use), states in self._readers(panel).items()
-            if use == GAP and panel._rows[name].hasnans
+            if use == GAP and panel.rows[name].hasnans
         }
         if not readers:
             return {}
@@ -106,7 +106,7 @@ class Needs:
     def _readers(self, panel: PanelData) -> dict[tuple[Hashable, str], States]:
         readers: dict[tuple[Hashable, str], States] = {}
         for formula, use, states, absent in self._formulas:
-            for name, column in columns_named(formula, panel._rows.columns).items():
+            for name, column in columns_named(formula, panel.rows.columns).items():
                 if name not in self.events and name in names_read(formula, frozenset(absent)):
                     readers[column, use] = readers.get((column, use), frozenset()) | states
         return readers

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from pymc_ms._messages import listing, show, silenced, warn
 from pymc_ms.data._histories import read_histories
 from pymc_ms.data._observations import Histories
-from pymc_ms.data._panel import PanelData
 from pymc_ms.data._possible import check_possible
+from pymc_ms.data._rows import PanelData
 from pymc_ms.design._advancing import find_advancing
 from pymc_ms.design._assumptions import check_assumptions
 from pymc_ms.design._covariates import Covariates
@@ -57,7 +57,7 @@ class Problem:
         self, transitions: object, panel: PanelData, options: Options, is_template: bool = False
     ) -> None:
         self.graph, self.families = graph, families = read_transitions(transitions)
-        _check_arguments(panel, options)
+        _check_arguments(options)
         self.logits = read_logits(options, graph, graph.states - graph.absorbing)
         self.histories = self._read(panel, is_template)
         if isinstance(options.initial, str):  # nobody can have started in the other states
@@ -67,12 +67,12 @@ class Problem:
             with silenced(DataWarning):  # they were given at the first reading
                 self.histories = self._read(panel, is_template)
         self._needs, advancing = Needs(graph, families, self.logits), options.advancing
-        remedies = {panel._missing, options.missing}
+        remedies = {panel.missing, options.missing}
         left_out = (
             options.left_out if options.left_out and options.left_out.panel is panel else None
         )
         if options.missing == "carry" and left_out is None:
-            panel = panel._carried(self._needs.columns(panel))
+            panel = panel.carried(self._needs.columns(panel))
         if advancing is None:
             advancing = find_advancing(panel, self._needs.columns(panel))
         if "drop" in remedies and left_out is None:
@@ -106,7 +106,7 @@ class Problem:
             graph, families, self.logits, covariates, clock_ranges(self.histories)
         )
         layout.process = layout.process._replace(piecewise=read_piecewise(options.piecewise))
-        self.design = Design(layout, covariates, options, panel._subject_column, not is_template)
+        self.design = Design(layout, covariates, options, panel.subject_column, not is_template)
         self._kept: tuple[NDArray, Choice] | None = None
         if is_template:
             return
@@ -132,9 +132,9 @@ class Problem:
         chosen = [self.histories.subject_of[mask] for mask in lacking.values()]
         if self.left_out is not None:
             rows = np.flatnonzero(self.left_out.rows)
-            chosen.append(np.searchsorted(self.panel._bounds, rows, "right") - 1)
+            chosen.append(np.searchsorted(self.panel.bounds, rows, "right") - 1)
         if len(subjects := np.unique(np.concatenate([np.zeros(0, int), *chosen]))):
-            columns = [c for c in self._needs.columns(self.panel) if self.panel._rows[c].hasnans]
+            columns = [c for c in self._needs.columns(self.panel) if self.panel.rows[c].hasnans]
             raise DataError(
                 f"A simulated path of subject {listing(self.panel.subjects[subjects])} could read "
                 f"{listing({name: 0 for name, _ in lacking} or columns)} where it is missing. Give "
@@ -155,9 +155,9 @@ class Problem:
         With ``onwards``, the covariates of last rows are read too.
         """
         other, left_out = copy.copy(self), None
-        remedies = {panel._missing, self.options.missing, None if onwards else self.panel._missing}
+        remedies = {panel.missing, self.options.missing, None if onwards else self.panel.missing}
         if "carry" in remedies and panel is not self.panel:
-            panel = panel._carried(self._needs.columns(panel))
+            panel = panel.carried(self._needs.columns(panel))
         other.histories = self._read(panel, is_template)
         if panel is self.panel and not (onwards or is_template):
             left_out = self.left_out
@@ -169,7 +169,7 @@ class Problem:
     def part(self, subjects: NDArray) -> "Problem":
         """For some of the subjects, in increasing order, with their fraction of ``tol``."""
         part, left_out = copy.copy(self), self.left_out and self.left_out.of_subjects(subjects)
-        panel = left_out.panel if left_out else self.panel._of_subjects(subjects)
+        panel = left_out.panel if left_out else self.panel.of_subjects(subjects)
         with silenced(DataWarning):  # they were given for the whole
             part.histories = self._read(panel, is_template=True)  # and the whole was checked
             part._bind(panel, left_out)
@@ -198,7 +198,7 @@ class Problem:
 
     def _bind(self, panel: PanelData, left_out: LeftOut | None) -> None:
         self.panel, self.left_out = left_out.panel if left_out else panel, left_out
-        self.weights = self.panel._weights
+        self.weights = self.panel.weights
         if left_out is not None:
             initial = hidden_of(self.logits).initial
             self.histories = left_out.apply(self.graph, self.histories, initial)
@@ -346,12 +346,7 @@ class Problem:
             ) from None
 
 
-def _check_arguments(panel: object, options: Options) -> None:
-    if not isinstance(panel, PanelData):
-        raise ModelError(
-            f"The data must be a Panel, not {type(panel).__name__}. Make one with "
-            "ms.Panel(frame, subject=..., time=..., state=...)."
-        )
+def _check_arguments(options: Options) -> None:
     tol = options.tol
     if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < math.inf):
         raise ModelError(f"tol= must be a positive number, such as 1e-3; got {tol!r}.")

@@ -193,7 +193,7 @@ class Checks(Predictions):
 
     @property
     def _time_label(self) -> str:
-        return str(self._problem.panel._time_column)
+        return str(self._problem.panel.time_column)
 
     def _fitted(self) -> Fitted:
         problem, method = self._problem, self._result.method

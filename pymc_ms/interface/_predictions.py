@@ -9,10 +9,10 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from pymc_ms._docstrings import documented
+from pymc_ms.data._panel import Panel, as_panel, data_of
 from pymc_ms.design._options import check_count
 from pymc_ms.errors import ModelError
 from pymc_ms.interface._estimates import Estimates
-from pymc_ms.interface._panel import Panel
 from pymc_ms.prediction import _durations as durations
 from pymc_ms.prediction import _states as states
 from pymc_ms.prediction._estimand import Estimand
@@ -525,7 +525,7 @@ class Predictions(Estimates):
         >>> fit.predict(patient, [1.5]).estimate.values.round(2)
         array([[[0.62, 0.38, 0.  ]]])
         """
-        return self._predict(predict(self._problem, panel, times, advance), draws)
+        return self._predict(predict(self._problem, data_of(panel), times, advance), draws)
 
     def simulate(self, visits: Any = None, seed: Any = None) -> Panel:
         """Simulate a panel: at the estimates, or after MCMC or from the prior at one random draw.
@@ -548,7 +548,9 @@ class Predictions(Estimates):
             if self._result.covariance is not None
             else rng.choice(self._flat_draws())
         )
-        return simulate(problem if visits is None else on_schedule(problem, visits), values, rng)
+        return as_panel(
+            simulate(problem if visits is None else on_schedule(problem, visits), values, rng)
+        )
 
     def _predict(self, estimand: Estimand, draws: int | None) -> Prediction:
         check_count(draws, "draws")

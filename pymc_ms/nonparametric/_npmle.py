@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from pymc_ms._messages import count, listing, warn
 from pymc_ms._progress import progress
+from pymc_ms.data._panel import Panel, data_of
 from pymc_ms.design._options import check_count, state_of
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.graph import StateGraph
 from pymc_ms.inference._replicate import replicate
-from pymc_ms.interface._panel import Panel
 from pymc_ms.nonparametric._curves import Jumps
 from pymc_ms.nonparametric._maximise import Solution, maximise
 from pymc_ms.nonparametric._strata import Stratum, read_strata
@@ -264,7 +264,7 @@ def npmle(
             f"{tol!r}."
         )
     check_count(max_iterations, "max_iterations")
-    groups = read_strata(graph, panel, strata, refuse_exact=method == "poisson")
+    groups = read_strata(graph, data_of(panel), strata, refuse_exact=method == "poisson")
     options = method == "poisson", tol, accelerate, max_iterations
     with progress("Maximising", len(groups), progressbar) as advance:
         solutions = []
@@ -283,7 +283,7 @@ def npmle(
         if bootstrap
         else []
     )
-    result = Npmle(groups, solutions, replicates, tol, str(panel._time_column), strata)
+    result = Npmle(groups, solutions, replicates, tol, str(data_of(panel).time_column), strata)
     if not result.is_optimal:
         warn(
             "The estimate stopped before the optimum, after "

@@ -11,8 +11,8 @@ from pymc_ms._messages import show
 from pymc_ms.data._columns import column
 from pymc_ms.data._histories import Hidden, read_histories
 from pymc_ms.data._observations import Histories
-from pymc_ms.data._panel import PanelData
 from pymc_ms.data._possible import check_possible
+from pymc_ms.data._rows import PanelData
 from pymc_ms.errors import DataError, ModelError
 from pymc_ms.graph import StateGraph
 from pymc_ms.nonparametric._chain import Chain, bin_ends
@@ -34,10 +34,6 @@ def read_strata(
     graph: StateGraph, panel: PanelData, name: Hashable, refuse_exact: bool
 ) -> list[Stratum]:
     """With no ``name``, all subjects are one stratum."""
-    if not isinstance(panel, PanelData):
-        raise ModelError(
-            f"The data must be a Panel, not {type(panel).__name__}. Make one with ms.Panel(frame)."
-        )
     histories = read_histories(panel, graph, Hidden())
     check_possible(panel, graph, histories)
     if refuse_exact and any(seen.jump_from for seen in histories.observations):
@@ -47,11 +43,11 @@ def read_strata(
     codes, labels = np.zeros(len(panel.subjects), int), ["all"]
     if name is not None:
         codes, labels = pd.factorize(
-            column(panel._rows.iloc[panel._bounds[:-1]], name, "strata"), sort=True
+            column(panel.rows.iloc[panel.bounds[:-1]], name, "strata"), sort=True
         )
     strata = []
     for code, label in enumerate(labels):
-        chosen = (codes == code) & (panel._weights > 0)
+        chosen = (codes == code) & (panel.weights > 0)
         kept = chosen[histories.subject_of]
         bounds = np.r_[0, np.cumsum(np.diff(histories.bounds)[chosen])]
         own = Histories(
@@ -70,7 +66,7 @@ def read_strata(
             raise DataError(
                 f"{len(edges):,} distinct times are too many for this graph. Round the times."
             )
-        weights = panel._weights[chosen]
+        weights = panel.weights[chosen]
         strata.append(
             Stratum(label, Chain(graph, own, edges), weights, _first_states(graph, own, weights))
         )

@@ -95,7 +95,7 @@ def averaged(
         inner = by_unit(points, accuracy)
         return lambda point: population.average(inner(point))
 
-    label = f"{problem.panel._time_column}{counted_from and ' since '}{counted_from}"
+    label = f"{problem.panel.time_column}{counted_from and ' since '}{counted_from}"
     coords = {"profile": population.labels, **coords}
     estimand = Estimand(name, coords, prepare, scale, population.descriptions, label)
     return estimand._replace(covariates=population.profiles)

@@ -176,7 +176,7 @@ def _in_profiles(
     is_relative: bool,
 ) -> dict[Hashable, float]:
     """The slopes under the profiles' own names. The time column is filled in, if it is absent."""
-    found, time = {}, problem.panel._time_column
+    found, time = {}, problem.panel.time_column
     for name, slope in slopes.items():
         alike = [c for c in profiles if str(c).casefold() == str(name).casefold()]
         if not alike and name == time:
@@ -197,8 +197,8 @@ def _in_profiles(
 def _warn_of_start(problem: Problem, name: Hashable, values: NDArray, start: float) -> None:
     """On an age scale, a covariate that is the age says when a profile starts. So does start=."""
     covariates = problem.design.covariates
-    is_staggered = np.ptp(problem.panel._times[problem.panel._bounds[:-1]]) > 0
-    if name == problem.panel._time_column:
+    is_staggered = np.ptp(problem.panel.times[problem.panel.bounds[:-1]]) > 0
+    if name == problem.panel.time_column:
         expected, slack = start, 1e-9 * problem.exposure.span
     elif problem.has_data and name in covariates.advancing and (is_dated(problem) or is_staggered):
         assert covariates.times is not None

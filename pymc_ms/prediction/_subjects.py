@@ -12,9 +12,8 @@ from scipy.special import softmax
 
 from pymc_ms.backend._builder import subject_labels
 from pymc_ms.data._observations import Observation
-from pymc_ms.data._panel import PanelData
+from pymc_ms.data._rows import PanelData
 from pymc_ms.design._study import Problem
-from pymc_ms.errors import ModelError
 from pymc_ms.graph import StateGraph
 from pymc_ms.prediction._estimand import Estimand, Evaluator, Point, Prepare, read_times
 from pymc_ms.prediction._extrapolation import AdvancingForecast, advancing_row
@@ -55,10 +54,6 @@ def _growth_from_last_rows(problem: Problem, slopes: Mapping[Hashable, float]) -
 
 def predict(fitted: Problem, panel: PanelData, times: Any, advance: Any) -> Estimand:
     """By subject, time and state. Before a subject's origin or first row it is NaN."""
-    if not isinstance(panel, PanelData):
-        raise ModelError(
-            f"predict() takes a Panel of the subjects' rows, not {type(panel).__name__}."
-        )
     times = read_times(times, -np.inf)
     problem = fitted.on(panel, onwards=True)
     histories, graph, periods = problem.histories, problem.graph, problem.design.covariates.periods
@@ -91,7 +86,7 @@ def predict(fitted: Problem, panel: PanelData, times: Any, advance: Any) -> Esti
         prepare = partial(_held, problem, Forecast(problem, invented(), relative=True), finish)
     labels = subject_labels(panel.subjects)
     coords = {"subject": labels, "time": times, "state": graph.labels}
-    names, time_label = [str(label) for label in labels], str(panel._time_column)
+    names, time_label = [str(label) for label in labels], str(panel.time_column)
     return Estimand("state probability", coords, prepare, "probability", names, time_label)
 
 

@@ -19,18 +19,18 @@ class AdvancedRows:
     def __init__(self, problem: Problem) -> None:
         self._problem, panel = problem, problem.panel
         covariates = problem.design.covariates
-        keys = panel._subject_column, panel._time_column, panel._state_column
-        taken = [*keys, *panel._columns.values(), *covariates.rows.columns]
-        others = [name for name in panel._rows.columns if name not in taken]
+        keys = panel.subject_column, panel.time_column, panel.state_column
+        taken = [*keys, *panel.columns.values(), *covariates.rows.columns]
+        others = [name for name in panel.rows.columns if name not in taken]
         self._slopes = {**find_advancing(panel, others), **covariates.advancing}
-        self._slopes.pop(panel._time_column, None)
+        self._slopes.pop(panel.time_column, None)
 
     def frame(self, rows: NDArray, times: NDArray) -> pd.DataFrame:
         """These rows of the panel, at these times."""
         panel = self._problem.panel
-        frame = panel._rows.iloc[rows].reset_index(drop=True)
-        frame[panel._time_column] = times
-        if (is_moved := times != panel._times[rows]).any():
+        frame = panel.rows.iloc[rows].reset_index(drop=True)
+        frame[panel.time_column] = times
+        if (is_moved := times != panel.times[rows]).any():
             for name in self._slopes:
                 values = frame[name].to_numpy(float, na_value=np.nan, copy=True)
                 values[is_moved] = self._advanced(name, rows[is_moved], times[is_moved])
@@ -49,10 +49,10 @@ class AdvancedRows:
     def _advanced(self, name: Hashable, rows: NDArray, times: NDArray) -> NDArray:
         """On each subject's own line; and rounded, if the real values are."""
         panel, slope = self._problem.panel, self._slopes[name]
-        values = panel._rows[name].to_numpy(float, na_value=np.nan)
-        levels = values - slope * panel._times
-        low, high = (pick.reduceat(levels, panel._bounds[:-1]) for pick in (np.fmin, np.fmax))
-        subject = np.searchsorted(panel._bounds, rows, "right") - 1
+        values = panel.rows[name].to_numpy(float, na_value=np.nan)
+        levels = values - slope * panel.times
+        low, high = (pick.reduceat(levels, panel.bounds[:-1]) for pick in (np.fmin, np.fmax))
+        subject = np.searchsorted(panel.bounds, rows, "right") - 1
         line = (low + high)[subject] / 2 + slope * times
         known, scatter = values[np.isfinite(values)], np.fmax.reduce(high - low)
         for decimals in range(_MOST_DECIMALS + 1):

@@ -85,7 +85,7 @@ class Donors:
         #: By position: a move, which nobody planned; and one that ended follow-up.
         self.is_move = is_jump & (positions > first[self._subject]) & (is_closing | ~is_last)
         self.is_cut = self.is_move & is_closing
-        is_visit = ~self.is_move & ~problem.panel._blank[histories.rows]
+        is_visit = ~self.is_move & ~problem.panel.blank[histories.rows]
         #: By position: a row of the plan.
         self.is_planned = is_first | (is_last & ~self.is_cut) | is_visit
         self.is_planned &= positions >= first[self._subject]
@@ -105,8 +105,8 @@ class Donors:
             self.is_planned & ~is_closing & (self._weights[self._subject] > 0)
         )
         #: Whether rows stand for watched stretches or events, and not for visits.
-        self.is_watched = problem.panel._events is not None or bool(
-            (problem.panel._obstypes == CONTINUOUS).any()
+        self.is_watched = problem.panel.events is not None or bool(
+            (problem.panel.obstypes == CONTINUOUS).any()
         )
         covariates = problem.design.covariates
         self._covariates, self._slopes = _as_numbers(covariates.rows, covariates.advancing)

@@ -6,7 +6,8 @@ from pymc_ms._messages import silenced
 from pymc_ms.data._event_names import events_in
 from pymc_ms.data._event_rows import BY_LATER, HAPPENED, NOW, UNKNOWN
 from pymc_ms.data._follow_up import FollowUp
-from pymc_ms.data._panel import PanelData, unused_name
+from pymc_ms.data._panel import unused_name
+from pymc_ms.data._rows import PanelData, rows_of_events
 from pymc_ms.design._study import Problem
 from pymc_ms.errors import DataWarning
 from pymc_ms.simulation._paths import Paths
@@ -18,7 +19,7 @@ def observe_events(problem: Problem, schedule: Schedule, paths: Paths) -> PanelD
 
     Any other is seen at the rows that tell of it, which are all the visits that the data reveal.
     """
-    panel, histories, rows = problem.panel, problem.histories, problem.panel._events
+    panel, histories, rows = problem.panel, problem.histories, problem.panel.events
     assert rows is not None
     first, subject, size = schedule.bounds[:-1], schedule.subject, len(problem.weights)
     times = {}
@@ -27,8 +28,8 @@ def observe_events(problem: Problem, schedule: Schedule, paths: Paths) -> PanelD
         times[event] = np.full(size, np.inf)
         np.minimum.at(times[event], paths.subject[has], paths.times[has])
     end = np.min([np.full(size, np.inf), *(times[event] for event in rows.terminal)], axis=0)
-    names = [panel._time_column, panel._state_column]
-    frame = panel._rows.iloc[histories.bounds[:-1]].drop(columns=names).reset_index(drop=True)
+    names = [panel.time_column, panel.state_column]
+    frame = panel.rows.iloc[histories.bounds[:-1]].drop(columns=names).reset_index(drop=True)
     entries = FollowUp(problem.graph, histories, problem.weights).begins
 
     def add(name: str, values: object) -> str:
@@ -55,12 +56,12 @@ def observe_events(problem: Problem, schedule: Schedule, paths: Paths) -> PanelD
         schemes[event] = {"left": add(f"{event} left", left), "right": add(f"{event} right", right)}
     origin, entry = add("origin", schedule.times[first]), add("entry", entries)
     with silenced(DataWarning):  # they were given for the real panel
-        return type(panel).from_events(
+        return rows_of_events(
             frame,
             schemes,
             terminal=rows.terminal,
-            subject=panel._subject_column,
-            weights=panel._columns["weights"],
+            subject=panel.subject_column,
+            weights=panel.columns["weights"],
             origin=origin,
             entry=entry,
         )

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_ms.data._panel import PanelData
+from pymc_ms.data._panel import Panel, data_of
+from pymc_ms.data._rows import PanelData
 from pymc_ms.design._study import Problem
 from pymc_ms.errors import DataError
 from pymc_ms.graph import States
@@ -29,10 +30,9 @@ def visit_frame(
 ) -> pd.DataFrame:
     """Rows of subject and time. One list of times serves each row of ``everyone``."""
     subject, time = names
-    if isinstance(visits, PanelData):
-        return visits.frame.rename(
-            columns={visits._subject_column: subject, visits._time_column: time}
-        )
+    if isinstance(visits, Panel):
+        data = data_of(visits)
+        return visits.frame.rename(columns={data.subject_column: subject, data.time_column: time})
     if isinstance(visits, pd.DataFrame):
         return visits.copy()
     if isinstance(visits, pd.Series) and visits.index.is_unique:  # its labels are the subjects
@@ -77,28 +77,28 @@ def hold_first_states(
 def on_schedule(problem: Problem, visits: Any) -> GivenVisits:
     """The model for another schedule. Each subject starts in its first state at its first visit."""
     panel, graph = problem.panel, problem.graph
-    names = panel._subject_column, panel._time_column, panel._state_column
-    everyone = pd.DataFrame({_ROW: panel._bounds[:-1]})
+    names = panel.subject_column, panel.time_column, panel.state_column
+    everyone = pd.DataFrame({_ROW: panel.bounds[:-1]})
     usual = graph.labels[usual_first_state(problem)]
-    if not isinstance(visits, pd.DataFrame | PanelData):
+    if not isinstance(visits, pd.DataFrame | Panel):
         problem.require_data()
     frame = visit_frame(visits, names[:2], everyone)
     if _ROW in frame:  # one list of times for all the fitted subjects
         frame = AdvancedRows(problem).frame(frame[_ROW].to_numpy(), frame[names[1]].to_numpy())
-        if panel._events is not None or panel._origins is not None:
+        if panel.events is not None or panel.origins is not None:
             del frame[names[2]]
     hold_first_states(frame, names, usual)
-    exact = [*panel._exact, *(panel._events.terminal if panel._events else ())]
+    exact = [*panel.exact, *(panel.events.terminal if panel.events else ())]
     options: dict[str, Any] = {
         "time": names[1],
         "state": names[2],
         "exact": exact,
-        "state_sets": panel._state_sets,
+        "state_sets": panel.state_sets,
     }
     verified = (
-        panel._columns["verified"]
-        if isinstance(visits, pd.DataFrame) and panel._columns["verified"] in frame
+        panel.columns["verified"]
+        if isinstance(visits, pd.DataFrame) and panel.columns["verified"] in frame
         else None
     )
-    template = type(panel)(frame, names[0], verified=verified, dates=False, **options)
+    template = PanelData(frame, names[0], verified=verified, dates=False, **options)
     return GivenVisits(problem.on(template, is_template=True), closing_states(problem))

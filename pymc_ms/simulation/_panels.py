@@ -12,7 +12,8 @@ from pymc_ms.data._columns import CONTINUOUS, ENTRY, VISIT
 from pymc_ms.data._follow_up import FollowUp
 from pymc_ms.data._incomplete import KEEPING
 from pymc_ms.data._labels import find, state_number
-from pymc_ms.data._panel import PanelData, unused_name
+from pymc_ms.data._panel import unused_name
+from pymc_ms.data._rows import PanelData
 from pymc_ms.design._covariates import GAP
 from pymc_ms.design._options import READING
 from pymc_ms.design._study import Problem
@@ -34,7 +35,9 @@ from pymc_ms.simulation._planned_visits import (
 )
 
 
-def simulate(study: Problem | GivenVisits, coefficients: NDArray, rng: np.random.Generator) -> Any:
+def simulate(
+    study: Problem | GivenVisits, coefficients: NDArray, rng: np.random.Generator
+) -> PanelData:
     """A new panel for the study's subjects, covariates and ways of observing.
 
     A problem's rows are real data, from which the schedule is learnt.
@@ -50,19 +53,19 @@ def simulate(study: Problem | GivenVisits, coefficients: NDArray, rng: np.random
     else:
         schedule = plan_visits(problem, rng) if closing is None else given_visits(problem)
         paths = observer.draw(schedule)
-    if problem.panel._events is None:
+    if problem.panel.events is None:
         panel = observer.observe(
             schedule, paths, closing_states(problem) if closing is None else closing
         )
     else:
         panel = observe_events(problem, schedule, paths)
-    names = panel._subject_column, panel._time_column, panel._state_column
+    names = panel.subject_column, panel.time_column, panel.state_column
     columns = (
         problem.panel.subjects[paths.subject],
         paths.times,
         _labels(problem.graph.labels, paths.states),
     )
-    panel._paths = pd.DataFrame(dict(zip(names, columns, strict=True)))
+    panel.paths = pd.DataFrame(dict(zip(names, columns, strict=True)))
     return panel
 
 
@@ -73,7 +76,7 @@ def _labels(labels: tuple[object, ...], codes: NDArray) -> pd.Index:
 def _recorded_exactly(problem: Problem) -> NDArray:
     """By state: it is in exact=, or it is absorbing and all its rows are marked as entries."""
     graph, observations = problem.graph, problem.histories.observations
-    exact = {state_number(label, graph, "in exact=") for label in problem.panel._exact}
+    exact = {state_number(label, graph, "in exact=") for label in problem.panel.exact}
     for state in graph.absorbing:
         own = [bool(seen.jump_from) for seen in observations if seen.states == {state}]
         exact |= {state} if own and all(own) else set()
@@ -134,14 +137,12 @@ class _Observer:
         panel, histories = problem.panel, problem.histories
         visits = schedule.only(schedule.source >= follow_up.first[schedule.subject])
         is_first = np.diff(visits.subject, prepend=-1) > 0
-        watched = (panel._obstypes[histories.rows[visits.model]] == CONTINUOUS) & ~is_first
+        watched = (panel.obstypes[histories.rows[visits.model]] == CONTINUOUS) & ~is_first
         unread = visits.seen < 0
         visits.seen[unread] = self.read(paths, visits.only(unread))
 
         # A move is a row of its own if it is watched, or into an exact state.
-        begins = (
-            follow_up.begins if panel._delayed_entry else histories.times[histories.bounds[:-1]]
-        )
+        begins = follow_up.begins if panel.delayed_entry else histories.times[histories.bounds[:-1]]
         moves = np.flatnonzero(paths.times > begins[paths.subject])
         following = np.searchsorted(
             visits.subject + 1j * visits.times, paths.subject[moves] + 1j * paths.times[moves]
@@ -163,7 +164,7 @@ class _Observer:
         kinds = merged(
             np.where(watched, CONTINUOUS, VISIT), np.where(watched[following], CONTINUOUS, ENTRY)
         )
-        blank = panel._blank[histories.rows[rows.model]] & (rows.model >= 0)
+        blank = panel.blank[histories.rows[rows.model]] & (rows.model >= 0)
         closes = np.isin(rows.seen, list(closing)) & ~blank
         earlier = np.cumsum(closes) - closes
         kept = earlier == earlier[rows.bounds[:-1]][rows.subject]
@@ -174,26 +175,24 @@ class _Observer:
         unsure = self._unsure[model] & (model >= 0)
         if blank.any():
             labels = labels.astype(object).where(~blank[kept], None)
-        frame[panel._state_column] = labels
-        kinds[given] = panel._obstypes[histories.rows[source[given]]]
+        frame[panel.state_column] = labels
+        kinds[given] = panel.obstypes[histories.rows[source[given]]]
         return _assemble(problem, frame, subject, kinds, unsure)
 
 
 def _coarsen(problem: Problem, seen: NDArray, model: NDArray) -> pd.Index:
     """Where the real row had the code of a set, so has the new one, if its state is in that."""
     panel, graph, codes = problem.panel, problem.graph, seen.copy()
-    if panel._state_sets:
-        which, real = pd.factorize(panel._rows[panel._state_column])
-        found = [
-            None if label in graph.labels else find(label, panel._state_sets) for label in real
-        ]
+    if panel.state_sets:
+        which, real = pd.factorize(panel.rows[panel.state_column])
+        found = [None if label in graph.labels else find(label, panel.state_sets) for label in real]
         code_of = np.array([*(-1 if at is None else at for at in found), -1])[which][
             problem.histories.rows[model]
         ]
-        for index, members in enumerate(panel._state_sets.values()):
+        for index, members in enumerate(panel.state_sets.values()):
             inside = np.isin(seen, [state_number(label, graph, "") for label in members])
             codes[(code_of == index) & (model >= 0) & inside] = len(graph.labels) + index
-    return _labels((*graph.labels, *panel._state_sets), codes)
+    return _labels((*graph.labels, *panel.state_sets), codes)
 
 
 def _assemble(
@@ -201,31 +200,31 @@ def _assemble(
 ) -> PanelData:
     panel = problem.panel
     options: dict[str, Any] = {
-        "exact": panel._exact,
-        "state_sets": panel._state_sets,
-        "delayed_entry": panel._delayed_entry,
-        "missing": "keep" if panel._missing in KEEPING else "raise",
+        "exact": panel.exact,
+        "state_sets": panel.state_sets,
+        "delayed_entry": panel.delayed_entry,
+        "missing": "keep" if panel.missing in KEEPING else "raise",
     }
     extra = {}
-    if (panel._obstypes != VISIT).any():
+    if (panel.obstypes != VISIT).any():
         extra["obstype"] = kinds
     if problem.design.process.errors:
         extra["verified"] = ~unsure
-    if panel._origins is not None:
-        extra["origin"] = panel._origins[subject]
+    if panel.origins is not None:
+        extra["origin"] = panel.origins[subject]
     if (problem.weights != 1).any():
         extra["weights"] = problem.weights[subject]
     for option, values in extra.items():
-        name = panel._columns.get(option)
+        name = panel.columns.get(option)
         options[option] = name = (
             name if name in frame.columns else unused_name(option, frame.columns)
         )
         frame[name] = values
     with silenced(DataWarning):  # they were given for the real panel
-        return type(panel)(
+        return PanelData(
             frame,
-            panel._subject_column,
-            time=panel._time_column,
-            state=panel._state_column,
+            panel.subject_column,
+            time=panel.time_column,
+            state=panel.state_column,
             **options,
         )

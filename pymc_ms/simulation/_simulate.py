@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_ms.data._panel import Panel, as_panel
+from pymc_ms.data._rows import PanelData
 from pymc_ms.design._names import read_values
 from pymc_ms.design._options import Options, check_count, hidden_of, read_logits
 from pymc_ms.design._specification import read_transitions
 from pymc_ms.design._study import Problem
 from pymc_ms.errors import ModelError
-from pymc_ms.interface._panel import Panel
 from pymc_ms.simulation import _panels as _simulate
 from pymc_ms.simulation._donors import certain_ends
 from pymc_ms.simulation._given_visits import GivenVisits, hold_first_states, visit_frame
@@ -65,7 +66,7 @@ def simulate(
     hold_first_states(frame, ("subject", "time", "state"), graph.labels[min(starts)])
     problem = Problem(
         transitions,
-        Panel(frame, exact=exact, obstype=obstype, origin=origin),
+        PanelData(frame, exact=exact, obstype=obstype, origin=origin),
         options,
         is_template=True,
     )
@@ -79,4 +80,4 @@ def simulate(
         {} if values is None else values, names, "values=", problem.design.n_searched
     )
     study = GivenVisits(problem, certain_ends(problem.design.process))
-    return _simulate.simulate(study, coefficients, np.random.default_rng(seed))
+    return as_panel(_simulate.simulate(study, coefficients, np.random.default_rng(seed)))

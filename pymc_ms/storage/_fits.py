@@ -11,7 +11,6 @@ import xarray as xr
 
 from pymc_ms._messages import listing, silenced, warn
 from pymc_ms.backend._compat import make_idata
-from pymc_ms.data._panel import PanelData
 from pymc_ms.design._exposure import Exposure
 from pymc_ms.design._missing import LeftOut
 from pymc_ms.design._study import Problem
@@ -95,7 +94,7 @@ def _check_coding(
 ) -> None:
     """Invented rows, with what the formulas learnt, must code the real ones as the fit did."""
     try:
-        rebuilt = _problem_of(type(problem.panel), rows, record, problem, is_own=True)
+        rebuilt = _problem_of(rows, record, problem, is_own=True)
         parameters = rebuilt.design.on(problem.design.covariates.recoded()).parameters
         is_same = np.allclose(
             parameters(result.estimates), problem.design.parameters(result.estimates)
@@ -107,7 +106,6 @@ def _check_coding(
 
 
 def _problem_of(
-    kind: type[PanelData],
     rows: xr.Dataset,
     record: Mapping[str, Any],
     custom: Any,
@@ -117,11 +115,11 @@ def _problem_of(
         custom = dict(zip(custom.graph.pairs, custom.families, strict=True))
     transitions, options = read_specification(record["specification"], custom)
     with silenced(DataWarning):  # they were given when the model was made
-        panel, summary = read_panel(kind, rows, record["panel"]), record["without_data"]
+        panel, summary = read_panel(rows, record["panel"]), record["without_data"]
         if summary and options.advancing is None:  # format 1: only time is known to advance
-            time = panel._time_column
+            time = panel.time_column
             formulas = formulas_in(record["specification"])
-            is_used = any(time in columns_named(f, panel._rows.columns).values() for f in formulas)
+            is_used = any(time in columns_named(f, panel.rows.columns).values() for f in formulas)
             options = options._replace(advancing={time: 1.0} if is_used else {})
         if "left_out" in rows:
             codes, uncounted = rows["left_out"].to_numpy(), rows["uncounted"].to_numpy()
@@ -136,9 +134,7 @@ def _problem_of(
     return problem
 
 
-def load_fit(
-    path: str | PathLike[str], kind: type[PanelData], custom: Any
-) -> tuple[Problem, Result, dict[str, Any]]:
+def load_fit(path: str | PathLike[str], custom: Any) -> tuple[Problem, Result, dict[str, Any]]:
     """The model, the result and the notes."""
     groups, record = read_file(path)
     try:
@@ -147,7 +143,7 @@ def load_fit(
                 f"{path} has the formula {listing(unsafe, 1)}, which could run code, so it is not "
                 "loaded. arviz.from_netcdf still opens its draws."
             )
-        problem = _problem_of(kind, groups.pop(_ROWS), record, custom)
+        problem = _problem_of(groups.pop(_ROWS), record, custom)
         arrays = groups.pop(_ESTIMATES)
         saved = record["result"]
         names = pd.Index(problem.design.names, name="coefficient")

@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_ms._messages import silenced
 from pymc_ms.data._event_rows import EventRows
-from pymc_ms.data._panel import PanelData
+from pymc_ms.data._rows import PanelData
 from pymc_ms.design._study import Problem
 from pymc_ms.errors import DataWarning, ModelError
 from pymc_ms.prediction._population import default_start, usual_first_state
@@ -20,24 +20,24 @@ _INVENTED, _FEW_VALUES = 200, 30
 
 def write_panel(panel: PanelData) -> tuple[xr.Dataset, dict[str, Any]]:
     """The cleaned rows, and the options that read them."""
-    arrays, notes = write_frame(panel._rows)
+    arrays, notes = write_frame(panel.rows)
     names = {
-        "subject": panel._subject_column,
-        "time": panel._time_column,
-        "state": panel._state_column,
+        "subject": panel.subject_column,
+        "time": panel.time_column,
+        "state": panel.state_column,
     }
     options = {
-        "exact": panel._exact,
-        "state_sets": panel._state_sets,
-        "delayed_entry": panel._delayed_entry,
-        "missing": panel._missing,
+        "exact": panel.exact,
+        "state_sets": panel.state_sets,
+        "delayed_entry": panel.delayed_entry,
+        "missing": panel.missing,
     }
     description: dict[str, Any] = {
         "columns": notes,
-        "options": names | options | panel._columns,
+        "options": names | options | panel.columns,
         "events": None,
     }
-    if (events := panel._events) is not None:
+    if (events := panel.events) is not None:
         arrays = arrays.assign(
             statuses=(("row", "event"), events.statuses), conditions=("row", events.conditions)
         )
@@ -45,19 +45,17 @@ def write_panel(panel: PanelData) -> tuple[xr.Dataset, dict[str, Any]]:
     return arrays, description
 
 
-def read_panel(
-    kind: type[PanelData], arrays: xr.Dataset, description: Mapping[str, Any]
-) -> PanelData:
+def read_panel(arrays: xr.Dataset, description: Mapping[str, Any]) -> PanelData:
     """The inverse of `write_panel`."""
-    panel = kind(read_frame(arrays, description["columns"]), **description["options"])
+    panel = PanelData(read_frame(arrays, description["columns"]), **description["options"])
     if description["events"] is not None:
-        subject = np.repeat(np.arange(len(panel.subjects)), np.diff(panel._bounds))
+        subject = np.repeat(np.arange(len(panel.subjects)), np.diff(panel.bounds))
         (events, terminal) = description["events"]
         statuses = arrays["statuses"]
         conditions = arrays["conditions"]
-        panel._set_events(
+        panel.set_events(
             EventRows(
-                events, terminal, subject, panel._times, statuses.to_numpy(), conditions.to_numpy()
+                events, terminal, subject, panel.times, statuses.to_numpy(), conditions.to_numpy()
             )
         )
     return panel
@@ -66,7 +64,7 @@ def read_panel(
 def invent_panel(problem: Problem) -> PanelData:
     """Invented rows that keep only each covariate's levels, or its approximate range."""
     panel, rows, rng = problem.panel, problem.design.covariates.rows, np.random.default_rng(0)
-    names = panel._subject_column, panel._time_column, panel._state_column
+    names = panel.subject_column, panel.time_column, panel.state_column
     if names[0] in rows:
         raise ModelError(
             "This fit has a coefficient for each subject, so it cannot be saved without them."
@@ -99,13 +97,13 @@ def invent_panel(problem: Problem) -> PanelData:
     )
     frame[names[1]] = default_start(problem) + np.tile([0, problem.exposure.span], size)
     frame[names[2]] = [problem.graph.labels[usual_first_state(problem)]] * len(frame)
-    exact = [*panel._exact, *(panel._events.terminal if panel._events else ())]
+    exact = [*panel.exact, *(panel.events.terminal if panel.events else ())]
     with silenced(DataWarning):  # they were given for the real panel
-        return type(panel)(
+        return PanelData(
             frame,
             names[0],
             time=names[1],
             state=names[2],
             exact=exact,
-            state_sets=panel._state_sets,
+            state_sets=panel.state_sets,
         )

@@ -116,7 +116,7 @@ def test_an_error_in_a_workbook_is_not_a_missing_value(tmp_path):
     cells = EXPECTED.assign(weight=[71.5, "#DIV/0!", "#N/A", 80.25, 1080.5])
     cells.to_excel(tmp_path / "rows.xlsx", index=False, startrow=1, startcol=1)
     with pytest.raises(ms.DataError, match=r"also '#DIV/0!' \(row 4\)"):
-        check_numbers(ms.Panel.read(tmp_path / "rows.xlsx")._rows["weight"], "weight")
+        check_numbers(ms.Panel.read(tmp_path / "rows.xlsx")._data.rows["weight"], "weight")
 
 
 def test_an_identifier_with_a_decimal_point_is_the_same_subject(tmp_path):
@@ -180,7 +180,7 @@ def test_a_faulty_file(tmp_path, content, message):
 def test_a_stray_cell_is_an_error_once_a_formula_uses_its_column(tmp_path):
     text = CLEAN.replace(",,", ",<5,")
     with pytest.raises(ms.DataError, match=r"'weight' holds numbers, but also '<5' \(row 4\)"):
-        check_numbers(read(tmp_path, text)._rows["weight"], "weight")
+        check_numbers(read(tmp_path, text)._data.rows["weight"], "weight")
     assert_expected(read(tmp_path, text, na_values=["<5"]))
 
 

@@ -12,6 +12,7 @@ import xarray as xr
 
 import pymc_ms as ms
 from pymc_ms.backend._compat import make_idata
+from pymc_ms.data._panel import as_panel
 from pymc_ms.inference._draws import to_dataset
 from pymc_ms.inference.mcmc import _sample
 from pymc_ms.inference.mcmc._arguments import read_arguments
@@ -70,7 +71,7 @@ def test_single_precision_is_refused(model):
             with pytest.raises(ms.ModelError, match="floatX is 'float32'"):
                 method()
         with pm.Model(), pytest.raises(ms.ModelError, match="floatX is 'float32'"):
-            ms.observe("y", {("a", "b"): ms.Exponential()}, model._problem.panel)
+            ms.observe("y", {("a", "b"): ms.Exponential()}, as_panel(model._problem.panel))
 
 
 def test_the_values_that_pymc_takes_as_not_given():

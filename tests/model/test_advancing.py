@@ -22,7 +22,7 @@ def visits(seed, n_rows, gaps=(0.5, 3.0), size=80):
 
 def slope_of(frame, column, unit=1.0):
     panel = ms.Panel(frame.assign(column=column, time=frame["time"] * unit))
-    return find_advancing(panel, ["column"]).get("column")
+    return find_advancing(panel._data, ["column"]).get("column")
 
 
 ADVANCING = {

@@ -130,7 +130,7 @@ def test_a_term_that_reads_other_rows_serves_the_fitted_subjects_alone(formula, 
     fit.save(tmp_path / "fit.nc")
     for problem in (fit._problem, ms.load(tmp_path / "fit.nc")._problem):
         np.testing.assert_allclose(each_subject(problem.part(np.array(SOME)), values), loglik[SOME])
-    again = fit._problem.on(fit.simulate(seed=1))
+    again = fit._problem.on(fit.simulate(seed=1)._data)
     np.testing.assert_allclose(again.design.parameters(values)[:, 0], expected)
     with pytest.raises(ms.DataError, match="depends on the other rows.*as a column"):
         log_rates(fit, PEOPLE)

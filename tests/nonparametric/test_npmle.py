@@ -98,12 +98,12 @@ def test_the_likelihood_at_icmstates_jumps(name):
     fits, edges, panel = reference(name)
     peer = next(fit for fit in fits if fit["tol"] == 1e-4)
     jumps, graph = shared(f"reference/{peer['jumps_file']}").to_numpy(), StateGraph(edges)
-    histories = read_histories(panel, graph, Hidden())
+    histories = read_histories(panel._data, graph, Hidden())
     times, seen = np.r_[0, jumps[:, 0]], np.unique(histories.times)
     times[np.abs(times[:, None] - seen).argmin(axis=0)] = seen  # parsers differ in the last bit
     chain = Chain(graph, histories, times)
     loglik = chain.expect(
-        chain.with_stays(jumps[:, 1:]), chain.segment_weights(panel._weights)
+        chain.with_stays(jumps[:, 1:]), chain.segment_weights(panel._data.weights)
     ).loglik
     assert loglik == pytest.approx(peer["loglik"], abs=1e-6)
 

@@ -149,7 +149,7 @@ class Model:
     def plot_graph(self, *, ax: Any = None) -> Any:
         """Draw the state diagram, with each transition's family."""
         return plot_graph(
-            self._problem.graph, [type(family).__name__ for family in self._problem.families], ax
+            self._problem.graph, [family.kind.__name__ for family in self._problem.families], ax
         )
 
     def to_latex(self) -> str:

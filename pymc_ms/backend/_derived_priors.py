@@ -86,12 +86,12 @@ def _log_density(quantity: Quantity, linked: Any) -> Any:
     """The stated density, on the link scale."""
     if isinstance(quantity.prior, Between):
         if quantity.time is None:
-            return pm.logp(quantity.prior._dist(np.log, show(quantity.key), "positive"), linked)
+            return pm.logp(quantity.prior.as_dist(np.log, show(quantity.key), "positive"), linked)
 
         def link(p: NDArray) -> NDArray:
             return np.log(-np.log(p if quantity.falls else 1 - p))
 
-        return pm.logp(quantity.prior._dist(link, show(quantity.key), "between 0 and 1"), linked)
+        return pm.logp(quantity.prior.as_dist(link, show(quantity.key), "between 0 and 1"), linked)
     if quantity.time is None:
         return pm.logp(quantity.prior, pt.exp(linked)) + linked
     probability = pt.exp(-pt.exp(linked)) if quantity.falls else -pt.expm1(-pt.exp(linked))

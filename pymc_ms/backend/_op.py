@@ -13,7 +13,7 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from pymc_ms._numerics.jit import source_digest
-from pymc_ms.families._registry import family_code
+from pymc_ms.families._registry import family_code, register
 from pymc_ms.kernels._base import Likelihood
 from pymc_ms.kernels._packing import Packed, pack, part, subject_order
 from pymc_ms.kernels.markov._likelihood import MarkovLikelihood
@@ -64,13 +64,14 @@ class LikelihoodOp(Op):
 
     def __init__(self, likelihood: Likelihood) -> None:
         self.kind = type(likelihood).__name__
-        self._families = [hazard.family._without_values() for hazard in likelihood.process.hazards]
-        self.codes = tuple(sorted({family_code(family) for family in self._families}))
+        families = [hazard.family for hazard in likelihood.process.hazards]
+        self.codes = tuple(sorted(set(map(family_code, families))))
+        self._custom = [family.custom for family in families if family.custom is not None]
 
     def load(self) -> Any:
         """The kernel, once it and any custom family are compiled in this process."""
-        for family in self._families:
-            family_code(family)
+        for custom in self._custom:
+            register(custom)
         return _KINDS[self.kind].kernel()
 
     def make_node(self, *inputs: Any) -> Apply:

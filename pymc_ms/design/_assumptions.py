@@ -15,7 +15,7 @@ def check_assumptions(panel: PanelData, process: Process, histories: Histories) 
     _check_freezing(process, histories)
     first = histories.bounds[:-1]
     times, followed = histories.times[first], np.diff(histories.bounds) > 1
-    if any(family._clock == "forward" for family in families) and (times < 0).any():
+    if any(family.clock == "forward" for family in families) and (times < 0).any():
         raise DataError(
             f"Subject {listing(panel.subjects[times < 0])} starts at a negative time, but a "
             "forward clock starts at 0. Shift the time column."
@@ -75,7 +75,7 @@ def _check_freezing(process: Process, histories: Histories) -> None:
             )
         earliest = grid[grid <= earliest][-1]
     if earliest <= 0 and (
-        singular := [name for name, hazard in named if not hazard.family._smooth]
+        singular := [name for name, hazard in named if not hazard.family.is_smooth]
     ):
         raise ModelError(
             f"piecewise= would freeze {listing(singular)} at time 0, where that hazard is 0 or "

@@ -171,7 +171,7 @@ class Design:
 
     def _learns(self, part: ParameterDesign) -> bool:
         family = self.hazards[part.edge].family
-        return part.role == SPLINE and isinstance(family, PSpline) and family._smoothing is None
+        return part.role == SPLINE and family.is_a(PSpline) and "smoothing" not in family.settings
 
     def _extra(self, part: ParameterDesign, role: str, column: str = "") -> ParameterDesign:
         name = (
@@ -185,7 +185,7 @@ class Design:
         """An event has the same coefficients on all its transitions, and a subject one frailty."""
         ties = defaultdict(list)
         for part in (part for part in parts if part.edge != NONE):
-            event = self.hazards[part.edge].family._event
+            event = self.hazards[part.edge].family.event
             edge_name = self.process.graph.edge_names[part.edge]
             parameter = part.name.removeprefix(edge_name)
             for term, name in zip(part.terms, part.names, strict=True):
@@ -209,12 +209,13 @@ class Design:
 
     def _spline(self, block: Block, smoothing: ParameterDesign | None) -> Spline:
         family = self.hazards[block.edge].family
-        assert isinstance(family, PSpline)
-        if len(block.terms) != family._k:
+        if len(block.terms) != family.settings["k"]:
             raise ModelError(f"Fix or tie all coefficients of {block.name}, or none of them.")
         if smoothing is None:
-            return Spline(block, family._order, math.log(family._smoothing or 1.0))
-        return Spline(block, family._order, self.constraints[smoothing.names[0]])
+            return Spline(
+                block, family.settings["order"], math.log(family.settings.get("smoothing", 1.0))
+            )
+        return Spline(block, family.settings["order"], self.constraints[smoothing.names[0]])
 
     def _add_groups(
         self, sds: dict[tuple[str, str], ParameterDesign], covariates: Covariates

@@ -17,7 +17,7 @@ from pymc_ms.data._rows import PanelData
 from pymc_ms.design._covariates import GAP, Lacking, uses_of
 from pymc_ms.design._options import BRANCH, START, Logit
 from pymc_ms.design.formulas._parsing import columns_named, mentioned, names_read
-from pymc_ms.families._base import Family
+from pymc_ms.families._base import FamilyData
 from pymc_ms.families._exponential import Exponential
 from pymc_ms.graph import StateGraph, States
 
@@ -30,24 +30,24 @@ class Needs:
     """The states that read each formula, and those whose hazards remember their entry."""
 
     def __init__(
-        self, graph: StateGraph, families: Sequence[Family], logits: Sequence[Logit]
+        self, graph: StateGraph, families: Sequence[FamilyData], logits: Sequence[Logit]
     ) -> None:
         self.graph = graph
-        self.events = {name for f in families if f._event for name in f._event.events}
+        self.events = {name for f in families if f.event for name in f.event.events}
         #: Each formula with its use, its states, and the events that have not happened in those.
         self._formulas: list[tuple[str, str, States, Collection[str]]] = []
         #: Whether some hazard depends on the time of an earlier event.
         self.recalls_events, remembering = False, set()
         for (source, _), family in zip(graph.edges, families, strict=True):
-            absent = self.events - family._event.happened if family._event else set()
+            absent = self.events - family.event.happened if family.event else set()
             self._formulas += [
                 (given, GAP, frozenset({source}), absent)
-                for given in (*family._values.values(), family._ph)
+                for given in (*family.values.values(), family.ph)
                 if isinstance(given, str)
             ]
-            names = mentioned(family._ph or "")
+            names = mentioned(family.ph or "")
             self.recalls_events |= any(f"{event}_time" in names for event in self.events)
-            is_reset = family._clock == "reset" and not isinstance(family, Exponential)
+            is_reset = family.clock == "reset" and not family.is_a(Exponential)
             if is_reset or names & {"duration", "entry_time"}:
                 remembering.add(source)
         for logit in logits:

@@ -20,7 +20,7 @@ from pymc_ms.design._proportional_hazards import (
 )
 from pymc_ms.design.formulas._parsing import columns_named, split_groups
 from pymc_ms.errors import ModelError
-from pymc_ms.families._base import Family, is_tensor
+from pymc_ms.families._base import FamilyData, is_tensor
 from pymc_ms.families._weibull import Weibull
 from pymc_ms.graph import StateGraph, States
 from pymc_ms.kernels._packing import NONE
@@ -61,11 +61,9 @@ class ParameterDesign(NamedTuple):
         return self.role if self.role in (READING, START) else GAP
 
 
-def formulas_of(families: Sequence[Family], logits: Sequence[Logit]) -> list[tuple[str, str]]:
+def formulas_of(families: Sequence[FamilyData], logits: Sequence[Logit]) -> list[tuple[str, str]]:
     """Every formula, with its use."""
-    given = [
-        (value, GAP) for family in families for value in (*family._values.values(), family._ph)
-    ]
+    given = [(value, GAP) for family in families for value in (*family.values.values(), family.ph)]
     given += [(logit.given, GAP if logit.role == BRANCH else logit.role) for logit in logits]
     return [(formula, use) for formula, use in given if isinstance(formula, str)]
 
@@ -90,7 +88,7 @@ class ParameterLayout:
     def __init__(
         self,
         graph: StateGraph,
-        families: Sequence[Family],
+        families: Sequence[FamilyData],
         logits: Sequence[Logit],
         covariates: Covariates,
         ranges: dict[str, tuple[float, float]],
@@ -122,8 +120,8 @@ class ParameterLayout:
     ) -> tuple[ParameterDesign, Hazard]:
         """Give a part the time effects that follow its advancing columns, in the last slots."""
         family = hazard.family
-        is_scale = isinstance(family, Weibull) and part.role == "scale"
-        is_level = part.role == "rate" and (family._polynomial or family._stepwise)
+        is_scale = family.is_a(Weibull) and part.role == "scale"
+        is_level = part.role == "rate" and (family.is_polynomial or family.is_stepwise)
         if not (part.role == RATIO or is_scale or is_level):
             raise ModelError(
                 cannot_grow(part.name, part.advancing)
@@ -185,12 +183,12 @@ class ParameterLayout:
         return self._append(self._reading(part, formula))
 
     def _add_family(
-        self, edge: int, family: Family, ranges: dict[str, tuple[float, float]]
+        self, edge: int, family: FamilyData, ranges: dict[str, tuple[float, float]]
     ) -> Hazard:
-        hazard = Hazard(family, self._slot, family._constants(*ranges[family._clock]))
-        for parameter in family._parameters:
+        hazard = Hazard(family, self._slot, family.constants(*ranges[family.clock]))
+        for parameter in family.parameters:
             name = f"{self._graph.edge_names[edge]}.{parameter.linked_name}"
-            given: Any = family._values.get(parameter.name)
+            given: Any = family.values.get(parameter.name)
             size = len(parameter.labels)
             if size:
                 terms, matrices = list(parameter.labels), partial(_of_vector, size)
@@ -203,7 +201,7 @@ class ParameterLayout:
             else:
                 is_logged = parameter.positive and not isinstance(given, str)
                 self._add(name, edge, parameter.role, math.log(given) if is_logged else given)
-        return hazard if family._ph is None else self._add_ratio(edge, hazard, family._ph)
+        return hazard if family.ph is None else self._add_ratio(edge, hazard, family.ph)
 
     def _add_ratio(self, edge: int, hazard: Hazard, given: str) -> Hazard:
         name, slot, family = f"{self._graph.edge_names[edge]}.log_hr", self._slot, hazard.family
@@ -234,14 +232,14 @@ class ParameterLayout:
         return hazard
 
     def _sort_earlier_times(
-        self, edge: int, family: Family
+        self, edge: int, family: FamilyData
     ) -> tuple[list[Time], dict[States, Time]]:
         """The times that are the entry time of the edge's state, and those that can be earlier."""
         graph = self._graph
         at_entry: list[Time] = []
         by_event: dict[States, Time] = {}
         for name, event in times_used(family).items():
-            labels = family._event.after[event] if family._event and event else frozenset()
+            labels = family.event.after[event] if family.event and event else frozenset()
             after = frozenset(state for state in graph.states if graph.labels[state] in labels)
             if after.isdisjoint(graph.digraph.predecessors(graph.edges[edge][0])):
                 at_entry.append((name, 1))

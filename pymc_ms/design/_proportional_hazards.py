@@ -18,7 +18,7 @@ from pymc_ms.design.formulas._time_terms import (
     read_time_terms,
 )
 from pymc_ms.errors import ModelError
-from pymc_ms.families._base import Family
+from pymc_ms.families._base import FamilyData
 
 ENTRY_TIME, DURATION, CALENDAR = "entry_time", "duration", "t"
 _HIGHEST_POWER = 3
@@ -26,11 +26,11 @@ _HIGHEST_POWER = 3
 Time = tuple[str, int] | Threshold
 
 
-def times_used(family: Family) -> dict[str, str | None]:
+def times_used(family: FamilyData) -> dict[str, str | None]:
     """The names of the earlier times that the family's hazard depends on, and their events."""
-    happened = sorted(family._event.happened) if family._event else []
+    happened = sorted(family.event.happened) if family.event else []
     times = {ENTRY_TIME: None, **{f"{event}_time": event for event in happened}}
-    return {name: event for name, event in times.items() if name in mentioned(family._ph or "")}
+    return {name: event for name, event in times.items() if name in mentioned(family.ph or "")}
 
 
 class Ratio:
@@ -39,7 +39,9 @@ class Ratio:
     The formula is coded against an intercept, which is then left out.
     """
 
-    def __init__(self, covariates: Covariates, family: Family, formula: str, where: str) -> None:
+    def __init__(
+        self, covariates: Covariates, family: FamilyData, formula: str, where: str
+    ) -> None:
         self._formula, self._where = formula + " + 1", where
         running = [name for name in (DURATION, CALENDAR) if name in mentioned(formula)]
         clocks = {name: name for name in (*times_used(family), *running)}
@@ -158,9 +160,9 @@ def _not_polynomial(where: str, names: set[str], formula: str) -> str:
     )
 
 
-def _event_values(family: Family, where: str) -> dict[str, float]:
+def _event_values(family: FamilyData, where: str) -> dict[str, float]:
     """The events that the formula names, and their times at 0."""
-    edge, names = family._event, mentioned(family._ph or "")
+    edge, names = family.event, mentioned(family.ph or "")
     if edge is None:
         return {}
     values: dict[str, float] = {}

@@ -199,7 +199,7 @@ class Scaling:
             linear = nothing if hazard.hr_slot is None else self._mean_ratio(hazard)
             return Centring(block.indices, linear, nothing.copy(), nothing.copy())
         # The effect of the one event that has happened is the intercept of that event's others.
-        happened = hazard.family._event.happened if hazard.family._event else ()
+        happened = hazard.family.event.happened if hazard.family.event else ()
         term = next(iter(happened)) if block.role == RATIO and len(happened) == 1 else INTERCEPT
         if term not in block.terms:
             return None

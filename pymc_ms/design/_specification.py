@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import networkx as nx
 
 from pymc_ms.errors import ModelError
-from pymc_ms.families._base import Family
+from pymc_ms.families._base import Family, FamilyData, family_data
 from pymc_ms.graph import StateGraph
 
 
-def read_transitions(transitions: object) -> tuple[StateGraph, list[Family]]:
+def read_transitions(transitions: object) -> tuple[StateGraph, list[FamilyData]]:
     """The graph and each edge's family, from a mapping or a networkx graph."""
     if isinstance(transitions, nx.DiGraph) and not transitions.is_multigraph():
         transitions = {(a, b): family for a, b, family in transitions.edges(data="family")}
@@ -20,10 +20,10 @@ def read_transitions(transitions: object) -> tuple[StateGraph, list[Family]]:
         )
     graph = StateGraph(transitions)
     for name, family in zip(graph.edge_names, transitions.values(), strict=True):
-        if not isinstance(family, Family):
+        if not isinstance(family, Family | FamilyData):
             is_class = isinstance(family, type) and issubclass(family, Family)
             hint = f"{family.__name__}(), with its brackets" if is_class else "ms.Weibull()"
             raise ModelError(
                 f"The transition {name} needs a family such as {hint}; got {family!r}."
             )
-    return graph, list(transitions.values())
+    return graph, [family_data(f) if isinstance(f, Family) else f for f in transitions.values()]

@@ -11,7 +11,7 @@ from pymc_ms.design._design import Block, Design
 from pymc_ms.design._exposure import Exposure
 from pymc_ms.design._options import BRANCH, READING
 from pymc_ms.errors import ModelError
-from pymc_ms.families._base import Family
+from pymc_ms.families._base import FamilyData
 from pymc_ms.families._registry import hazard_rows
 from pymc_ms.kernels._packing import NONE
 
@@ -28,7 +28,7 @@ class StartingValues:
 
     def lead(self, edge: int) -> float:
         """What the edge's clock typically reads when follow-up begins."""
-        if self._design.hazards[edge].family._clock == "forward":
+        if self._design.hazards[edge].family.clock == "forward":
             return max(self._exposure.first_time, 0.0)
         return self._exposure.delay * (self._graph.edges[edge][0] in self._graph.initial)
 
@@ -90,8 +90,8 @@ class StartingValues:
         """Try each parameter as a pure number, a time and a rate, and bend the best to the rate."""
         hazard, span, lead = self._design.hazards[edge], self._exposure.span, self.lead(edge)
         family, times = hazard.family, lead + span * np.linspace(0.125, 1, 8)
-        fixed = [self._fixed(hazard.slot + place) for place in range(family._n_slots)]
-        positive = np.array([parameter.positive for parameter in family._parameters], bool)
+        fixed = [self._fixed(hazard.slot + place) for place in range(family.n_slots)]
+        positive = np.array([parameter.positive for parameter in family.parameters], bool)
         log_time = math.log(lead + span)
         guesses = [
             [value]
@@ -123,7 +123,7 @@ class StartingValues:
         return guess + free * best.x, units
 
 
-def _check_custom(family: Family, values: NDArray, times: NDArray, name: str) -> None:
+def _check_custom(family: FamilyData, values: NDArray, times: NDArray, name: str) -> None:
     """Refuse a cumulative hazard that does not start at 0, or is not the hazard's integral."""
     instant = 1e-200 * times[0]
     at_once, log_hazard = hazard_rows(family, values, np.array([instant]))[:2, 0]

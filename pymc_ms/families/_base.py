@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
@@ -56,19 +57,62 @@ class EventEdge(NamedTuple):
     after: Mapping[str, frozenset[str]]
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class FamilyData:
+    """What the package reads of a `Family`."""
+
+    kind: type["Family"]
+    parameters: tuple[Parameter, ...]
+    #: By parameter: its formula, number or tensor.
+    values: Mapping[str, Specification]
+    ph: str | None
+    clock: Clock
+    #: The arguments that are neither parameters nor common to all families.
+    settings: Mapping[str, Any]
+    #: Whether the hazard is smooth down to time 0, so that integrals need no grading there.
+    is_smooth: bool
+    #: Whether the log hazard is the polynomial in time that has the parameters as coefficients.
+    is_polynomial: bool
+    #: Whether the hazard is constant between its kinks.
+    is_stepwise: bool
+    #: As `Family._constants` and `Family._kinks`.
+    constants: Callable[[float, float], tuple[float, ...]]
+    kinks: Callable[[tuple[float, ...], bool], tuple[float, ...]]
+    #: The `CustomCode` of a `Custom` family.
+    custom: Any = None
+    event: EventEdge | None = None
+
+    @property
+    def n_slots(self) -> int:
+        """The columns that its parameters take in the kernels' matrix."""
+        return sum(len(parameter.labels) or 1 for parameter in self.parameters)
+
+    def is_a(self, kind: type["Family"]) -> bool:
+        """Whether it is of this public class."""
+        return issubclass(self.kind, kind)
+
+    def __repr__(self) -> str:
+        given = {k: v for k, v in self.values.items() if not (isinstance(v, str) and v == "1")}
+        given = {**self.settings, **given}
+        if self.ph is not None:
+            given["ph"] = self.ph
+        if self.clock != "reset":
+            given["clock"] = self.clock
+        return f"{self.kind.__name__}({', '.join(f'{k}={v!r}' for k, v in given.items())})"
+
+
 class Family:
-    """The distribution of one transition's time, with its covariates."""
+    """The distribution of one transition's time, with its covariates.
+
+    A subclass states its parameters and traits, which `FamilyData` describes.
+    """
 
     _parameters: tuple[Parameter, ...]
-    #: Whether the hazard is smooth down to time 0, so that integrals need no grading there.
     _smooth: ClassVar[bool] = False
-    #: Whether the log hazard is the polynomial in time that has the parameters as coefficients.
     _polynomial: ClassVar[bool] = False
-    #: Whether the hazard is constant between its kinks.
     _stepwise: ClassVar[bool] = False
     #: The compiled function that answers a `Request`.
     _tabulate: ClassVar[Any]
-    _event: EventEdge | None = None
 
     def __init__(self, values: Mapping[str, Specification], ph: str | None, clock: Clock) -> None:
         name = type(self).__name__
@@ -76,21 +120,22 @@ class Family:
             raise ModelError(f"{name}: ph= takes a formula such as 'age + sex', not {ph!r}.")
         if clock not in ("reset", "forward"):
             raise ModelError(f"{name}: clock= is 'reset' or 'forward', not {clock!r}.")
-        self._values = {
+        checked = {
             p.name: _checked(name, p, values[p.name]) for p in self._parameters if not p.labels
         }
-        self._ph = ph
-        self._clock = clock
-
-    @property
-    def _n_slots(self) -> int:
-        return sum(len(parameter.labels) or 1 for parameter in self._parameters)
-
-    def _without_values(self) -> "Family":
-        """A copy that holds no formula or tensor."""
-        bare = copy.copy(self)
-        bare._values = {}
-        return bare
+        self._data = FamilyData(
+            type(self),
+            self._parameters,
+            checked,
+            ph,
+            clock,
+            self._settings(),
+            self._smooth,
+            self._polynomial,
+            self._stepwise,
+            self._constants,
+            self._kinks,
+        )
 
     def _settings(self) -> dict[str, Any]:
         """The arguments that are neither parameters nor common to all families."""
@@ -105,13 +150,24 @@ class Family:
         return ()
 
     def __repr__(self) -> str:
-        given = {k: v for k, v in self._values.items() if not (isinstance(v, str) and v == "1")}
-        given = self._settings() | given
-        if self._ph is not None:
-            given["ph"] = self._ph
-        if self._clock != "reset":
-            given["clock"] = self._clock
-        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in given.items())})"
+        return repr(self._data)
+
+
+def family_data(family: Family) -> FamilyData:
+    """The record behind a user's family."""
+    return family._data  # noqa: SLF001
+
+
+def changed(family: Family, **fields: Any) -> Family:
+    """A copy of a family, with some fields of its record replaced."""
+    other = copy.copy(family)
+    other._data = replace(family_data(family), **fields)  # noqa: SLF001
+    return other
+
+
+def tabulator_of(kind: type[Family]) -> Any:
+    """A built-in family's compiled function."""
+    return kind._tabulate  # noqa: SLF001
 
 
 def is_tensor(value: object) -> bool:

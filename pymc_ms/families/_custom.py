@@ -1,8 +1,8 @@
 """`Custom`: a family from a PyTensor expression or a PyMC distribution."""
 
-import hashlib
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import pymc as pm
@@ -15,7 +15,7 @@ from pymc_ms._messages import listing
 from pymc_ms.data._labels import as_labels
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import Clock, Family, Parameter, Specification
-from pymc_ms.families._custom_code import compile_tabulator, translate
+from pymc_ms.families._custom_code import CustomCode, translate
 
 
 def _double_constants() -> AbstractContextManager[Any]:
@@ -72,8 +72,8 @@ class Custom(Family):
                 f"a formula or a number, as in {unknown[0]}='1'."
             )
         self._parameters = tuple(Parameter(name, "custom", name in logged) for name in params)
-        super().__init__(params, ph, clock)
         self._label = getattr(cumulative_hazard, "__name__", "function")
+        super().__init__(params, ph, clock)
         time, linked = pt.dscalar(), [pt.dscalar() for _ in params]
         natural = [pt.exp(v) if n in logged else v for n, v in zip(params, linked, strict=True)]
         try:
@@ -88,9 +88,7 @@ class Custom(Family):
                 "one that has a log-cdf."
             ) from e
         rows = [*pair, *(row for both in zip(*slopes, strict=True) for row in both)]
-        self._source, self._scalar_nodes = translate(time, linked, rows)
-        digest = hashlib.sha256(self._source.encode()).hexdigest()
-        self._code = 2**60 + int(digest[:15], 16)
+        self._data = replace(self._data, custom=CustomCode(*translate(time, linked, rows)))
 
     @classmethod
     def from_dist(
@@ -118,6 +116,3 @@ class Custom(Family):
     def _settings(self) -> dict[str, Any]:
         positive = [parameter.name for parameter in self._parameters if parameter.positive]
         return {"cumulative_hazard": self._label, "positive": positive}
-
-    def _compile(self, request_type: Any) -> Any:
-        return compile_tabulator(self._source, self._scalar_nodes, request_type)

@@ -5,6 +5,7 @@ several times too slow here. So the common operations are rewritten on lanes, an
 are called as PyTensor compiles them.
 """
 
+import hashlib
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -177,12 +178,19 @@ def translate(time: Any, parameters: Sequence[Any], rows: Sequence[Any]) -> tupl
     return source, translator.scalar_nodes
 
 
-def compile_tabulator(source: str, scalar_nodes: Sequence[Any], request_type: Any) -> Any:
-    """Compile what `translate` wrote. It holds no text of the user's."""
-    names = {**vars(lanes), **vars(elementary), "write_rows": _write_rows, "numba": numba}
-    names |= {"SHORTEST": _SHORTEST, "nan": math.nan, "inf": math.inf, "__name__": __name__}
-    for index, node in enumerate(scalar_nodes):
-        function = numba_funcify(node.op, node=node)
-        names[f"f{index}"] = function[0] if isinstance(function, tuple) else function
-    exec(source, names)
-    return numba.njit((request_type,), error_model="numpy")(names["tabulate"])
+class CustomCode:
+    """What `translate` wrote, with the number by which compiled code knows it."""
+
+    def __init__(self, source: str, scalar_nodes: Sequence[Any]) -> None:
+        self._source, self._scalar_nodes = source, scalar_nodes
+        self.code = 2**60 + int(hashlib.sha256(source.encode()).hexdigest()[:15], 16)
+
+    def compile(self, request_type: Any) -> Any:
+        """Compile the source, which holds no text of the user's."""
+        names = {**vars(lanes), **vars(elementary), "write_rows": _write_rows, "numba": numba}
+        names |= {"SHORTEST": _SHORTEST, "nan": math.nan, "inf": math.inf, "__name__": __name__}
+        for index, node in enumerate(self._scalar_nodes):
+            function = numba_funcify(node.op, node=node)
+            names[f"f{index}"] = function[0] if isinstance(function, tuple) else function
+        exec(self._source, names)
+        return numba.njit((request_type,), error_model="numpy")(names["tabulate"])

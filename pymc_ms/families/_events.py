@@ -1,13 +1,12 @@
 """`Events`: the graph of events that each happen at most once."""
 
-import copy
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import combinations
 
 from pymc_ms._messages import count, listing, show, suggestion
 from pymc_ms.data._event_names import read_terminal, state_name
 from pymc_ms.errors import ModelError
-from pymc_ms.families._base import EventEdge, Family
+from pymc_ms.families._base import EventEdge, Family, changed, family_data
 from pymc_ms.graph import MOST_STATES
 
 
@@ -66,9 +65,12 @@ class Events(Mapping[tuple[str, str], Family]):
         for happened in states:
             for name in (name for name in events if name not in happened):
                 target = [name] if name in final else [e for e in others if e in (name, *happened)]
-                family = copy.copy(events[name])
-                family._ph = " + ".join(filter(None, [family._ph, effects.get(name)])) or None
-                family._event = EventEdge(name, tuple(events), frozenset(happened), after)
+                formulas = family_data(events[name]).ph, effects.get(name)
+                family = changed(
+                    events[name],
+                    ph=" + ".join(filter(None, formulas)) or None,
+                    event=EventEdge(name, tuple(events), frozenset(happened), after),
+                )
                 self._transitions[state_name(happened), state_name(target)] = family
 
     def __getitem__(self, transition: tuple[str, str]) -> Family:

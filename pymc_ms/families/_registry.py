@@ -20,7 +20,7 @@ from pymc_ms._numerics.jit import (
 )
 from pymc_ms._numerics.lanes import WIDTH
 from pymc_ms.errors import ModelError
-from pymc_ms.families._base import Family, Request
+from pymc_ms.families._base import Family, FamilyData, Request, tabulator_of
 from pymc_ms.families._exponential import Exponential
 from pymc_ms.families._gamma import Gamma
 from pymc_ms.families._gamma_process import GammaProcess
@@ -53,12 +53,17 @@ _REGISTERING = threading.Lock()
 _read_custom, _call_custom = shared_integers("custom families", _CUSTOM), by_address((REQUEST,))
 
 
-def family_code(family: Any) -> int:
+def family_code(family: FamilyData) -> int:
     """The number by which compiled code knows a family. A custom one is compiled if need be."""
     for code, kind in enumerate(FAMILIES):
-        if isinstance(family, kind):
+        if family.is_a(kind):
             return code
-    code = family._code
+    return register(family.custom)
+
+
+def register(custom: Any) -> int:
+    """Compile a `CustomCode` in this process, once. Gives its number."""
+    code = custom.code
     with _REGISTERING:  # two threads would otherwise take the same place in the table
         if code not in _custom_functions:
             at = 2 * len(_custom_functions)
@@ -67,14 +72,14 @@ def family_code(family: Any) -> int:
                     f"This process has compiled {_MOST_CUSTOM} different Custom families, which is "
                     "the limit. Pass the numbers that vary as parameters."
                 )
-            _custom_functions[code] = family._compile(REQUEST)
+            _custom_functions[code] = custom.compile(REQUEST)
             _CUSTOM[at + 1], _CUSTOM[at] = address_of(_custom_functions[code]), code
     return code
 
 
 def _switch(code: int) -> Any:
     """Compile the choice among the families from ``code`` on."""
-    this = FAMILIES[code]._tabulate
+    this = tabulator_of(FAMILIES[code])
     later = _switch(code + 1) if code + 1 < len(FAMILIES) else _choose_custom
 
     @pasted
@@ -116,7 +121,7 @@ def load_families() -> Any:
     return compile_entry(_build_entry, _SIGNATURE, _NAME, allocates=False)
 
 
-def hazard_rows(family: Family, parameters: NDArray, times: NDArray) -> NDArray:
+def hazard_rows(family: FamilyData, parameters: NDArray, times: NDArray) -> NDArray:
     """The rows of a `Request` at some times, for a family that has no constants."""
     size = -(-len(times) // WIDTH) * WIDTH
     tape = np.resize(np.log(np.resize(times, size)), (3 + 2 * len(parameters)) * size)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from numpy.typing import NDArray
 
 from pymc_ms.data._observations import Observation
-from pymc_ms.families._base import Family
+from pymc_ms.families._base import FamilyData
 from pymc_ms.families._exponential import Exponential
 from pymc_ms.graph import StateGraph, States
 from pymc_ms.kernels._packing import NONE
@@ -45,7 +45,7 @@ class Step(NamedTuple):
 class Hazard(NamedTuple):
     """One edge's family and slots."""
 
-    family: Family
+    family: FamilyData
     #: The first of the family's own parameters; the others follow it.
     slot: int
     constants: tuple[float, ...] = ()
@@ -83,7 +83,7 @@ class Hazard(NamedTuple):
     def is_memoryless(self) -> bool:
         """Whether it does not matter when the state was entered."""
         return (
-            (self.family._clock == "forward" or isinstance(self.family, Exponential))
+            (self.family.clock == "forward" or self.family.is_a(Exponential))
             and self.entry_slot is None
             and self.logit_slot is None
             and all(effect.is_calendar for effect in self.running)
@@ -91,7 +91,7 @@ class Hazard(NamedTuple):
 
     def kinks(self, clock: str, every: bool = False) -> tuple[float, ...]:
         """The sorted times on a clock at which the family has a kink, or the ratio a step."""
-        own = self.family._kinks(self.constants, every) if self.family._clock == clock else ()
+        own = self.family.kinks(self.constants, every) if self.family.clock == clock else ()
         steps = (step.threshold for step in self.steps if step.is_calendar == (clock == "forward"))
         return tuple(sorted({*own, *steps}))
 

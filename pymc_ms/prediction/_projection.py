@@ -50,7 +50,7 @@ class Projection:
         self._settings = Settings(float(discount), min(10 * accuracy, 2e-5), self._span, survives)
         self._is_homogeneous = not is_dated(problem) and population.growth is None
         self._is_constant = self._is_homogeneous and all(
-            isinstance(h.family, Exponential) and h.is_memoryless for h in self._process.hazards
+            h.family.is_a(Exponential) and h.is_memoryless for h in self._process.hazards
         )
         self.units = np.arange(len(population.starts))[:, None]
         self._solvers: dict[bytes, tuple[Renewal, Callable[..., NDArray]]] = {}

@@ -60,7 +60,7 @@ def read_starts(problem: Problem, request: Request, is_relative: bool) -> NDArra
 
 def check_clock(problem: Problem, times: NDArray, cause: str) -> None:
     """Refuse a time before 0, if a clock reads the panel's time."""
-    if times.min() < 0 and any(h.family._clock == "forward" for h in problem.design.hazards):
+    if times.min() < 0 and any(h.family.clock == "forward" for h in problem.design.hazards):
         raise ModelError(f"{cause} leads back to {times.min():g}, but a forward clock starts at 0.")
 
 
@@ -120,7 +120,7 @@ def population_for(
             _warn_of_drift(problem)
         slopes = _in_profiles(problem, profiles, slopes, starts[0], is_relative)
         return Population(problem, profiles, starts=starts, slopes=slopes)
-    on_calendar = is_dated(problem) or any(f._clock == "forward" for f in problem.families)
+    on_calendar = is_dated(problem) or any(f.clock == "forward" for f in problem.families)
     keys = [np.zeros(len(problem.weights)) + starts * (on_calendar or not is_relative)]
     population = Population(
         problem, None, np.column_stack(keys + (apart or [])), starts=starts, slopes=slopes

@@ -58,7 +58,7 @@ class Stays:
         return self._hazards[first].logit_slot is not None
 
     def _is_forward(self, edge: int) -> bool:
-        return self._hazards[edge].family._clock == "forward" and not self._since_start
+        return self._hazards[edge].family.clock == "forward" and not self._since_start
 
     def _from_zero(self, edge: int) -> bool:
         """Whether its curve is by the panel's time alone, and so can begin at 0."""
@@ -68,7 +68,7 @@ class Stays:
     def _ignores_entry(self, edge: int) -> bool:
         hazard = self._hazards[edge]
         is_dated = hazard.kinks("forward") or any(time.is_calendar for time in hazard.time_slots)
-        return hazard.family._clock == "reset" and not (is_dated or self._branches(edge))
+        return hazard.family.clock == "reset" and not (is_dated or self._branches(edge))
 
     def _estimand(
         self,

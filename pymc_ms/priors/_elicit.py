@@ -24,7 +24,7 @@ class Between:
     def __repr__(self) -> str:
         return f"between({self.low:g}, {self.high:g}, prob={self.prob:g})"
 
-    def _normal(self, link: Callable[[Any], Any], name: str, needs: str) -> tuple[float, float]:
+    def on_link(self, link: Callable[[Any], Any], name: str, needs: str) -> tuple[float, float]:
         """The mean and standard deviation on the scale of a link."""
         with np.errstate(all="ignore"):
             ends = link(np.array([self.low, self.high]))
@@ -35,8 +35,8 @@ class Between:
             )
         return float(ends.mean()), float(np.ptp(ends) / 2 / ndtri((1 + self.prob) / 2))
 
-    def _dist(self, link: Callable[[Any], Any], name: str, needs: str) -> Any:
-        return pm.Normal.dist(*map(np.float64, self._normal(link, name, needs)))
+    def as_dist(self, link: Callable[[Any], Any], name: str, needs: str) -> Any:
+        return pm.Normal.dist(*map(np.float64, self.on_link(link, name, needs)))
 
 
 def between(low: float, high: float, prob: float = 0.95) -> Between:

@@ -166,11 +166,11 @@ def _on_link_scale(prior: Any, name: str, block: Block) -> Any:
         return _from_preliz(prior)
     parameter = block.name.rpartition(".")[2]
     if block.role == SD:
-        return pm.LogNormal.dist(*prior._normal(np.log, show(name), "positive"))
+        return pm.LogNormal.dist(*prior.on_link(np.log, show(name), "positive"))
     if parameter == "logit" and name.endswith(f"[{INTERCEPT}]"):
-        return prior._dist(logit, show(name), "probabilities between 0 and 1")
+        return prior.as_dist(logit, show(name), "probabilities between 0 and 1")
     is_logged = parameter == "logit" or parameter.startswith("log_")
-    return prior._dist(np.log if is_logged else np.asarray, show(name), "positive")
+    return prior.as_dist(np.log if is_logged else np.asarray, show(name), "positive")
 
 
 def _checked(prior: Any, name: str, key: str, role: str = "") -> GivenPrior:

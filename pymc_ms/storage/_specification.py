@@ -1,7 +1,7 @@
 """A model's specification as plain values, and back."""
 
-import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from pymc_ms._messages import listing, show
 from pymc_ms.design._options import Logit, Options
 from pymc_ms.design._study import Problem
 from pymc_ms.errors import ModelError
-from pymc_ms.families._base import EventEdge, Family
+from pymc_ms.families._base import EventEdge, FamilyData, family_data
 from pymc_ms.families._custom import Custom
 from pymc_ms.families._registry import FAMILIES, hazard_rows
 
@@ -18,7 +18,7 @@ _BY_NAME: dict[str, Any] = {family.__name__: family for family in FAMILIES}
 _SINCE_FORMAT_2 = ("advance", "advancing", "origin_range", "missing")
 
 
-def _fingerprint(family: Family, values: list[float], span: float) -> list[float]:
+def _fingerprint(family: FamilyData, values: list[float], span: float) -> list[float]:
     """A custom family's hazards near the estimates, by which it is known again."""
     return (
         hazard_rows(family, np.array(values), span * np.array([0.1, 0.5, 1, 2]))[:2]
@@ -32,13 +32,13 @@ def write_specification(problem: Problem, estimates: np.ndarray) -> dict[str, An
     design, transitions = problem.design, []
     starting = np.append(estimates[: design.n_searched], 1.0)
     for pair, hazard in zip(problem.graph.pairs, design.hazards, strict=True):
-        family, settings = hazard.family, hazard.family._settings()
+        family, settings = hazard.family, dict(hazard.family.settings)
         if "k" in settings:
             settings["bounds"] = hazard.constants[:2]
-        if isinstance(family, Custom):
+        if family.is_a(Custom):
             at = [
                 float(problem.scaling.mean(hazard.slot + i) @ starting)
-                for i in range(family._n_slots)
+                for i in range(family.n_slots)
             ]
             settings["check"] = (
                 at,
@@ -48,14 +48,12 @@ def write_specification(problem: Problem, estimates: np.ndarray) -> dict[str, An
         transitions.append(
             {
                 "edge": pair,
-                "family": next(
-                    kind.__name__ for kind in (*FAMILIES, Custom) if isinstance(family, kind)
-                ),
+                "family": next(kind.__name__ for kind in (*FAMILIES, Custom) if family.is_a(kind)),
                 "settings": settings,
-                "parameters": family._values,
-                "ph": family._ph,
-                "clock": family._clock,
-                "event": family._event,
+                "parameters": family.values,
+                "ph": family.ph,
+                "clock": family.clock,
+                "event": family.event,
             }
         )
     return {
@@ -99,21 +97,24 @@ def formulas_in(specification: Mapping[str, Any]) -> list[str]:
 
 def read_specification(
     specification: Mapping[str, Any], custom: Any
-) -> tuple[dict[Any, Family], Options]:
+) -> tuple[dict[Any, FamilyData], Options]:
     """The transitions and options. ``custom`` is a `Custom`, or those by transition."""
     transitions = {}
     for own in specification["transitions"]:
         if own["family"] == "Custom":
             family = _handed_back(own, custom)
         else:
-            family = _BY_NAME[own["family"]](
-                **own["settings"], **own["parameters"], ph=own["ph"], clock=own["clock"]
+            family = family_data(
+                _BY_NAME[own["family"]](
+                    **own["settings"], **own["parameters"], ph=own["ph"], clock=own["clock"]
+                )
             )
         if own["event"] is not None:
             name, events, happened, after = own["event"]
-            family._event = EventEdge(
+            event = EventEdge(
                 name, events, frozenset(happened), {e: frozenset(s) for e, s in after.items()}
             )
+            family = replace(family, event=event)
         transitions[own["edge"]] = family
     logits = [Logit(*logit) for logit in specification["logits"]]
     options = {key: specification[key] for key in ("fix", "tie", "piecewise", "tol")}
@@ -121,27 +122,28 @@ def read_specification(
     return transitions, Options(**options, logits=logits)
 
 
-def _handed_back(own: Mapping[str, Any], custom: Any) -> Family:
+def _handed_back(own: Mapping[str, Any], custom: Any) -> FamilyData:
     edge, name = own["edge"], "{}->{}".format(*own["edge"])
     given = custom.get(edge, custom.get(name)) if isinstance(custom, Mapping) else custom
+    if isinstance(given, FamilyData):  # the fit's own, when a file is checked as it is written
+        return given
     if not isinstance(given, Custom):
         raise ModelError(
             f"{name} has a Custom family ({show(own['settings']['cumulative_hazard'])}, with "
             f"{listing(own['parameters'])}), and a file holds no code. Hand it back, as in "
             f"ms.load(path, custom={{{edge!r}: family}})."
         )
+    data = family_data(given)
     at, span, expected = own["settings"]["check"]
     is_same = (
-        list(given._values) == list(own["parameters"])
-        and given._settings()["positive"] == own["settings"]["positive"]
+        list(data.values) == list(own["parameters"])
+        and data.settings["positive"] == own["settings"]["positive"]
     )
     if not (
-        is_same and np.allclose(_fingerprint(given, at, span), expected, rtol=1e-8, equal_nan=True)
+        is_same and np.allclose(_fingerprint(data, at, span), expected, rtol=1e-8, equal_nan=True)
     ):
         raise ModelError(
             f"The Custom family given for {name} is not the one that was fitted: its parameters or "
             "hazards differ."
         )
-    family = copy.copy(given)
-    family._values, family._ph, family._clock = own["parameters"], own["ph"], own["clock"]
-    return family
+    return replace(data, values=own["parameters"], ph=own["ph"], clock=own["clock"])

@@ -19,10 +19,10 @@ def spread_of(process: Process) -> int:
     """How time is spread over the cells of a gap."""
     hazards = process.hazards
     if process.piecewise is not None or all(
-        h.family._stepwise and not h.time_effects for h in hazards
+        h.family.is_stepwise and not h.time_effects for h in hazards
     ):
         return FROZEN
-    return EVEN if all(hazard.family._smooth for hazard in hazards) else LOGARITHMIC
+    return EVEN if all(hazard.family.is_smooth for hazard in hazards) else LOGARITHMIC
 
 
 def make_plan(process: Process, histories: Histories, periods: NDArray) -> Plan:
@@ -65,15 +65,15 @@ def _edge_records(process: Process) -> tuple[NDArray, NDArray, NDArray]:
     terms: list[tuple[int, ...]] = []
     constants: list[float] = []
     for ends, hazard in zip(process.graph.edges, process.hazards, strict=True):
-        family, size = hazard.family, hazard.family._n_slots
-        own = [(hazard.slot + power, power, NONE) for power in range(size * family._polynomial)]
+        family, size = hazard.family, hazard.family.n_slots
+        own = [(hazard.slot + power, power, NONE) for power in range(size * family.is_polynomial)]
         own += [] if hazard.hr_slot is None else [(hazard.hr_slot, 0, NONE)]
         own += [(effect.slot, effect.power, NONE) for effect in hazard.time_effects]
         for step in hazard.steps:
             own.append((step.slot, 0, len(constants)))
             is_inclusive = step.is_inclusive or process.piecewise is not None
             constants.append(step._replace(is_inclusive=is_inclusive).onset)
-        code = NONE if family._polynomial else family_code(family)
+        code = NONE if family.is_polynomial else family_code(family)
         ranges = len(constants), len(hazard.constants), len(terms), len(own)
         edges.append((*ends, code, hazard.slot, size, *ranges))
         constants += hazard.constants

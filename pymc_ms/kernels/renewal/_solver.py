@@ -28,7 +28,7 @@ class Stay(NamedTuple):
 
 def reads_the_calendar(hazard: Hazard) -> bool:
     """Whether a hazard depends on the panel's time, beyond the time spent in its state."""
-    is_forward = hazard.family._clock == "forward" and not isinstance(hazard.family, Exponential)
+    is_forward = hazard.family.clock == "forward" and not hazard.family.is_a(Exponential)
     return (
         is_forward
         or bool(hazard.kinks("forward"))
@@ -65,7 +65,7 @@ class Renewal:
         frozen = process.piecewise if isinstance(process.piecewise, np.ndarray) else np.empty(0)
         traits = np.zeros((len(by_state), STOPPED + 1), np.int64)
         for row, hazards in zip(traits, by_state, strict=True):
-            singular = {h.family._clock for h in hazards if not (h.family._smooth or len(frozen))}
+            singular = {h.family.clock for h in hazards if not (h.family.is_smooth or len(frozen))}
             is_memoryless = all(hazard.is_memoryless for hazard in hazards)
             row[:ENTERED] = "reset" in singular, "forward" in singular, is_memoryless
         kinks = [sorted({d for h in own for d in h.kinks("reset", True)}) for own in by_state]

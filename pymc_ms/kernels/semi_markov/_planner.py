@@ -42,7 +42,7 @@ def graph_records(process: Process, kinks: Sequence[Sequence[float]]) -> tuple[N
     for exits, own_kinks in zip(process.graph.exits, kinks, strict=True):
         first_edge, row, room, calendar = len(edges), layout.N_SHARED_ROWS, 0, False
         for hazard in (process.hazards[edge] for edge in exits):
-            size, forward = hazard.family._n_slots, hazard.family._clock == "forward"
+            size, forward = hazard.family.n_slots, hazard.family.clock == "forward"
             optional = (hazard.hr_slot, hazard.entry_slot, hazard.logit_slot)
             slots = [NONE if slot is None else slot for slot in optional]
             ranges = (
@@ -51,7 +51,7 @@ def graph_records(process: Process, kinks: Sequence[Sequence[float]]) -> tuple[N
                 len(time_effects),
                 len(hazard.time_effects),
             )
-            jumps = len(hazard.steps), len(hazard.constants) * hazard.family._stepwise
+            jumps = len(hazard.steps), len(hazard.constants) * hazard.family.is_stepwise
             code = family_code(hazard.family)
             edges.append(
                 (
@@ -84,9 +84,7 @@ def graph_records(process: Process, kinks: Sequence[Sequence[float]]) -> tuple[N
 
 def _has_series(hazard: Hazard) -> bool:
     family = hazard.family
-    is_power = isinstance(family, Exponential) or (
-        isinstance(family, Weibull) and family._clock == "reset"
-    )
+    is_power = family.is_a(Exponential) or (family.is_a(Weibull) and family.clock == "reset")
     return is_power and all(effect.power == 1 for effect in hazard.time_effects)
 
 
@@ -101,9 +99,9 @@ def make_plan(
     graph, hazards = process.graph, process.hazards
     kinked = frozenset(state for state in graph.states if kinks[state])
     not_smooth = [
-        (source, hazard.family._clock)
+        (source, hazard.family.clock)
         for (source, _), hazard in zip(graph.edges, hazards, strict=True)
-        if not hazard.family._smooth
+        if not hazard.family.is_smooth
     ]
     singular = frozenset(source for source, clock in not_smooth if clock == "reset")
     first = histories.bounds[:-1]

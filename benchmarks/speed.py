@@ -59,7 +59,7 @@ def gradient():
     compiled = nutpie.compile_pymc_model(model.pymc_model)
     rule = model._sampler.observed.likelihood.rule
     mode = model.fit_map(starts=1).estimates.to_numpy()
-    call = partial(model._problem.value_and_gradient, mode, rule)
+    call = partial(model._objective.value_and_gradient, mode, rule)
     step, direct = np.mean([(step_seconds(compiled), median(call, 2000)) for _ in range(5)], axis=0)
     beside = f"directly, at the sampler's rule: {direct * 1e3:.2f} ms"
     line("… through PyMC, as a step of nutpie", f"{step * 1e3:.2f} ms", "20% more", beside)

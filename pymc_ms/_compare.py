@@ -28,7 +28,7 @@ class LikelihoodRatio(NamedTuple):
 def _check(fits: Sequence[Fit], names: Sequence[Hashable]) -> None:
     if not all(isinstance(fit, Fit) for fit in fits):
         raise ModelError("Compare fits, as fit_ml() or sample() return them, and not models.")
-    data = [outcomes_of(fit._problem) for fit in fits]
+    data = [outcomes_of(fit._study) for fit in fits]
     if different := [name for name, own in zip(names, data, strict=True) if own != data[0]]:
         raise ModelError(
             f"{listing(different)} and {listing(names[:1])} are not fits of the same outcomes, so "
@@ -72,18 +72,18 @@ def compare(fits: Mapping[Hashable, Fit]) -> pd.DataFrame:
 
 
 def _by_loo(fits: list[Fit], index: pd.Index) -> pd.DataFrame:
-    problems = [fit._problem for fit in fits]
-    if any((problem.weights != 1).any() for problem in problems):
+    problems = [fit._study for fit in fits]
+    if any((study.weights != 1).any() for study in problems):
         raise ModelError(
             "PSIS-LOO leaves out one subject at a time. Repeat the rows in place of weights=."
         )
-    loos = [leave_one_out(fit.idata, fit._problem.panel.subjects) for fit in fits]
+    loos = [leave_one_out(fit.idata, fit._study.panel.subjects) for fit in fits]
     elpd = np.array([loo["elpd"] for loo in loos])
     totals, root = elpd.sum(axis=1), math.sqrt(elpd.shape[1])
     best = int(totals.argmax())
     pairs = [
-        pair_subjects((problems[best], problem), (elpd[best], own))
-        for problem, own in zip(problems, elpd, strict=True)
+        pair_subjects((problems[best], study), (elpd[best], own))
+        for study, own in zip(problems, elpd, strict=True)
     ]
     if unpaired := [name for name, pair in zip(index, pairs, strict=True) if pair is None]:
         warn(
@@ -111,7 +111,7 @@ def _by_loo(fits: list[Fit], index: pd.Index) -> pd.DataFrame:
 
 def _within_sample(fit: Fit) -> float:
     """The sum over subjects of the log of the posterior mean likelihood."""
-    values = log_likelihood_of(fit.idata, fit._problem.panel.subjects).to_numpy()
+    values = log_likelihood_of(fit.idata, fit._study.panel.subjects).to_numpy()
     return float(logsumexp(values, axis=(0, 1), b=1 / values[..., 0].size).sum())
 
 
@@ -127,7 +127,7 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
     if smaller.edf > larger.edf:
         smaller, larger = larger, smaller
     statistic, df = 2 * (larger.loglik - smaller.loglik), larger.edf - smaller.edf
-    if df <= 0 or statistic < -4 * (smaller._problem.tol + larger._problem.tol):
+    if df <= 0 or statistic < -4 * (smaller._study.tol + larger._study.tol):
         raise ModelError(
             "The larger model must have more coefficients and no lower likelihood. If the models "
             "are nested, refit it with init= from the smaller; if not, use ms.compare."

@@ -15,10 +15,12 @@ from pymc_ms.backend._distributions import MultiStateRV, parameters_of
 from pymc_ms.backend._library_settings import require_float64
 from pymc_ms.data._panel import Panel, data_of
 from pymc_ms.design._options import Options
-from pymc_ms.design._study import Problem
+from pymc_ms.design._specification import Specification
+from pymc_ms.design._study import Study
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.inference.mcmc._pilot import run_pilot
 from pymc_ms.inference.mcmc._sample import CHECK_DRAWS, check_rule
+from pymc_ms.likelihood._objective import LocalObjective
 from pymc_ms.priors._priors import read_priors
 
 
@@ -47,12 +49,13 @@ def observe(
     """
     if pm.Model.get_context(error_if_none=False) is None:
         raise ModelError("Call ms.observe inside `with pm.Model():`, or use ms.Model.")
-    if unknown := set(options) - set(Options._fields[:-2]):
+    if unknown := set(options) - set(Options._fields):
         raise TypeError(f"observe() got an unexpected keyword argument {min(unknown)!r}")
     require_float64()
-    problem = Problem(transitions, data_of(panel), Options(**options))
-    given = read_priors(priors, problem.design)
-    return add_observed(name, problem, given, run_pilot(problem, given, True).setup)
+    specification = Specification.read(transitions, Options(**options))
+    objective = LocalObjective(Study(specification, data_of(panel)))
+    given = read_priors(priors, objective.design)
+    return add_observed(name, objective, given, run_pilot(objective, given, True).setup)
 
 
 def check_integrals(idata: Any, model: pm.Model | None = None) -> dict[str, float]:
@@ -80,11 +83,11 @@ def check_integrals(idata: Any, model: pm.Model | None = None) -> dict[str, floa
     for variable in variables:
         observed, points = variable.owner.op.observed, _parameters_at(posterior, model, variable)
         errors[variable.name], refined = check_rule(observed, points, True)
-        if errors[variable.name] > observed.problem.tol:
+        if errors[variable.name] > observed.objective.tol:
             remedy = "They are now finer: sample again." if refined else "Look for extreme shapes."
             warn(
                 f"The integrals of {variable.name!r} have an error of {errors[variable.name]:.2g}, "
-                f"above tol={observed.problem.tol:g}. {remedy}",
+                f"above tol={observed.objective.tol:g}. {remedy}",
                 FitWarning,
             )
     return errors

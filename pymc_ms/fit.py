@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from pymc_ms._arguments import check_prob
 from pymc_ms._messages import listing
 from pymc_ms._progress import progress
 from pymc_ms.backend._blocks import variable_name
@@ -21,8 +22,8 @@ from pymc_ms.inference._result import MAP, ML, POSTERIOR
 from pymc_ms.inference.mcmc._prior_draws import sample_prior
 from pymc_ms.inference.search._profile import Profile
 from pymc_ms.interface._fit_checks import Checks
+from pymc_ms.likelihood._objective import LocalObjective
 from pymc_ms.plots._coefficients import plot_prior_posterior
-from pymc_ms.prediction._uncertainty import check_prob
 from pymc_ms.priors._priors import read_priors
 from pymc_ms.report._diagnosis import diagnose
 from pymc_ms.storage._fits import load_fit, save_fit
@@ -48,11 +49,11 @@ class Fit(Checks):
     def diagnose(self) -> str:
         """A short report on what may be wrong with the fit, and what to do about it."""
         self._require(ML, MAP, POSTERIOR)
-        size, contraction = self._problem.design.n_searched, None
+        size, contraction = self._study.design.n_searched, None
         if self._result.method != ML:
             with suppress(ModelError):  # a flat prior has no spread to compare with
                 contraction = self.prior_shift()["contraction"].to_numpy()[:size]
-        return diagnose(self._problem, self._result, contraction)
+        return diagnose(self._study, self._result, contraction)
 
     def profile_intervals(
         self,
@@ -67,8 +68,8 @@ class Fit(Checks):
         enough, or does so only past the kernel's limits.
         """
         self._require(ML)
-        self._problem.require_data()
-        usual = self._names(b for b in self._problem.scaling.order if b.role != SPLINE)
+        self._study.require_data()
+        usual = self._names(b for b in self._study.scaling.order if b.role != SPLINE)
         names = self._chosen(coefficients, [n for n in self._index if n in usual])
         z = ndtri((1 + check_prob(prob)) / 2)
         table = self.summary().loc[names]
@@ -78,7 +79,7 @@ class Fit(Checks):
             )
         with progress("Profiling", len(names), progressbar) as advance:
             for name, sd in table["sd"].items():
-                profile = Profile(self._problem, self._result.estimates, self._index.get_loc(name))
+                profile = Profile(self._study, self._result.estimates, self._index.get_loc(name))
                 table.loc[name, ["lower", "upper"]] = [
                     profile.limit(sign, z, sd) for sign in (-1, 1)
                 ]
@@ -94,22 +95,18 @@ class Fit(Checks):
         groups, priors = groups_of(self.idata), self._priors
         if self._result.method in (MAP, POSTERIOR) and "prior" not in groups and not priors.saved:
             with suppress(ModelError):  # a flat prior has no draws
-                groups["prior"] = to_dataset(
-                    self._problem.design, self._prior_draws.to_numpy()[None]
-                )
+                groups["prior"] = to_dataset(self._study.design, self._prior_draws.to_numpy()[None])
         has_own = (
             priors.saved[1]
             if priors.saved
             else bool(priors.given or priors.quantities or len(priors.joint.mean))
         )
         text = (
-            self.describe()
-            if data
-            else self.describe().replace(repr(self._problem.panel) + "\n", "")
+            self.describe() if data else self.describe().replace(repr(self._study.panel) + "\n", "")
         )
         save_fit(
             path,
-            self._problem,
+            self._study,
             self._result,
             groups,
             {"description": text, "has_priors": has_own},
@@ -131,7 +128,7 @@ class Fit(Checks):
     def sensitivity(self) -> pd.DataFrame:
         """ArviZ's power-scaling sensitivity of each coefficient to the prior and the likelihood."""
         self._require(POSTERIOR)
-        names = [variable_name(block) for block in self._problem.design.blocks if block.terms]
+        names = [variable_name(block) for block in self._study.design.blocks if block.terms]
         prior, likelihood = (
             np.concatenate([part[name] for name in names])
             for part in power_scaling(self.idata, names)
@@ -148,9 +145,7 @@ class Fit(Checks):
         self, coefficients: str | Iterable[str] | None = None, *, ax: Any = None
     ) -> Any:
         """Draw the prior and the posterior of these names or ``*`` patterns, a panel for each."""
-        usual = self._names(
-            b for b in self._problem.design.blocks if b.role not in (EFFECT, SPLINE)
-        )
+        usual = self._names(b for b in self._study.design.blocks if b.role not in (EFFECT, SPLINE))
         posterior = pd.DataFrame(self._flat_draws(), columns=self._index)[
             self._chosen(coefficients, usual)
         ]
@@ -164,10 +159,10 @@ class Fit(Checks):
         idata = (
             self.idata
             if self._priors.saved
-            else sample_prior(self._problem, self._priors, 2000, 0).make_idata()
+            else sample_prior(self._study, self._priors, 2000, 0).make_idata()
         )
         return pd.DataFrame(
-            to_array(self._problem.design, get_group(idata, "prior"))[0], columns=self._index
+            to_array(self._study.design, get_group(idata, "prior"))[0], columns=self._index
         )
 
 
@@ -187,8 +182,8 @@ def load(path: str | PathLike[str], *, custom: Any = None) -> Fit:
     DataError
         If the file is damaged, has a later format, or has a formula that could run code.
     """
-    problem, result, notes = load_fit(path, custom)
-    priors = read_priors(None, problem.design)._replace(
+    study, result, notes = load_fit(path, custom)
+    priors = read_priors(None, study.design)._replace(
         saved=(notes["description"], notes["has_priors"])
     )
-    return Fit(problem, priors, result)
+    return Fit(LocalObjective(study), priors, result)

@@ -10,12 +10,14 @@ import pandas as pd
 import pymc as pm
 from numpy.typing import ArrayLike, NDArray
 
+from pymc_ms._arguments import check_count
 from pymc_ms.backend._compat import make_idata
 from pymc_ms.backend._library_settings import require_float64
 from pymc_ms.data._panel import Panel, data_of
 from pymc_ms.design._names import read_values
-from pymc_ms.design._options import Options, check_count
-from pymc_ms.design._study import Problem
+from pymc_ms.design._options import Options
+from pymc_ms.design._specification import Specification
+from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import Family
 from pymc_ms.fit import Fit
@@ -28,7 +30,8 @@ from pymc_ms.inference.mcmc._sample import Sampler
 from pymc_ms.inference.search._coordinates import Coordinates, prior_coordinates
 from pymc_ms.inference.search._modes import find_optima
 from pymc_ms.inference.search._optimise import complete_start, fit_at_best
-from pymc_ms.likelihood._dask import ShardedProblem
+from pymc_ms.likelihood._dask import DaskObjective
+from pymc_ms.likelihood._objective import LocalObjective
 from pymc_ms.plots._diagrams import plot_graph
 from pymc_ms.priors._priors import read_priors
 from pymc_ms.report._description import Text, describe, headline
@@ -116,22 +119,23 @@ class Model:
         options = Options(
             fix, tie, branching, misclassification, initial, piecewise, tol, threads, missing
         )._replace(advance=advance)
-        self._problem = Problem(transitions, data_of(panel), options)
-        if given := [part.name for part in self._problem.design.parts if part.tensor]:
+        self._study = Study(Specification.read(transitions, options), data_of(panel))
+        if given := [part.name for part in self._study.design.parts if part.tensor]:
             raise ModelError(
                 f"{given[0]} is a tensor, which belongs to a PyMC model of your own. Call "
                 "ms.observe(name, transitions, panel) inside that model."
             )
-        self._priors = read_priors(priors, self._problem.design)
+        self._priors = read_priors(priors, self._study.design)
         self._sampler: Sampler | None = None
         #: What evaluates the likelihood, for all but MCMC.
-        self._objective = self._problem if client is None else ShardedProblem(self._problem, client)
+        self._local = LocalObjective(self._study)
+        self._objective = self._local if client is None else DaskObjective(self._study, client)
         _ = self._objective.is_exact  # a model past the kernel's limits is refused now
 
     @property
     def coefficients(self) -> list[str]:
         """The names of the free coefficients, in order."""
-        return list(self._problem.design.names)
+        return list(self._study.design.names)
 
     @property
     def pymc_model(self) -> pm.Model:
@@ -144,17 +148,19 @@ class Model:
 
     def describe(self) -> str:
         """The specification as text, with every prior."""
-        return describe(self._problem, self._priors)
+        return describe(self._study, self._priors)
 
     def plot_graph(self, *, ax: Any = None) -> Any:
         """Draw the state diagram, with each transition's family."""
         return plot_graph(
-            self._problem.graph, [family.kind.__name__ for family in self._problem.families], ax
+            self._study.graph,
+            [family.kind.__name__ for family in self._study.specification.families],
+            ax,
         )
 
     def to_latex(self) -> str:
         """The likelihood written out for each type of history in the data. For acyclic graphs."""
-        return Text(to_latex(self._problem))
+        return Text(to_latex(self._study))
 
     def loglik(self, values: Values, pointwise: bool = False) -> float | NDArray:
         """The log-likelihood, to within ``tol``.
@@ -211,7 +217,7 @@ class Model:
         """
         self._require_coefficients(one_level=True)
         run = starts, seed, executor, progressbar
-        return self._optimise(Coordinates(self._problem), init, sandwich, *run)
+        return self._optimise(Coordinates(self._study), init, sandwich, *run)
 
     def fit_map(
         self,
@@ -271,44 +277,44 @@ class Model:
         self._require_coefficients()
         check_count(draws, "draws")
         return self._fit(
-            sample_prior(self._problem, self._priors, draws, random_seed if seed is None else seed)
+            sample_prior(self._study, self._priors, draws, random_seed if seed is None else seed)
         )
 
     def at(self, values: Values) -> Fit:
         """The model at ``values``, given as in `loglik`, to predict and simulate from."""
         given = self._read(values)
         idata = partial(
-            make_idata, {"posterior": to_dataset(self._problem.design, given[None, None])}
+            make_idata, {"posterior": to_dataset(self._study.design, given[None, None])}
         )
         return self._fit(
             Result(GIVEN, given, idata, np.zeros(len(given), bool), np.zeros((len(given),) * 2))
         )
 
     def __repr__(self) -> str:
-        return f"<Model: {headline(self._problem)}>"
+        return f"<Model: {headline(self._study)}>"
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy in another process has no cluster, and builds its own PyMC model."""
-        local = dict.fromkeys(("_problem", "_objective"), self._problem)
+        local = {"_study": self._study, "_local": self._local, "_objective": self._local}
         return local | {"_priors": self._priors, "_sampler": None}
 
     def _fit(self, result: Result) -> Fit:
-        return Fit(self._problem, self._priors, result)
+        return Fit(self._local, self._priors, result)
 
     def _read(self, values: Values) -> NDArray:
-        design = self._problem.design
+        design = self._study.design
         return read_values(values, design.names, "values", design.n_searched)
 
     @cached_property
     def _prior_coordinates(self) -> Coordinates:
-        return prior_coordinates(self._problem, self._priors)
+        return prior_coordinates(self._study, self._priors)
 
     def _prepared_sampler(self, progressbar: object) -> Sampler:
         require_float64()
         if self._sampler is None:
             self._require_coefficients()
             self._sampler = Sampler(
-                self._problem, self._priors, run_pilot(self._problem, self._priors, progressbar)
+                self._local, self._priors, run_pilot(self._local, self._priors, progressbar)
             )
         return self._sampler
 
@@ -323,22 +329,22 @@ class Model:
         progressbar: bool,
     ) -> Fit:
         check_count(starts, "starts")
-        problem, begin = self._objective, None
-        if executor is not None and problem is not self._problem:
+        objective, study, begin = self._objective, self._study, None
+        if executor is not None and objective is not self._local:
             raise ModelError("This model already runs on its client=. Leave executor= out.")
         rng = np.random.default_rng(0 if seed is None else seed)
         if init is not None:
-            given = read_values(init, problem.design.names, "init=", 0, np.nan)
-            begin = complete_start(problem, coordinates, given[: problem.design.n_searched])
-        found = find_optima(problem, coordinates, begin, starts, rng, progressbar, executor)
+            given = read_values(init, study.design.names, "init=", 0, np.nan)
+            begin = complete_start(study, coordinates, given[: study.design.n_searched])
+        found = find_optima(objective, coordinates, begin, starts, rng, progressbar, executor)
         return self._fit(
             fit_at_best(
-                problem, coordinates, found, rng, sandwich=sandwich, progressbar=progressbar
+                objective, coordinates, found, rng, sandwich=sandwich, progressbar=progressbar
             )
         )
 
     def _require_coefficients(self, one_level: bool = False) -> None:
-        design = self._problem.design
+        design = self._study.design
         if one_level and design.groups:
             raise ModelError(
                 f"{design.groups[0].block.name} is a random effect. Maximising over the groups' "

@@ -16,7 +16,7 @@ from distributed import Client, LocalCluster
 import pymc_ms as ms
 from pymc_ms._parallel import run_all
 from pymc_ms.inference.search import _modes
-from pymc_ms.likelihood._dask import ShardedProblem
+from pymc_ms.likelihood._dask import DaskObjective
 
 from studies import REGISTRY, REGISTRY_TRUTH, registry
 
@@ -107,7 +107,7 @@ def test_shards_give_the_local_fit(panel, client, method):
     assert fit.converged
     assert fit.loglik == pytest.approx(expected.loglik, abs=2e-3)
     pd.testing.assert_frame_equal(fit.summary(), expected.summary(), atol=2e-3)
-    assert "likelihood" not in vars(sharded._problem), "the plan was made here too"
+    assert "likelihood" not in vars(sharded._study), "the plan was made here too"
     np.testing.assert_allclose(
         *(model.loglik(REGISTRY_TRUTH, pointwise=True) for model in (sharded, local)), atol=1e-4
     )
@@ -116,14 +116,14 @@ def test_shards_give_the_local_fit(panel, client, method):
 
 def test_shards_outlive_a_worker(panel, client, monkeypatch):
     model, calls = ms.Model(REGISTRY, panel, client=client), iter(range(10_000))
-    expected, usual = model.fit_ml(starts=1), ShardedProblem.value_and_gradient
+    expected, usual = model.fit_ml(starts=1), DaskObjective.value_and_gradient
 
     def with_a_death(*arguments):
         if next(calls) == 5:
             kill_a_worker(client)
         return usual(*arguments)
 
-    monkeypatch.setattr(ShardedProblem, "value_and_gradient", with_a_death)
+    monkeypatch.setattr(DaskObjective, "value_and_gradient", with_a_death)
     pd.testing.assert_frame_equal(model.fit_ml(starts=1).cov, expected.cov, check_exact=True)
     assert next(calls) > 6
 

@@ -76,7 +76,7 @@ def one_study(name, seed):
     model = model_at(name, truth, rng)
     with warnings.catch_warnings(action="ignore", category=ms.FitWarning):
         laplace = model.fit_map(starts=1, progressbar=False)
-    problem, centre = model._problem, laplace.estimates.to_numpy()
+    problem, centre = model._study, laplace.estimates.to_numpy()
     normal = rng.multivariate_normal(centre, laplace.cov, DRAWS)
     rule = problem.choose_rule_across([problem.design.parameters(d) for d in normal[:6]], 0.5)[0]
     inputs = pack_inputs(problem.design.covariates.subject, problem.likelihood.packed, rule)

@@ -17,9 +17,9 @@ from pymc_ms.backend._distributions import add_panel
 from pymc_ms.backend._op import SymbolicLikelihood, as_data
 from pymc_ms.backend._symbolic import symbolic_parameters
 from pymc_ms.backend._variables import Variables
-from pymc_ms.design._study import Problem
 from pymc_ms.errors import ModelError
 from pymc_ms.kernels._packing import Packed
+from pymc_ms.likelihood._objective import LocalObjective
 from pymc_ms.priors._priors import Priors
 from pymc_ms.simulation._paths import LastStates
 
@@ -38,17 +38,17 @@ class Observed:
     It refers to no variable of the PyMC model, so it serves in every copy of that model too.
     """
 
-    def __init__(self, name: str, problem: Problem, rule: Packed) -> None:
-        self._name, self.problem = name, problem
-        owners, last_states = problem.design.covariates.subject, LastStates(problem)
-        self.likelihood = SymbolicLikelihood(name, problem.likelihood, owners, rule)
+    def __init__(self, name: str, objective: LocalObjective, rule: Packed) -> None:
+        self._name, self.objective, study = name, objective, objective.study
+        owners, last_states = study.design.covariates.subject, LastStates(study)
+        self.likelihood = SymbolicLikelihood(name, objective.likelihood, owners, rule)
         self.seen, self.simulate = last_states.seen(), last_states.simulate
-        self._weights = as_data(f"{name}_weights", problem.weights)
+        self._weights = as_data(f"{name}_weights", study.weights)
 
     def logp(self, value: Any, parameters: Any) -> Any:
         """Each subject's log-likelihood, times its weight."""
         loglik = self._require_seen(value, self.likelihood(parameters))
-        if (self.problem.weights == 1).all():
+        if (self.objective.weights == 1).all():
             return loglik
         return pt.switch(self._weights > 0, loglik, 0.0) * self._weights
 
@@ -68,16 +68,17 @@ class Observed:
         return CheckAndRaise(ModelError, message)(loglik, pt.eq(value, self.seen).all())
 
 
-def add_observed(name: str, problem: Problem, priors: Priors, setup: Setup) -> Any:
+def add_observed(name: str, objective: LocalObjective, priors: Priors, setup: Setup) -> Any:
     """Add the coefficients and the observed variable to the current PyMC model; give the latter.
 
     Where an earlier one has taken a name, all of this one's variables begin with ``name::``.
     """
-    model, blocks = pm.modelcontext(None), problem.design.blocks
+    study = objective.study
+    model, blocks = pm.modelcontext(None), study.design.blocks
     taken = any(model.name_for(variable_name(block)) in model.named_vars for block in blocks)
     prefix = f"{name}::" if taken else ""
-    variables = Variables(problem, priors, setup.frame, prefix=prefix, stand_ins=setup.estimates)
-    parameters = symbolic_parameters(name, problem, variables)
+    variables = Variables(study, priors, setup.frame, prefix=prefix, stand_ins=setup.estimates)
+    parameters = symbolic_parameters(name, study, variables)
     dim = f"{name}_{SUBJECT_DIM}" if SUBJECT_DIM in model.coords else SUBJECT_DIM
-    model.add_coord(dim, subject_labels(problem.panel.subjects))
-    return add_panel(name, Observed(name, problem, setup.rule), parameters, dim)
+    model.add_coord(dim, subject_labels(study.panel.subjects))
+    return add_panel(name, Observed(name, objective, setup.rule), parameters, dim)

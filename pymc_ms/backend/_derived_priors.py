@@ -20,10 +20,11 @@ from pymc_ms._messages import show
 from pymc_ms.backend._compat import evaluate
 from pymc_ms.backend._op import SymbolicLikelihood
 from pymc_ms.data._observations import Histories, Observation
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
-from pymc_ms.kernels._choice import make_likelihood
 from pymc_ms.likelihood._accuracy import Target, choose_rule
+from pymc_ms.likelihood._evaluator import radius_of
+from pymc_ms.likelihood._invented import InventedHistories
 from pymc_ms.priors._derived import Quantity
 from pymc_ms.priors._elicit import Between
 
@@ -37,10 +38,10 @@ _WIDER, _FEWEST = 2.0, 30
 
 
 def _linked(
-    quantity: Quantity, problem: Problem, row: Any, rows: NDArray, name: str
+    quantity: Quantity, study: Study, row: Any, rows: NDArray, name: str
 ) -> tuple[Any, NDArray]:
     """The quantity on its link scale: for a symbolic row of parameters, and for some rows."""
-    graph, exposure = problem.graph, problem.exposure
+    graph, exposure = study.graph, study.exposure
     lengths = (
         exposure.span * np.exp(_LOG_TIMES) if quantity.time is None else np.array([quantity.time])
     )
@@ -49,8 +50,10 @@ def _linked(
     observations = (Observation(start, frozenset()), Observation(quantity.states, unseen))
     times = exposure.first_time + np.column_stack([0 * lengths, lengths])
     histories = Histories.invent(observations, [0, 1], times)
-    process = problem.design.process._replace(errors={}, initial={}, piecewise=None)
-    likelihood = make_likelihood(process, histories, histories.subject_of)
+    process = study.design.process._replace(errors={}, initial={}, piecewise=None)
+    likelihood = InventedHistories(
+        study, histories._replace(rows=histories.subject_of), process=process
+    ).likelihood
     each = [np.tile(values, (len(lengths), 1)) for values in rows]
     middle = np.median(each, axis=0)
     # Far draws could go round a cycle too often to integrate.
@@ -59,7 +62,7 @@ def _linked(
     rule = choose_rule(
         likelihood,
         [middle, *spread],
-        Target(1e-5 * len(lengths), np.ones(len(lengths)), problem.radius),
+        Target(1e-5 * len(lengths), np.ones(len(lengths)), radius_of(study)),
     ).quadrature
 
     def link(loglik: Any) -> Any:
@@ -121,17 +124,17 @@ def _tilt(
 
 
 def add_quantities(
-    name: str, quantities: Sequence[Quantity], problem: Problem, coefficients: Any, draws: NDArray
+    name: str, quantities: Sequence[Quantity], study: Study, coefficients: Any, draws: NDArray
 ) -> None:
     """Add the priors to the current model. ``draws`` are of the coefficients without them."""
-    slots = range(len(problem.design.predictors))
-    forms = np.array([problem.scaling.mean(slot, held=False) for slot in slots])
+    slots = range(len(study.design.predictors))
+    forms = np.array([study.scaling.mean(slot, held=False) for slot in slots])
     row, rows = (
         (forms[:, :-1] * coefficients).sum(axis=1) + forms[:, -1],
         draws @ forms[:, :-1].T + forms[:, -1],
     )
     linked, before = zip(
-        *(_linked(q, problem, row, rows, f"{name}_{i}") for i, q in enumerate(quantities)),
+        *(_linked(q, study, row, rows, f"{name}_{i}") for i, q in enumerate(quantities)),
         strict=True,
     )
     covariance = np.atleast_2d(np.cov(before))

@@ -15,7 +15,7 @@ from pymc_ms.backend._distributions import add_prior
 from pymc_ms.backend._library_settings import require_float64
 from pymc_ms.backend._spline_prior import SMOOTHING_SPREAD, SplinePrior, usual_log_smoothing
 from pymc_ms.design._design import SD, SMOOTHING, Block, Spline
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.priors._hyper import Hyperparameters, Standardise
 from pymc_ms.priors._priors import Priors
 
@@ -33,7 +33,7 @@ class Variables:
 
     def __init__(
         self,
-        problem: Problem,
+        study: Study,
         priors: Priors,
         frame: Frame,
         *,
@@ -42,8 +42,8 @@ class Variables:
         stand_ins: NDArray | None = None,
     ) -> None:
         require_float64()
-        self._problem, self._priors, self._frame = problem, priors, frame
-        self._held, self._prefix, design = held, prefix, problem.design
+        self._study, self._priors, self._frame = study, priors, frame
+        self._held, self._prefix, design = held, prefix, study.design
         self._hyperparameters = Hyperparameters(prefix, held)
         #: Each free block with its variable, in the order in which they were made.
         self.blocks: list[tuple[Block, Any]] = []
@@ -54,7 +54,7 @@ class Variables:
             if block.role in (SMOOTHING, SD) and block.terms:
                 self.blocks.append((block, self._add_spread(block)))
         replaced = {part.name for part in design.parts if part.tensor}
-        for block in problem.scaling.order:
+        for block in study.scaling.order:
             if stand_ins is not None and block.name in replaced:
                 self.blocks.append((block, pt.constant(stand_ins[block.indices])))
             else:
@@ -71,7 +71,7 @@ class Variables:
         self.coefficients = self.joined([v for _, v in self.blocks], len(design.names))
         if priors.quantities:
             draws = draw(self.searched, 2000, 0)
-            add_quantities(f"{prefix}quantities", priors.quantities, problem, self.searched, draws)
+            add_quantities(f"{prefix}quantities", priors.quantities, study, self.searched, draws)
 
     def joined(self, values: list[Any], size: int) -> Any:
         """One value for each of `blocks`, as a vector of the first ``size`` coefficients."""
@@ -100,7 +100,7 @@ class Variables:
             )
         if block.role == SD:
             return pm.HalfNormal(name, SD_SCALE, dims=dim)
-        splines = self._problem.design.splines
+        splines = self._study.design.splines
         usual = next((usual_log_smoothing(s) for s in splines if s.block.edge == block.edge), 4.0)
         return pm.Normal(name, usual, SMOOTHING_SPREAD, dims=dim)
 
@@ -131,7 +131,7 @@ class Variables:
     def _whiten_joint(self) -> None:
         """Write the prior from earlier fits as each coefficient's, given those made before it."""
         indices, mean, covariance = self._priors.joint
-        made = [index for block in self._problem.scaling.order for index in block.indices]
+        made = [index for block in self._study.scaling.order for index in block.indices]
         order = np.argsort([made.index(index) for index in indices]).astype(int)
         whiten = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(order, order)]))
         self._joint_forms = np.zeros((len(made), len(made) + 1))
@@ -139,10 +139,10 @@ class Variables:
         self._joint_forms[indices[order], -1] = -whiten @ mean[order]
 
     def _add_block(self, block: Block) -> Any:
-        scaling, (name, dim) = self._problem.scaling, self._names(block)
+        scaling, (name, dim) = self._study.scaling, self._names(block)
         centring = scaling.centrings.get(block.name)
         context = [np.float64(0) if centring is None else centring.shift(self._evaluate, pt.exp)]
-        spline = next((s for s in self._problem.design.splines if s.block is block), None)
+        spline = next((s for s in self._study.design.splines if s.block is block), None)
         prior: Any
         if isinstance(spline, Spline):
             prior = SplinePrior(spline, scaling, self._frame, self._held)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms.checks._record import Record
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.inference._replicate import replicate
 from pymc_ms.simulation._panels import simulate
 
@@ -26,9 +26,9 @@ class Run(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """A problem with its coefficients."""
+    """A study with its coefficients."""
 
-    problem: Problem
+    study: Study
     estimates: NDArray
     #: Of the estimates; None if the data had no part in them.
     covariance: NDArray | None
@@ -49,7 +49,7 @@ class Fitted(NamedTuple):
         The mean of a random effect has already moved towards its group's outcomes. A draw of it
         stands in the same relation to the data as its true value.
         """
-        if self.draws is None or not self.problem.design.groups:
+        if self.draws is None or not self.study.design.groups:
             return self.estimates[None]
         return self.draws[np.linspace(0, len(self.draws) - 1, _GROUP_DRAWS).astype(int)]
 
@@ -64,5 +64,5 @@ class Fitted(NamedTuple):
         self, summary: Callable[[Record], NDArray], from_origin: bool, rng: np.random.Generator
     ) -> NDArray:
         assert self.draws is not None
-        panel = simulate(self.problem, rng.choice(self.draws), rng)
-        return summary(Record(self.problem, panel, from_origin))
+        panel = simulate(self.study, rng.choice(self.draws), rng)
+        return summary(Record(self.study, panel, from_origin))

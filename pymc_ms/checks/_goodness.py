@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_ms._arguments import check_count
 from pymc_ms.checks._fitted import Fitted, Run
 from pymc_ms.checks._one_step import Counts
 from pymc_ms.checks._record import Record
 from pymc_ms.checks._tables import FinalEvents, Tally, VisitPairs, pearson
-from pymc_ms.design._options import check_count
 from pymc_ms.inference._replicate import replicate
 
 Table = FinalEvents | VisitPairs
@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
 def residual_test(fitted: Fitted, table: Table, run: Run) -> Outcome:
     """Set the table beside its expectation at the fitted coefficients."""
     check_count(run.size, "replicates")
-    weights, tally = fitted.problem.weights, table.tally(fitted.problem, fitted.estimates)
+    weights, tally = fitted.study.weights, table.tally(fitted.study, fitted.estimates)
     counts = Counts(*np.mean([tally.counts(point) for point in fitted.points], axis=0))
     observed, expected = (_by_cell(tally, own, weights, len(table.index)) for own in counts)
     used = np.flatnonzero(np.maximum(observed, expected) > _LEAST)
@@ -108,9 +108,9 @@ def _by_subject(tally: Tally, values: NDArray, subjects: int, used: NDArray) -> 
 
 def _scores(fitted: Fitted) -> NDArray:
     """By subject, for one copy of it."""
-    problem = fitted.problem
-    scores = problem.scores(fitted.estimates, problem.kept_rule(fitted.estimates))
-    return np.nan_to_num(scores / np.sqrt(np.maximum(problem.weights, 1e-300))[:, None])
+    study = fitted.study
+    scores = study.scores(fitted.estimates, study.kept_rule(fitted.estimates))
+    return np.nan_to_num(scores / np.sqrt(np.maximum(study.weights, 1e-300))[:, None])
 
 
 def _is_explained(residuals: NDArray, scores: NDArray, weights: NDArray) -> bool:
@@ -125,25 +125,25 @@ def _estimation(
     fitted: Fitted, tally: Tally, scores: NDArray, size: int
 ) -> tuple[NDArray, NDArray]:
     """What each subject adds to the residuals by way of the estimates; and what a prior adds."""
-    problem, estimates, searched = fitted.problem, fitted.estimates, scores.shape[1]
+    study, estimates, searched = fitted.study, fitted.estimates, scores.shape[1]
     assert fitted.covariance is not None
     covariance = np.nan_to_num(fitted.covariance[:searched, :searched], posinf=0.0, neginf=0.0)
 
     def total(point: NDArray) -> NDArray:
-        return _by_cell(tally, np.subtract(*tally.counts(point)), problem.weights, size)
+        return _by_cell(tally, np.subtract(*tally.counts(point)), study.weights, size)
 
-    here, parameters = total(estimates), problem.design.parameters(estimates)
+    here, parameters = total(estimates), study.design.parameters(estimates)
     slopes = np.zeros((searched, size))
     for index, unit in enumerate(np.eye(len(estimates))[:searched]):
         with np.errstate(invalid="ignore", divide="ignore"):
-            moves = np.abs(problem.design.parameters(estimates + unit) - parameters)
-            reach = (moves / problem.radius).max(initial=0, where=moves > 0)
+            moves = np.abs(study.design.parameters(estimates + unit) - parameters)
+            reach = (moves / study.radius).max(initial=0, where=moves > 0)
         if 0 < reach < np.inf:
             slopes[index] = (total(estimates + _STEP / reach * unit) - here) * reach / _STEP
     influences, spare = scores @ covariance, np.zeros((0, searched))
     if fitted.is_shrunk:  # the part of the covariance that is not the data's
         units = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-        rest = covariance - influences.T @ (influences * problem.weights[:, None])
+        rest = covariance - influences.T @ (influences * study.weights[:, None])
         values, vectors = np.linalg.eigh(rest / units / units[:, None])
         spare = (vectors * np.sqrt(np.maximum(values, 0))).T * units
     return influences @ slopes, spare @ slopes

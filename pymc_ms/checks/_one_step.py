@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 from scipy.special import softmax
 
 from pymc_ms._messages import listing
-from pymc_ms.checks._invented import Endings
+from pymc_ms.checks._endings import Endings
 from pymc_ms.checks._record import Record
 from pymc_ms.data._follow_up import rounded
 from pymc_ms.data._observations import Observation
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
 from pymc_ms.kernels._process import Process
 
@@ -54,7 +54,7 @@ class OneStep:
 
     def __init__(
         self,
-        problem: Problem,
+        study: Study,
         record: Record,
         anchor: NDArray,
         *,
@@ -63,9 +63,9 @@ class OneStep:
         waits: Sequence[float] | NDArray = (),
         visits: bool = True,
     ) -> None:
-        self._problem, self._record = problem, record
-        process, histories = problem.design.process, record.histories
-        self._endings = endings = Endings(problem, histories)
+        self._study, self._record = study, record
+        process, histories = study.design.process, record.histories
+        self._endings = endings = Endings(study, histories)
         gaps = record.gaps[record.timed[record.gaps + 1].any(axis=1)]
         begins = record.begins[record.subject[gaps], None]
         cuts = [
@@ -81,7 +81,7 @@ class OneStep:
         self._moves = record.shown[gap + 1] & record.timed[gap + 1]
         self._moves &= (is_last & record.is_jump[gap + 1])[:, None]
 
-        everywhere, states = problem.graph.states, sorted(problem.graph.states)
+        everywhere, states = study.graph.states, sorted(study.graph.states)
         quiet = [Observation(everywhere, seen.unseen) for seen in histories.observations]
         quiet_codes = np.array([endings.code(seen) for seen in quiet])[histories.codes[gap + 1]]
         high = np.where(is_last, histories.times[gap + 1], record.begins[record.subject[gap]] + end)
@@ -136,7 +136,7 @@ class OneStep:
             faulty = record.subject[self.steps.gap[~np.isfinite(expected).all(axis=1)]]
             raise ModelError(
                 f"At these values the rows of subject "
-                f"{listing(self._problem.panel.subjects[np.unique(faulty)])} are all but "
+                f"{listing(self._study.panel.subjects[np.unique(faulty)])} are all but "
                 "impossible, so nothing can be expected of them. Check the values against the "
                 "unit of time."
             )

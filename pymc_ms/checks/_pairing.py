@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 
 #: Subjects whose values differ by less than this may be exchanged.
 _ALIKE = 1e-9
@@ -19,35 +19,35 @@ def _hashed(rows: pd.DataFrame, subject: NDArray, size: int) -> NDArray:
     return totals
 
 
-def _histories(problem: Problem) -> NDArray:
+def _histories(study: Study) -> NDArray:
     """A hash of each subject's outcomes: the times and states that the likelihood describes."""
-    histories, names = problem.histories, problem.graph.labels
+    histories, names = study.histories, study.graph.labels
     kinds = [
         (sorted(str(names[s]) for s in seen.reading or seen.states), bool(seen.jump_from))
         for seen in histories.observations
     ]
     sizes = np.array([len(states) for states, _ in kinds])[histories.codes]
     text = np.where(sizes > 1, "set", np.array(list(map(repr, kinds)))[histories.codes])
-    weights = problem.weights[histories.subject_of]
+    weights = study.weights[histories.subject_of]
     rows = pd.DataFrame({"time": histories.times, "kind": text, "weight": weights})
     outcomes = np.roll(histories.starts_gap & ~histories.before_entry, 1)
     # A row with no state is an outcome only at the end, where it can show survival.
     outcomes &= ~(
-        problem.panel.blank[histories.rows] & (histories.starts_gap | (sizes == len(names)))
+        study.panel.blank[histories.rows] & (histories.starts_gap | (sizes == len(names)))
     )
-    return _hashed(rows[outcomes], histories.subject_of[outcomes], len(problem.weights))
+    return _hashed(rows[outcomes], histories.subject_of[outcomes], len(study.weights))
 
 
-def outcomes_of(problem: Problem) -> tuple[bytes, bool]:
+def outcomes_of(study: Study) -> tuple[bytes, bool]:
     """What a likelihood is a density of, whatever the order and the labels of the subjects."""
-    problem.require_data()
-    return np.sort(_histories(problem)).tobytes(), bool(problem.design.process.initial)
+    study.require_data()
+    return np.sort(_histories(study)).tobytes(), bool(study.design.process.initial)
 
 
-def _keys(problems: tuple[Problem, Problem]) -> Iterator[list[NDArray]]:
+def _keys(problems: tuple[Study, Study]) -> Iterator[list[NDArray]]:
     """Ways to know a subject again: by its outcomes, with its label or with its other columns."""
-    panels = [problem.panel for problem in problems]
-    histories = [_histories(problem) for problem in problems]
+    panels = [study.panel for study in problems]
+    histories = [_histories(study) for study in problems]
     yield [
         own + pd.util.hash_array(np.array([str(label) for label in panel.subjects], object))
         for panel, own in zip(panels, histories, strict=True)
@@ -66,7 +66,7 @@ def _keys(problems: tuple[Problem, Problem]) -> Iterator[list[NDArray]]:
 
 
 def pair_subjects(
-    problems: tuple[Problem, Problem], values: tuple[NDArray, NDArray]
+    problems: tuple[Study, Study], values: tuple[NDArray, NDArray]
 ) -> list[NDArray] | None:
     """Two models' values by subject, in one order; or None if the subjects cannot be told apart."""
     for keys in _keys(problems):

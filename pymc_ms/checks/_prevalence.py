@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.stats import binom
 
+from pymc_ms._arguments import check_count
 from pymc_ms._messages import listing, warn
 from pymc_ms.checks._fitted import Fitted, Run
 from pymc_ms.checks._one_step import Counts, OneStep
@@ -15,7 +16,6 @@ from pymc_ms.checks._product_limit import ProductLimit
 from pymc_ms.checks._record import Record
 from pymc_ms.checks._smoothed import Smoothed
 from pymc_ms.data._follow_up import rounded
-from pymc_ms.design._options import check_count
 from pymc_ms.errors import DataWarning
 from pymc_ms.prediction._estimand import read_times
 
@@ -34,9 +34,9 @@ class Prevalence(NamedTuple):
 def prevalence_table(fitted: Fitted, times: Any, since_start: bool | None, run: Run) -> Prevalence:
     """By time and state: the observed proportion, its 95% limits, and the expected one."""
     check_count(run.size, "replicates")
-    problem, record = fitted.problem, Record(fitted.problem)
+    study, record = fitted.study, Record(fitted.study)
     if from_origin := record.span == 0:  # each subject has one row, which is an outcome
-        record = Record(problem, from_origin=True)
+        record = Record(study, from_origin=True)
     given, since_start = _read_times(record, times, since_start)
     times = rounded(given, record.span)
     description = (
@@ -61,13 +61,13 @@ def prevalence_table(fitted: Fitted, times: Any, since_start: bool | None, run: 
         )
     else:
         columns = _one_step(fitted, record, times, since_start)
-    index = pd.MultiIndex.from_product([given, problem.graph.labels], names=["time", "state"])
+    index = pd.MultiIndex.from_product([given, study.graph.labels], names=["time", "state"])
     values = np.column_stack([np.ravel(column) for column in columns]).round(12)
     table = pd.DataFrame(values, index, ["observed", "expected", "lower", "upper"])
     clock = _clock(record, since_start)[np.r_[record.first, record.gaps + 1]]
     is_outside = (times < clock.min()) | (times > clock.max()) & ~record.follow_up.absorbed.all()
     if is_outside.any():
-        table.loc[np.repeat(is_outside, len(problem.graph.labels))] = np.nan
+        table.loc[np.repeat(is_outside, len(study.graph.labels))] = np.nan
         scale = "since the first row" if since_start else "on the panel's scale"
         warn(
             f"Nobody is followed at time {listing(given[is_outside])}, so the proportions there "
@@ -121,7 +121,7 @@ def _one_step(fitted: Fitted, record: Record, times: NDArray, since_start: bool)
     cuts: dict[str, Any] = {"lags": lags, "times": times}
     if since_start:
         cuts = {"lags": times if len(times) > _PIECES else np.r_[times, lags]}
-    one_step = OneStep(fitted.problem, record, fitted.estimates, **cuts)
+    one_step = OneStep(fitted.study, record, fitted.estimates, **cuts)
     counts = Counts(*(np.pad(own, ((0, 0), (0, 1))) for own in one_step.averaged(fitted.points)))
     curve = _product_limit(record, times, since_start)
     numbers, covariance = curve.expected(one_step.steps, counts)
@@ -134,7 +134,7 @@ def _one_step(fitted: Fitted, record: Record, times: NDArray, since_start: bool)
 
 
 def _smoothed(fitted: Fitted, record: Record, times: NDArray) -> list[NDArray]:
-    smoothed = Smoothed(fitted.problem, record, fitted.estimates, times)
+    smoothed = Smoothed(fitted.study, record, fitted.estimates, times)
     observed, expected = np.mean([smoothed(point) for point in fitted.points], axis=0)
     sums = [
         np.tensordot(record.weights, own, 1)

@@ -11,8 +11,7 @@ from pymc_ms.data._follow_up import FollowUp, exact_final_states, rounded
 from pymc_ms.data._histories import read_histories
 from pymc_ms.data._observations import Histories
 from pymc_ms.data._rows import PanelData
-from pymc_ms.design._options import hidden_of
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 
 
 class Record:
@@ -23,14 +22,14 @@ class Record:
     """
 
     def __init__(
-        self, problem: Problem, panel: PanelData | None = None, from_origin: bool = False
+        self, study: Study, panel: PanelData | None = None, from_origin: bool = False
     ) -> None:
-        self.graph = graph = problem.graph
-        histories = problem.histories
+        self.graph = graph = study.graph
+        histories = study.histories
         if panel is None:
-            panel = problem.panel
+            panel = study.panel
         else:
-            histories = read_histories(panel, graph, hidden_of(problem.logits))
+            histories = read_histories(panel, graph, study.specification.hidden)
         self.weights, self.subject = panel.weights, histories.subject_of
         self.follow_up = follow_up = FollowUp(graph, histories, self.weights)
         #: The position at which each subject's follow-up begins.

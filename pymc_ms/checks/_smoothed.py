@@ -15,9 +15,9 @@ from scipy.special import softmax
 from pymc_ms.checks._one_step import Counts
 from pymc_ms.checks._record import Record
 from pymc_ms.data._observations import Histories, Observation
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.graph import States
-from pymc_ms.prediction._forecast import Forecast, History
+from pymc_ms.likelihood._invented import History, InventedHistories, joined
 
 _ACCURACY = 1e-3
 
@@ -28,10 +28,10 @@ class Smoothed:
     A subject counts as 0 before its first row.
     """
 
-    def __init__(self, problem: Problem, record: Record, anchor: NDArray, times: NDArray) -> None:
-        self._design, states = problem.design, problem.graph.states
+    def __init__(self, study: Study, record: Record, anchor: NDArray, times: NDArray) -> None:
+        self._design, states = study.design, study.graph.states
         self._counted = (times >= record.begins[:, None]) & (record.weights[:, None] > 0)
-        periods = problem.design.covariates.periods
+        periods = study.design.covariates.periods
 
         def invented(histories: Histories, ends: NDArray) -> Iterator[History]:
             plain = [seen._replace(conditions=False) for seen in histories.observations]
@@ -45,10 +45,10 @@ class Smoothed:
                     yield from (_with_state(own, time, s, states) for s in sorted(states))
 
         both = (
-            *invented(problem.histories, problem.histories.bounds[1:]),
+            *invented(study.histories, study.histories.bounds[1:]),
             *invented(record.histories, record.first + 1),
         )
-        self._forecast = Forecast(problem, both, relative=True)
+        self._forecast = InventedHistories(study, joined(both), relative=True)
         self._rule = self._forecast.rule([self._design.parameters(anchor)], _ACCURACY)
         self._shape = (2, *times.shape, len(states))
 

@@ -13,7 +13,7 @@ from pymc_ms.checks._product_limit import ProductLimit
 from pymc_ms.checks._record import Record
 from pymc_ms.checks._tables import UNKNOWN
 from pymc_ms.data._follow_up import KaplanMeier, rounded
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import DataWarning, ModelError
 from pymc_ms.prediction._states import from_first_rows
 
@@ -28,8 +28,8 @@ def survival_table(fitted: Fitted, by_first_state: bool, prob: float) -> tuple[p
 
     Also says in words what the fitted curve is.
     """
-    problem, record = fitted.problem, Record(fitted.problem)
-    graph, histories, follow_up = problem.graph, problem.histories, record.follow_up
+    study, record = fitted.study, Record(fitted.study)
+    graph, histories, follow_up = study.graph, study.histories, record.follow_up
     shows_end = np.array(
         [(o.reading or o.states) <= graph.absorbing for o in histories.observations]
     )
@@ -48,7 +48,7 @@ def survival_table(fitted: Fitted, by_first_state: bool, prob: float) -> tuple[p
     lengths = histories.times[stop] - record.begins
     lengths = pd.Series(lengths).groupby(rounded(lengths, record.span)).transform("max").to_numpy()
     is_misread = any(
-        len(graph.absorbing.intersection(pair)) == 1 for pair in problem.design.process.errors
+        len(graph.absorbing.intersection(pair)) == 1 for pair in study.design.process.errors
     )
     is_late = not record.is_jump[stop[ended & (lengths > 0)]].all()
     if is_late and not is_misread:
@@ -58,32 +58,32 @@ def survival_table(fitted: Fitted, by_first_state: bool, prob: float) -> tuple[p
             DataWarning,
         )
     lags = lengths.max() * np.linspace(0, 1, _POINTS) ** 1.5
-    counted = np.flatnonzero((follow_up.lengths > 0) & (problem.weights > 0))
+    counted = np.flatnonzero((follow_up.lengths > 0) & (study.weights > 0))
     groups = record.last_seen[record.first] * by_first_state
     reason = ""
     if is_misread:
         reason = "an absorbing state can be misread, and the curve is that of its first reading"
-    elif _covariates_change(problem, record):
+    elif _covariates_change(study, record):
         reason = "covariates change during follow-up"
     else:
         alive = np.zeros((len(lengths), len(lags)))
-        counted, curves = _from_first_rows(problem, fitted.estimates, lags)
+        counted, curves = _from_first_rows(study, fitted.estimates, lags)
         alive[counted] = curves
-        if _is_related(alive[:, _POINTS // 2], lengths, ended, problem.weights, counted, groups):
+        if _is_related(alive[:, _POINTS // 2], lengths, ended, study.weights, counted, groups):
             reason = "the length of follow-up depends on the fitted risk"
     expected = _AtRisk(fitted, record, stop, ended, lengths.max()) if reason else None
 
     frames = []
     for group in np.unique(groups[counted]):
         own = counted[groups[counted] == group]
-        curve = KaplanMeier.of(lengths[own], ended[own], problem.weights[own])
+        curve = KaplanMeier.of(lengths[own], ended[own], study.weights[own])
         times = np.unique([*lags[lags < curve.times[-1]], *curve.times])
         frame = _with_limits(curve, prob).reindex(times, method="ffill", fill_value=1.0)
         frame = frame.rename_axis("time").reset_index()
         name = [*graph.labels, UNKNOWN][group] if by_first_state else "all"
         frame.insert(0, "first_state", [name] * len(frame))
         if expected is None:
-            mean = np.average(alive[own], axis=0, weights=problem.weights[own])
+            mean = np.average(alive[own], axis=0, weights=study.weights[own])
             frames.append(frame.assign(fitted=np.interp(times, lags, mean)))
         else:
             frames.append(frame.assign(fitted=expected.survival(own, times)))
@@ -108,18 +108,16 @@ def _with_limits(curve: KaplanMeier, prob: float) -> pd.DataFrame:
     return pd.DataFrame(columns, curve.times)
 
 
-def _from_first_rows(
-    problem: Problem, estimates: NDArray, lags: NDArray
-) -> tuple[NDArray, NDArray]:
+def _from_first_rows(study: Study, estimates: NDArray, lags: NDArray) -> tuple[NDArray, NDArray]:
     """The subjects that count, and each one's survival."""
-    population, conditional = from_first_rows(problem, lags)
+    population, conditional = from_first_rows(study, lags)
     values = conditional.prepare(population, [(estimates, None)], 1e-5)((estimates, None))
-    alive = np.delete(values, list(problem.graph.absorbing), axis=-1).sum(axis=-1)
+    alive = np.delete(values, list(study.graph.absorbing), axis=-1).sum(axis=-1)
     return population.subjects, alive[population.unit]
 
 
-def _covariates_change(problem: Problem, record: Record) -> bool:
-    periods = problem.design.covariates.periods
+def _covariates_change(study: Study, record: Record) -> bool:
+    periods = study.design.covariates.periods
     return bool((periods[record.gaps] != periods[record.first[record.subject[record.gaps]]]).any())
 
 
@@ -157,7 +155,7 @@ class _AtRisk:
         absorbing = list(record.graph.absorbing)
         self._record = record = record.until(stop)
         one_step = OneStep(
-            fitted.problem,
+            fitted.study,
             record,
             fitted.estimates,
             lags=span * np.linspace(0, 1, _CUTS)[1:-1] ** 1.5,

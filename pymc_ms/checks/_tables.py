@@ -12,7 +12,7 @@ from pymc_ms.checks._one_step import Counts, OneStep
 from pymc_ms.checks._record import Record
 from pymc_ms.checks._smoothed import Smoothed
 from pymc_ms.data._follow_up import rounded
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
 
 UNKNOWN = "unknown"
@@ -73,9 +73,9 @@ class FinalEvents:
             [_interval_labels(self._edges), self._labels], names=["interval", "state"]
         )
 
-    def tally(self, problem: Problem, anchor: NDArray) -> Tally:
+    def tally(self, study: Study, anchor: NDArray) -> Tally:
         """The real data's events, and their integrated hazards."""
-        counts = OneStep(problem, self._record, anchor, lags=self._edges[1:-1], visits=False)
+        counts = OneStep(study, self._record, anchor, lags=self._edges[1:-1], visits=False)
         return Tally(
             counts,
             self._record.subject[counts.steps.gap],
@@ -119,12 +119,12 @@ class VisitPairs:
         )
         self._shape = tuple(map(len, levels))
 
-    def tally(self, problem: Problem, anchor: NDArray) -> Tally:
+    def tally(self, study: Study, anchor: NDArray) -> Tally:
         """The real data's rows, and their one-step-ahead expectations."""
         record, (lags, waits) = self._record, self._edges
         if record.has_bounds:
-            return self._smoothed(problem, anchor)
-        counts = OneStep(problem, record, anchor, lags=lags[1:-1], waits=waits[1:-1])
+            return self._smoothed(study, anchor)
+        counts = OneStep(study, record, anchor, lags=lags[1:-1], waits=waits[1:-1])
         gap, start, end, _ = counts.steps
         return Tally(
             counts,
@@ -140,9 +140,9 @@ class VisitPairs:
         gaps = np.r_[record.visited, record.moved]
         return _total(self.index, record, gaps, self._cells(record, gaps, record.lags[gaps + 1]))
 
-    def _smoothed(self, problem: Problem, anchor: NDArray) -> Tally:
+    def _smoothed(self, study: Study, anchor: NDArray) -> Tally:
         record, lags = self._record, np.r_[self._edges[0][1:-1], self._lags[-1]]
-        smoothed = Smoothed(problem, record, anchor, record.begins[:, None] + lags)
+        smoothed = Smoothed(study, record, anchor, record.begins[:, None] + lags)
         subject = np.repeat(np.arange(len(record.first)), len(lags))
         return Tally(
             lambda point: Counts(*(own.reshape(len(subject), -1) for own in smoothed(point))),

@@ -123,6 +123,22 @@ class Design:
                 out[:, group.slots] += np.append(coefficients[group.block.indices], 0)[codes, None]
         return out
 
+    def parameters_with_new_groups(self, coefficients: NDArray, seed: int | None) -> NDArray:
+        """With a seed, a new group gets a random effect: the same for all its rows."""
+        parameters = self.parameters(coefficients)
+        if seed is not None and any((codes < 0).any() for codes in self.group_codes):
+            rng = np.random.default_rng(seed)
+            for group, codes in zip(self.groups, self.group_codes, strict=True):
+                sd = (
+                    coefficients[self.position(group.sd)] if isinstance(group.sd, str) else group.sd
+                )
+                which = pd.factorize(
+                    self.covariates.column(group.column, "", False), use_na_sentinel=False
+                )[0]
+                effects = sd * rng.standard_normal(which.max() + 1)[which] * (codes < 0)
+                parameters[:, group.slots] += effects[:, None]
+        return parameters
+
     def pull_back(self, by_parameters: NDArray, weights: NDArray, size: int) -> NDArray:
         """The gradient by ``size`` coefficients, with each subject counted ``weights`` times."""
         weights, gradient = weights[self.covariates.subject], np.zeros(size)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,14 +32,6 @@ class Options(NamedTuple):
     threads: int | None = None
     missing: str | None = None
     advance: bool = False
-    #: Of a saved model: its log odds, and what its formulas learnt.
-    logits: Any = None
-    states: Any = None
-    #: Of a saved model: the slopes of the covariates that advance, and the range of the origins.
-    advancing: Mapping[Hashable, float] | None = None
-    origin_range: tuple[float, float] | None = None
-    #: What missing="drop" has already left out of one panel.
-    left_out: Any = None
 
 
 class Logit(NamedTuple):
@@ -51,12 +43,6 @@ class Logit(NamedTuple):
     key: tuple[int, int]
     #: A formula, or a fixed log odds.
     given: str | float
-
-
-def check_count(value: object, option: str) -> None:
-    """Refuse what is neither None nor a count."""
-    if value is not None and not (isinstance(value, Integral) and int(value) >= 1):
-        raise ModelError(f"{option}= must be a whole number, 1 or more; got {value!r}.")
 
 
 def state_of(label: Hashable, graph: StateGraph, option: str) -> int:
@@ -72,7 +58,7 @@ def state_of(label: Hashable, graph: StateGraph, option: str) -> int:
 
 def read_logits(options: Options, graph: StateGraph, first_states: Iterable[int]) -> list[Logit]:
     """Every log odds. ``first_states`` are those whose probabilities "estimate" stands for."""
-    return options.logits or [
+    return [
         *_branching(options.branching, graph),
         *_misclassification(options.misclassification, graph),
         *_initial(options.initial, graph, sorted(first_states)),

@@ -1,15 +1,63 @@
-"""Reading the transitions that a user gives."""
+"""`Specification`: all that a user says of a model, apart from its data and its priors."""
 
+import math
 from collections.abc import Mapping
+from numbers import Real
+from typing import Any, NamedTuple
 
 import networkx as nx
+import numpy as np
 
+from pymc_ms._arguments import check_count
+from pymc_ms.data._histories import Hidden
+from pymc_ms.design._options import Logit, Options, hidden_of, read_logits
+from pymc_ms.design._parameters import formulas_of
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import Family, FamilyData, family_data
-from pymc_ms.graph import StateGraph
+from pymc_ms.graph import StateGraph, States
 
 
-def read_transitions(transitions: object) -> tuple[StateGraph, list[FamilyData]]:
+class Specification(NamedTuple):
+    """The graph, a family for each of its edges, the log odds, and the other options."""
+
+    graph: StateGraph
+    families: list[FamilyData]
+    logits: list[Logit]
+    options: Options
+
+    @classmethod
+    def read(cls, transitions: object, options: Options) -> "Specification":
+        """From the arguments of `Model`, which are checked."""
+        graph, families = _read_transitions(transitions)
+        return cls(
+            graph, families, read_logits(options, graph, graph.states - graph.absorbing), options
+        ).checked()
+
+    def checked(self) -> "Specification":
+        """Itself, unless an option has a value that it cannot have."""
+        _check_arguments(self.options)
+        return self
+
+    @property
+    def formulas(self) -> list[tuple[str, str]]:
+        """Every formula, with its use."""
+        return formulas_of(self.families, self.logits)
+
+    @property
+    def hidden(self) -> Hidden:
+        """The misreadings and the first states that have probabilities."""
+        return hidden_of(self.logits)
+
+    def starting_in(self, states: States) -> "Specification":
+        """With ``initial="estimate"`` standing for just these first states."""
+        return self._replace(logits=read_logits(self.options, self.graph, states))
+
+    def with_options(self, **options: Any) -> "Specification":
+        """With some options that play no part in the log odds replaced."""
+        return self._replace(options=self.options._replace(**options))
+
+
+def _read_transitions(transitions: object) -> tuple[StateGraph, list[FamilyData]]:
     """The graph and each edge's family, from a mapping or a networkx graph."""
     if isinstance(transitions, nx.DiGraph) and not transitions.is_multigraph():
         transitions = {(a, b): family for a, b, family in transitions.edges(data="family")}
@@ -20,10 +68,26 @@ def read_transitions(transitions: object) -> tuple[StateGraph, list[FamilyData]]
         )
     graph = StateGraph(transitions)
     for name, family in zip(graph.edge_names, transitions.values(), strict=True):
-        if not isinstance(family, Family | FamilyData):
+        if not isinstance(family, Family):
             is_class = isinstance(family, type) and issubclass(family, Family)
             hint = f"{family.__name__}(), with its brackets" if is_class else "ms.Weibull()"
             raise ModelError(
                 f"The transition {name} needs a family such as {hint}; got {family!r}."
             )
-    return graph, [family_data(f) if isinstance(f, Family) else f for f in transitions.values()]
+    return graph, [family_data(family) for family in transitions.values()]
+
+
+def _check_arguments(options: Options) -> None:
+    tol = options.tol
+    if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < math.inf):
+        raise ModelError(f"tol= must be a positive number, such as 1e-3; got {tol!r}.")
+    check_count(options.threads, "threads")
+    if not isinstance(options.advance, bool | np.bool_):
+        raise ModelError(
+            f"advance= is True or False in a Model, not {options.advance!r}. Slopes, as in "
+            "advance={'age': 1}, are an option of predictions."
+        )
+    if options.missing not in (None, "raise", "drop", "keep", "carry"):
+        raise ModelError(
+            f"missing= is 'raise', 'drop', 'keep' or 'carry', not {options.missing!r}."
+        )

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_ms._arguments import check_count
 from pymc_ms._messages import count, silenced, warn
 from pymc_ms._parallel import run_all
 from pymc_ms._progress import progress
-from pymc_ms.design._options import check_count
 from pymc_ms.errors import DataError, FitWarning, ModelError
 
 _CHUNK = 5

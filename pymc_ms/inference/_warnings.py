@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pymc_ms._messages import count, listing
 from pymc_ms.design._design import SPLINE
 from pymc_ms.design._exposure import events_by_gap
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.inference._holding import holding_bias
 from pymc_ms.kernels._packing import NONE
 
@@ -23,24 +23,24 @@ MOST_R_HAT = 1.01
 LEAST_ESS_A_CHAIN = 100
 
 
-def about_quadrature(problem: Problem, error: float) -> list[str]:
+def about_quadrature(study: Study, error: float) -> list[str]:
     """The integrals missed ``tol``."""
-    if error <= problem.tol:
+    if error <= study.tol:
         return []
     return [
         f"The log-likelihood has an estimated error of {error:.2g} where the fit ended, above "
-        f"tol={problem.tol:g}. Look for a shape far outside 0.05 to 20, and give it a tighter "
+        f"tol={study.tol:g}. Look for a shape far outside 0.05 to 20, and give it a tighter "
         "prior or a fixed value."
     ]
 
 
-def about_held_covariates(problem: Problem, coefficients: NDArray) -> list[str]:
+def about_held_covariates(study: Study, coefficients: NDArray) -> list[str]:
     """Covariates such as age were held from row to row, where their growth matters."""
-    biases = holding_bias(problem, coefficients)
+    biases = holding_bias(study, coefficients)
     edges = sorted((e for e in biases if biases[e] > _MOST_BIAS), key=lambda edge: -biases[edge])
     if not edges:
         return []
-    parts, names = problem.design.parts, problem.graph.edge_names
+    parts, names = study.design.parts, study.graph.edge_names
     columns = dict.fromkeys(c for part in parts if part.edge in edges for c in part.advancing)
     return [
         f"The likelihood holds {listing(columns)} from row to row, though it advances with time. "
@@ -50,15 +50,12 @@ def about_held_covariates(problem: Problem, coefficients: NDArray) -> list[str]:
     ]
 
 
-def about_identification(problem: Problem, sd: NDArray, has_priors: bool) -> list[str]:
+def about_identification(study: Study, sd: NDArray, has_priors: bool) -> list[str]:
     """Some coefficients are barely informed. ``sd`` is in each coefficient's unit."""
-    messages, design, graph = [], problem.design, problem.graph
+    messages, design, graph = [], study.design, study.graph
     for edge in [*range(len(graph.edges)), NONE]:
         own = [
-            i
-            for b in problem.scaling.order
-            if b.edge == edge and b.role != SPLINE
-            for i in b.indices
+            i for b in study.scaling.order if b.edge == edge and b.role != SPLINE for i in b.indices
         ]
         weak = [design.names[i] for i in sorted(own) if sd[i] > _WEAK]
         if not weak:
@@ -76,22 +73,22 @@ def about_identification(problem: Problem, sd: NDArray, has_priors: bool) -> lis
             continue
         messages.append(
             f"The transition {graph.edge_names[edge]} is weakly identified: the data say little "
-            f"about {listing(weak)} ({_events(problem, edge, weak)}).{flat} Use a simpler family, "
+            f"about {listing(weak)} ({_events(study, edge, weak)}).{flat} Use a simpler family, "
             f"fewer covariates or merged levels there, or {remedy}."
         )
     return messages
 
 
-def _events(problem: Problem, edge: int, names: list[str]) -> str:
+def _events(study: Study, edge: int, names: list[str]) -> str:
     """The transition's events, and how many fell in the rarer level of each two-valued term."""
-    text, design = count(round(problem.exposure.events[edge]), "event"), problem.design
-    if not problem.has_data:
+    text, design = count(round(study.exposure.events[edge]), "event"), study.design
+    if not study.has_data:
         return text
     by_period = np.bincount(
         design.covariates.periods,
-        events_by_gap(problem.graph, problem.histories, problem.weights, edge),
+        events_by_gap(study.graph, study.histories, study.weights, edge),
     )
-    for block in (b for b in problem.scaling.order if b.edge == edge):
+    for block in (b for b in study.scaling.order if b.edge == edge):
         _, matrix, indices = design.held[block.slot]
         for column, index in zip(matrix.T, indices, strict=True):
             values = np.unique(column[design.covariates.weights > 0])
@@ -102,28 +99,25 @@ def _events(problem: Problem, edge: int, names: list[str]) -> str:
     return text
 
 
-def about_sparseness(problem: Problem, has_priors: bool, but: Sequence[str] = ()) -> list[str]:
+def about_sparseness(study: Study, has_priors: bool, but: Sequence[str] = ()) -> list[str]:
     """Transitions with few events, other than those that the messages in ``but`` are about."""
     messages = []
-    for edge, name in enumerate(problem.graph.edge_names):
+    for edge, name in enumerate(study.graph.edge_names):
         own = [
-            problem.design.names[i]
-            for b in problem.scaling.order
-            if b.edge == edge
-            for i in b.indices
+            study.design.names[i] for b in study.scaling.order if b.edge == edge for i in b.indices
         ]
         is_shared = any(
-            equal in own and other != equal for other, equal in problem.design.constraints.items()
+            equal in own and other != equal for other, equal in study.design.constraints.items()
         )
         is_told = any(f"transition {name} is" in message for message in but)
-        if own and problem.exposure.events[edge] <= FEW_EVENTS and not (is_shared or is_told):
+        if own and study.exposure.events[edge] <= FEW_EVENTS and not (is_shared or is_told):
             advice = (
                 f"the priors of {listing(own)} matter. Check them with fit.prior_shift()."
                 if has_priors
                 else f"normal intervals for {listing(own)} are poor. See fit.profile_intervals(), "
                 "or use priors with sample()."
             )
-            events = _events(problem, edge, [])
+            events = _events(study, edge, [])
             messages.append(f"The transition {name} is sparse ({events}), so {advice}")
     return messages
 

@@ -11,17 +11,17 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
+from pymc_ms._arguments import check_prob
 from pymc_ms._messages import count, show
 from pymc_ms.backend._compat import get_group
 from pymc_ms.design._design import EFFECT, SD, Block
 from pymc_ms.design._names import matching
-from pymc_ms.design._study import Problem
 from pymc_ms.design.formulas._parsing import INTERCEPT
 from pymc_ms.errors import ModelError
 from pymc_ms.inference._draws import to_array
 from pymc_ms.inference._result import GIVEN, MAP, ML, POSTERIOR, PRIOR, Mode, Result
+from pymc_ms.likelihood._objective import LocalObjective
 from pymc_ms.plots._coefficients import plot_forest, plot_smoothing
-from pymc_ms.prediction._uncertainty import check_prob
 from pymc_ms.priors._priors import Priors
 from pymc_ms.report._description import Text, describe
 
@@ -37,9 +37,10 @@ def _is_log(block: Block) -> bool:
 class Estimates:
     """Estimates, draws and tables of the coefficients."""
 
-    def __init__(self, problem: Problem, priors: Priors, result: Result) -> None:
-        self._problem, self._priors, self._result = problem, priors, result
-        self._index = pd.Index(problem.design.names, name="coefficient")
+    def __init__(self, objective: LocalObjective, priors: Priors, result: Result) -> None:
+        self._objective, self._priors, self._result = objective, priors, result
+        self._study = study = objective.study
+        self._index = pd.Index(study.design.names, name="coefficient")
 
     @property
     def estimates(self) -> pd.Series:
@@ -65,9 +66,11 @@ class Estimates:
         """The log-likelihood at `estimates`, without any penalty."""
         if not math.isnan(self._result.loglik):
             return self._result.loglik
-        self._problem.require_data()
+        self._study.require_data()
         estimates = self._result.estimates
-        return float(self._problem.pointwise(estimates, self._problem.kept_rule(estimates)).sum())
+        return float(
+            self._objective.pointwise(estimates, self._objective.kept_rule(estimates)).sum()
+        )
 
     @property
     def edf(self) -> float:
@@ -82,7 +85,7 @@ class Estimates:
     @property
     def bic(self) -> float:
         """−2·loglik + edf·log(number of subjects), counting subjects by their weights."""
-        return -2 * self.loglik + self.edf * math.log(self._problem.size[1])
+        return -2 * self.loglik + self.edf * math.log(self._study.size[1])
 
     @property
     def converged(self) -> bool:
@@ -135,7 +138,7 @@ class Estimates:
         columns = {"estimate": result.estimates, "sd": sd, "lower": limits[0], "upper": limits[1]}
         table = pd.DataFrame(columns, self._index, copy=True)
         if natural:
-            logs = self._names(filter(_is_log, self._problem.design.blocks))
+            logs = self._names(filter(_is_log, self._study.design.blocks))
             located = ["estimate", "lower", "upper"]
             for limit, end in (("lower", -np.inf), ("upper", np.inf)):
                 far = (table[limit] - table["estimate"]).abs() > _BOUNDLESS
@@ -151,7 +154,7 @@ class Estimates:
         return (
             Text(self._priors.saved[0])
             if self._priors.saved
-            else describe(self._problem, self._priors)
+            else describe(self._study, self._priors)
         )
 
     def plot_effects(
@@ -161,7 +164,7 @@ class Estimates:
 
         If all are ``log_`` or ``logit`` coefficients, they are shown as ratios.
         """
-        design = self._problem.design
+        design = self._study.design
         blocks = [b for b in design.blocks[: len(design.parts)] if b.role != "spline"]
         effects = [name for name in self._names(blocks) if not name.endswith(f"[{INTERCEPT}]")]
         names = self._chosen(coefficients, effects or self._names(blocks))
@@ -195,19 +198,19 @@ class Estimates:
 
     @cached_property
     def _draws(self) -> NDArray:
-        return to_array(self._problem.design, self._posterior())
+        return to_array(self._study.design, self._posterior())
 
     def _flat_draws(self) -> NDArray:
         return np.concatenate(self._draws)
 
     def _headline(self) -> list[str]:
-        problem, result, method = self._problem, self._result, self._result.method
-        size = f"{count(problem.size[0], 'subject')}, {count(len(self._index), 'coefficient')}"
+        study, result, method = self._study, self._result, self._result.method
+        size = f"{count(study.size[0], 'subject')}, {count(len(self._index), 'coefficient')}"
         if method in (PRIOR, GIVEN):
             return [f"{method}: {size}"]
         quality = f"log-likelihood {self.loglik:.3f} (error {self.quadrature_error:.1g})"
         if method in (ML, MAP):
-            quality += f", edf {self.edf:.2f}" * bool(problem.design.splines)
+            quality += f", edf {self.edf:.2f}" * bool(study.design.splines)
             quality += f", AIC {self.aic:.2f}, BIC {self.bic:.2f}"
         elif method == POSTERIOR:
             method += f", {len(self._draws)} × {self._draws.shape[1]:,} draws"
@@ -216,7 +219,7 @@ class Estimates:
         if len(result.modes) > 1:
             others = ", ".join(f"{mode.loglik:.3f}" for mode in result.modes[1:])
             lines.append(f"other optima, in .modes: log-likelihood {others}")
-        if problem.design.groups:
+        if study.design.groups:
             lines.append("each group's own effect is in .summary()")
         if self._weak():
             lines.append("? marks what is weakly identified; .summary() has where the search ended")
@@ -229,9 +232,7 @@ class Estimates:
 
     def _shown(self) -> tuple[pd.DataFrame, dict[str, Any]]:
         whole = dict.fromkeys(("ess_bulk", "ess_tail"), "{:.0f}".format)
-        table = self.summary().drop(
-            self._names(group.block for group in self._problem.design.groups)
-        )
+        table = self.summary().drop(self._names(group.block for group in self._study.design.groups))
         formats = {"float_format": _figure, "formatters": whole, "index_names": False}
         if weak := self._weak():
             table.loc[weak], formats["na_rep"] = np.nan, "?"

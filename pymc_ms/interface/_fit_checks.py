@@ -6,6 +6,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from pymc_ms._arguments import check_count, check_prob
 from pymc_ms.backend._compat import leave_one_out
 from pymc_ms.checks._fitted import Fitted, Run
 from pymc_ms.checks._goodness import Table, prior_test, residual_test
@@ -15,12 +16,10 @@ from pymc_ms.checks._record import Record
 from pymc_ms.checks._results import Check, PearsonTest
 from pymc_ms.checks._survival import survival_table
 from pymc_ms.checks._tables import FinalEvents, VisitPairs
-from pymc_ms.design._options import check_count
 from pymc_ms.errors import ModelError
 from pymc_ms.inference._result import MAP, ML, POSTERIOR, PRIOR
 from pymc_ms.interface._predictions import Predictions
 from pymc_ms.plots import _checks as figures
-from pymc_ms.prediction._uncertainty import check_prob
 
 
 class Checks(Predictions):
@@ -181,7 +180,7 @@ class Checks(Predictions):
         """
         check_count(subjects, "subjects")
         self._require(ML, MAP, POSTERIOR)
-        table = influence_table(self._problem, self._result.estimates, self.cov.to_numpy())
+        table = influence_table(self._objective, self._result.estimates, self.cov.to_numpy())
         if self._result.method == POSTERIOR:
             table = table.join(leave_one_out(self.idata, table.index))
         return Check(
@@ -193,16 +192,16 @@ class Checks(Predictions):
 
     @property
     def _time_label(self) -> str:
-        return str(self._problem.panel.time_column)
+        return str(self._study.panel.time_column)
 
     def _fitted(self) -> Fitted:
-        problem, method = self._problem, self._result.method
-        problem.require_data()
+        study, method = self._study, self._result.method
+        study.require_data()
         return Fitted(
-            problem,
+            study,
             self._result.estimates,
             self.cov.to_numpy() if method in (ML, MAP, POSTERIOR) else None,
-            method != ML or bool(problem.design.splines),
+            method != ML or bool(study.design.splines),
             self._flat_draws() if method in (POSTERIOR, PRIOR) else None,
         )
 
@@ -211,7 +210,7 @@ class Checks(Predictions):
         if name not in (None, "final", "visits"):
             raise ModelError(f"table= is 'final' or 'visits', not {name!r}.")
         fitted = self._fitted()
-        record = Record(fitted.problem, from_origin=True)
+        record = Record(fitted.study, from_origin=True)
         table: Table = (
             FinalEvents(record, intervals or 5)
             if name == "final" or (name is None and record.final)

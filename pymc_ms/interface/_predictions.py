@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from pymc_ms._arguments import check_count
 from pymc_ms._docstrings import documented
 from pymc_ms.data._panel import Panel, as_panel, data_of
-from pymc_ms.design._options import check_count
 from pymc_ms.errors import ModelError
 from pymc_ms.interface._estimates import Estimates
 from pymc_ms.prediction import _durations as durations
@@ -67,7 +67,7 @@ class Predictions(Estimates):
         array([[[0.46, 0.23, 0.31]]])
         """
         request = Request(profiles, start, state, since_start, advance)
-        return self._predict(states.occupancy(self._problem, times, request), draws)
+        return self._predict(states.occupancy(self._study, times, request), draws)
 
     @documented
     def survival(
@@ -106,7 +106,7 @@ class Predictions(Estimates):
         array([[0.73, 0.47]])
         """
         request = Request(profiles, start, state, since_start, advance)
-        return self._predict(states.survival(self._problem, times, request), draws)
+        return self._predict(states.survival(self._study, times, request), draws)
 
     @documented
     def transition_probability(
@@ -150,7 +150,7 @@ class Predictions(Estimates):
         0.58
         """
         request = Request(profiles, start, None, since_start, advance, duration)
-        return self._predict(states.transition_probability(self._problem, times, request), draws)
+        return self._predict(states.transition_probability(self._study, times, request), draws)
 
     @documented
     def first_passage(
@@ -189,7 +189,7 @@ class Predictions(Estimates):
         0.49
         """
         request = Request(profiles, start, state, since_start, advance)
-        return self._predict(states.first_passage(self._problem, times, request), draws)
+        return self._predict(states.first_passage(self._study, times, request), draws)
 
     @documented
     def time_in_state(
@@ -236,7 +236,7 @@ class Predictions(Estimates):
         """
         request = Request(profiles, start, state, since_start, advance, duration)
         return self._predict(
-            durations.time_in_state(self._problem, horizon, request, discount), draws
+            durations.time_in_state(self._study, horizon, request, discount), draws
         )
 
     @documented
@@ -283,7 +283,7 @@ class Predictions(Estimates):
         array([7.7, 7. ])
         """
         request = Request(profiles, start, state, since_start, advance, duration)
-        return self._predict(durations.time_until(self._problem, states, horizon, request), draws)
+        return self._predict(durations.time_until(self._study, states, horizon, request), draws)
 
     @documented
     def hazard(
@@ -324,7 +324,7 @@ class Predictions(Estimates):
         array([[[0.07, 0.03, 0.21]]])
         """
         request = Request(profiles, start, None, since_start, advance)
-        return self._predict(Stays(self._problem, request, on_clocks=True).hazard(times), draws)
+        return self._predict(Stays(self._study, request, on_clocks=True).hazard(times), draws)
 
     @documented
     def cumulative_hazard(
@@ -366,7 +366,7 @@ class Predictions(Estimates):
         """
         request = Request(profiles, start, None, since_start, advance)
         return self._predict(
-            Stays(self._problem, request, on_clocks=True).cumulative_hazard(times), draws
+            Stays(self._study, request, on_clocks=True).cumulative_hazard(times), draws
         )
 
     @documented
@@ -410,7 +410,7 @@ class Predictions(Estimates):
         """
         request = Request(profiles, start, None, since_start, advance)
         return self._predict(
-            Stays(self._problem, request).sojourn(_length(horizon), quantiles), draws
+            Stays(self._study, request).sojourn(_length(horizon), quantiles), draws
         )
 
     @documented
@@ -449,7 +449,7 @@ class Predictions(Estimates):
         array([[0.  , 0.68, 0.32]])
         """
         request = Request(profiles, start, None, since_start, advance)
-        return self._predict(Stays(self._problem, request).next_state(_length(horizon)), draws)
+        return self._predict(Stays(self._study, request).next_state(_length(horizon)), draws)
 
     @documented
     def sojourn_density(
@@ -488,7 +488,7 @@ class Predictions(Estimates):
         array([[[0.08, 0.08, 0.14]]])
         """
         request = Request(profiles, start, None, since_start, advance)
-        return self._predict(Stays(self._problem, request).sojourn_density(times), draws)
+        return self._predict(Stays(self._study, request).sojourn_density(times), draws)
 
     @documented
     def predict(
@@ -525,7 +525,7 @@ class Predictions(Estimates):
         >>> fit.predict(patient, [1.5]).estimate.values.round(2)
         array([[[0.62, 0.38, 0.  ]]])
         """
-        return self._predict(predict(self._problem, data_of(panel), times, advance), draws)
+        return self._predict(predict(self._study, data_of(panel), times, advance), draws)
 
     def simulate(self, visits: Any = None, seed: Any = None) -> Panel:
         """Simulate a panel: at the estimates, or after MCMC or from the prior at one random draw.
@@ -542,14 +542,14 @@ class Predictions(Estimates):
         seed
             For the random numbers.
         """
-        rng, problem = np.random.default_rng(seed), self._problem
+        rng, study = np.random.default_rng(seed), self._study
         values = (
             self._result.estimates
             if self._result.covariance is not None
             else rng.choice(self._flat_draws())
         )
         return as_panel(
-            simulate(problem if visits is None else on_schedule(problem, visits), values, rng)
+            simulate(study if visits is None else on_schedule(study, visits), values, rng)
         )
 
     def _predict(self, estimand: Estimand, draws: int | None) -> Prediction:

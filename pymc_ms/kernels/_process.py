@@ -89,6 +89,12 @@ class Hazard(NamedTuple):
             and all(effect.is_calendar for effect in self.running)
         )
 
+    @property
+    def reads_the_calendar(self) -> bool:
+        """Whether it depends on the panel's time, beyond the time spent in its state."""
+        is_forward = self.family.clock == "forward" and not self.family.is_a(Exponential)
+        return is_forward or any(time.is_calendar for time in self.time_slots)
+
     def kinks(self, clock: str, every: bool = False) -> tuple[float, ...]:
         """The sorted times on a clock at which the family has a kink, or the ratio a step."""
         own = self.family.kinks(self.constants, every) if self.family.clock == clock else ()

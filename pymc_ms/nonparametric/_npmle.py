@@ -12,10 +12,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
+from pymc_ms._arguments import check_count
 from pymc_ms._messages import count, listing, warn
 from pymc_ms._progress import progress
 from pymc_ms.data._panel import Panel, data_of
-from pymc_ms.design._options import check_count, state_of
+from pymc_ms.design._options import state_of
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.graph import StateGraph
 from pymc_ms.inference._replicate import replicate

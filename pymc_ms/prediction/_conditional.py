@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms.data._observations import Observation
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.kernels._packing import Packed
+from pymc_ms.likelihood._invented import History, InventedHistories, joined
 from pymc_ms.prediction._estimand import Evaluator, Point
 from pymc_ms.prediction._extrapolation import AdvancingForecast, advancing_row
-from pymc_ms.prediction._forecast import Forecast, History
 from pymc_ms.prediction._population import Population
 
 
@@ -39,13 +39,13 @@ class ConditionalProbabilities:
     """
 
     def __init__(
-        self, problem: Problem, pasts: Sequence[Past], lags: NDArray, endings: Sequence[Observation]
+        self, study: Study, pasts: Sequence[Past], lags: NDArray, endings: Sequence[Observation]
     ) -> None:
-        self._problem, self._pasts, self._endings = problem, pasts, endings
+        self._study, self._pasts, self._endings = study, pasts, endings
         self._lags = np.broadcast_to(lags, (len(pasts), lags.shape[-1]))
         # A start that has a probability of its own is divided out, by way of a lag of 0.
-        self._divides = bool(problem.design.process.initial)
-        self._forecast: Forecast | None = None
+        self._divides = bool(study.design.process.initial)
+        self._forecast: InventedHistories | None = None
         #: At a lag of 0 no ending can have come about, even under a hazard that is infinite there.
         last = [past.observations[-1].states for past in pasts]
         is_known = np.array([len(states) == 1 for states in last], bool)
@@ -56,21 +56,23 @@ class ConditionalProbabilities:
     def prepare(
         self, population: Population, points: Sequence[Point], accuracy: float, strict: bool = False
     ) -> Evaluator:
-        """As `Estimand.prepare`; ``strict`` is as in `Forecast.rule`. The result can be pickled."""
+        """As `Estimand.prepare`; ``strict`` as in `InventedHistories.rule`. The result pickles."""
         if population.growth is not None:
             invented = self._invented(advancing_row)
             forecast = AdvancingForecast(
-                self._problem, invented, population.growth, population.starts
+                self._study, invented, population.growth, population.starts
             )
             return forecast.prepare(self._finish, points, accuracy)
-        self._forecast = self._forecast or Forecast(self._problem, self._invented(int))
+        self._forecast = self._forecast or InventedHistories(
+            self._study, joined(self._invented(int))
+        )
         parameters = [population.parameters(*point) for point in points]
         return partial(
             self._evaluate, population, self._forecast.rule(parameters, accuracy, strict)
         )
 
     def _invented(self, row_of: Callable[[int], int]) -> list[History]:
-        shortest = 1e-12 * self._problem.exposure.span
+        shortest = 1e-12 * self._study.exposure.span
         invented = [
             History(
                 [*past.observations, ending],
@@ -102,12 +104,12 @@ class ConditionalProbabilities:
 class ConditionalStates(ConditionalProbabilities):
     """An ending for each state. The dearest, a lone absorbing state, is what the rest leave."""
 
-    def __init__(self, problem: Problem, pasts: Sequence[Past], lags: NDArray) -> None:
-        graph = problem.graph
+    def __init__(self, study: Study, pasts: Sequence[Past], lags: NDArray) -> None:
+        graph = study.graph
         self._omitted = min(graph.absorbing) if len(graph.absorbing) == 1 else None
         states = [state for state in sorted(graph.states) if state != self._omitted]
         super().__init__(
-            problem, pasts, lags, [Observation(frozenset({s}), graph.states) for s in states]
+            study, pasts, lags, [Observation(frozenset({s}), graph.states) for s in states]
         )
 
     def _finish(self, loglik: NDArray) -> NDArray:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_ms.data._labels import as_labels
 from pymc_ms.design._options import state_of
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
 from pymc_ms.graph import States
 from pymc_ms.prediction._beginning import averaged, read_beginning
@@ -19,17 +19,17 @@ from pymc_ms.prediction._request import Request
 
 
 def _expected_time(
-    name: str, problem: Problem, horizon: Any, request: Request, discount: float, target: States
+    name: str, study: Study, horizon: Any, request: Request, discount: float, target: States
 ) -> Estimand:
     """In each state; or with a ``target``, in all before it is reached."""
     ends = read_times(horizon, -np.inf, "horizon", endless=True)
     if discount < 0 and np.isinf(ends).any():
         raise ModelError("A negative discount= needs a finite horizon.")
-    beginning = read_beginning(problem, request, ends, "horizon")
-    others = sorted(problem.graph.states - target)
+    beginning = read_beginning(study, request, ends, "horizon")
+    others = sorted(study.graph.states - target)
 
     def by_solver(points: Sequence[Point], accuracy: float) -> Evaluator:
-        projection = Projection(problem, beginning.population, accuracy, discount=discount)
+        projection = Projection(study, beginning.population, accuracy, discount=discount)
         given = beginning.lags, beginning.spent, beginning.sources, target
 
         def evaluate(point: Point) -> NDArray:
@@ -40,10 +40,10 @@ def _expected_time(
 
     whole = averaged(
         name,
-        problem,
+        study,
         beginning.population,
-        {"time": ends, "state": problem.graph.labels},
-        integrate_curves(beginning, discount, target) if remembers_events(problem) else by_solver,
+        {"time": ends, "state": study.graph.labels},
+        integrate_curves(beginning, discount, target) if remembers_events(study) else by_solver,
         "positive",
         "the start" * beginning.is_relative,
     )
@@ -53,19 +53,19 @@ def _expected_time(
     return whole.then(name, coords, lambda values: values[places], "positive")
 
 
-def time_in_state(problem: Problem, horizon: Any, request: Request, discount: float) -> Estimand:
+def time_in_state(study: Study, horizon: Any, request: Request, discount: float) -> Estimand:
     """By profile, horizon if there are several, and state."""
     rate = read_number(discount, "discount")
-    return _expected_time("time in state", problem, horizon, request, rate, frozenset())
+    return _expected_time("time in state", study, horizon, request, rate, frozenset())
 
 
-def time_until(problem: Problem, states: Any, horizon: Any, request: Request) -> Estimand:
+def time_until(study: Study, states: Any, horizon: Any, request: Request) -> Estimand:
     """By profile, and horizon if there are several: the restricted mean time to some states."""
-    graph = problem.graph
+    graph = study.graph
     is_one = isinstance(states, Hashable) and states in graph.labels
     labels = [states] if is_one else as_labels(states)
     target = frozenset(state_of(label, graph, "states=") for label in labels)
     if not target:
         raise ModelError("states= is empty. Name the states whose first entry ends the time.")
     name = f"time until {graph.name(target)}"
-    return _expected_time(name, problem, horizon, request, 0.0, target)
+    return _expected_time(name, study, horizon, request, 0.0, target)

@@ -15,13 +15,12 @@ from numpy.typing import NDArray
 from pymc_ms._messages import warn
 from pymc_ms.data._observations import Observation
 from pymc_ms.design._design import Design
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import FitWarning
 from pymc_ms.kernels._packing import Packed
+from pymc_ms.likelihood._invented import History, InventedHistories, joined
 from pymc_ms.prediction._estimand import Evaluator, Point
-from pymc_ms.prediction._forecast import Forecast, History
 from pymc_ms.prediction._growth import Growth
-from pymc_ms.prediction._population import parameters_with_new_groups
 
 _STEPS = (2, 4, 8, 16, 32, 64, 128)
 
@@ -34,19 +33,19 @@ def advancing_row(unit: int) -> int:
 class AdvancingForecast:
     """Covariates advance in each gap that ends at an `advancing_row`.
 
-    Any other row is a period of the problem's own design. ``starts`` is when each unit of
+    Any other row is a period of the study's own design. ``starts`` is when each unit of
     ``growth`` has its lag of 0.
     """
 
     def __init__(
         self,
-        problem: Problem,
+        study: Study,
         invented: Sequence[History],
         growth: Growth,
         starts: NDArray,
         relative: bool = False,
     ) -> None:
-        self._problem, self._invented, self._relative = problem, invented, relative
+        self._study, self._invented, self._relative = study, invented, relative
         self._growth, self._starts = growth, starts
         ends = np.zeros((2, len(starts)))
         for history in invented:
@@ -87,7 +86,7 @@ class AdvancingForecast:
         points: Sequence[Point],
         accuracy: float,
     ) -> Evaluator:
-        designs = [self._problem.design] * self._has_periods
+        designs = [self._study.design] * self._has_periods
         first = sum(len(design.covariates.subject) for design in designs)
         # Every unit has a row, in order, so that a new group gets one effect in both designs.
         places = {(unit, start): unit for unit, start in enumerate(self._starts.tolist())}
@@ -101,7 +100,7 @@ class AdvancingForecast:
             histories.append(History(seen, times, numbers))
         units, moments = map(np.array, zip(*places, strict=True))
         designs.append(self._growth.design_at(units, moments - self._starts[units]))
-        forecast = Forecast(self._problem, histories, self._relative)
+        forecast = InventedHistories(self._study, joined(histories), self._relative)
         rule = forecast.rule([_stacked(designs, point) for point in points], accuracy)
         return partial(_evaluate, forecast, rule, designs, finish)
 
@@ -111,9 +110,9 @@ class AdvancingForecast:
         """Each observation, its time, and its period or else a unit and a time."""
         begin = history.times[0]
         for seen, time, row in zip(*history, strict=True):
-            unit, least = advancing_row(row), 1e-9 * (abs(time) + self._problem.exposure.span)
+            unit, least = advancing_row(row), 1e-9 * (abs(time) + self._study.exposure.span)
             if unit >= 0 and time - begin > least:
-                blank = Observation(self._problem.graph.states, seen.unseen, barred=seen.barred)
+                blank = Observation(self._study.graph.states, seen.unseen, barred=seen.barred)
                 kinks = [kink for kink in self._kinks[unit] if begin + least < kink < time - least]
                 for low, high in pairwise([begin, *kinks, time]):
                     width, inside = (high - low) / steps, 1e-7 * (high - low)
@@ -127,11 +126,11 @@ class AdvancingForecast:
 
 
 def _stacked(designs: list[Design], point: Point) -> NDArray:
-    return np.vstack([parameters_with_new_groups(design, *point) for design in designs])
+    return np.vstack([design.parameters_with_new_groups(*point) for design in designs])
 
 
 def _evaluate(
-    forecast: Forecast,
+    forecast: InventedHistories,
     rule: Packed | None,
     designs: list[Design],
     finish: Callable[[NDArray], NDArray],

@@ -27,7 +27,7 @@ _NEGLIGIBLE, _TOLERANCE = 1e-9, 1e-5
 
 def integrate_curves(beginning: Beginning, discount: float, target: States) -> Prepare:
     """By unit, horizon and state; or with a ``target``, the time until that, on an axis of one."""
-    problem, horizons, graph = beginning.problem, beginning.lags, beginning.problem.graph
+    study, horizons, graph = beginning.study, beginning.lags, beginning.study.graph
     is_final = np.isin(sorted(graph.states), list(graph.absorbing))
 
     def curves(lags: NDArray, points: Sequence[Point], accuracy: float) -> Evaluator:
@@ -41,7 +41,7 @@ def integrate_curves(beginning: Beginning, discount: float, target: States) -> P
             own = beginning._replace(lags=np.full((len(horizons), 1), lag))
             return state_curves(own)(points, accuracy)
 
-        near = far = min(problem.exposure.span, horizons.max())
+        near = far = min(study.exposure.span, horizons.max())
         first = np.array([beginning.probabilities(point) for point in points])
         for _ in range(_MOST_STEPS):
             early = states_at(near, 1e-4)
@@ -107,8 +107,8 @@ def integrate_curves(beginning: Beginning, discount: float, target: States) -> P
 
 def _edges(beginning: Beginning, near: float, far: float) -> NDArray:
     """By unit, the sorted ends of the pieces."""
-    problem, starts = beginning.problem, beginning.population.starts[:, None]
-    hazards = problem.design.hazards
+    study, starts = beginning.study, beginning.population.starts[:, None]
+    hazards = study.design.hazards
     steps = near * _RATIO ** np.arange(-2, np.ceil(np.log(far / near) / np.log(_RATIO)))
     durations = [d - s for h in hazards for d in h.kinks("reset") for s in {0.0, beginning.spent}]
     shared = np.unique([0.0, far, *steps, *durations]) + 0 * starts

@@ -10,65 +10,18 @@ from numpy.typing import NDArray
 from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data._follow_up import FollowUp
 from pymc_ms.design._covariates import GAP
-from pymc_ms.design._design import Design
 from pymc_ms.design._options import READING
-from pymc_ms.design._parameters import formulas_of
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.design.formulas._parsing import columns_named
 from pymc_ms.errors import DataError, DataWarning
-from pymc_ms.kernels.renewal._solver import reads_the_calendar
 from pymc_ms.prediction._growth import Growth, grows_in_a_mixture, profile_design
 
 AVERAGE = "average"
 
 
-def is_dated(problem: Problem) -> bool:
-    """Whether some hazard depends on the panel's time."""
-    return any(map(reads_the_calendar, problem.design.hazards))
-
-
-def default_start(problem: Problem) -> float:
-    """When a profile begins: at the common origin, if there is one.
-
-    Otherwise at 0, unless the panel's time matters: then at the earliest origin in the data.
-    """
-    earliest, latest = problem.origin_range
-    return earliest if is_dated(problem) or earliest == latest else 0.0
-
-
-def usual_first_state(problem: Problem) -> int:
-    """The initial state in which most subjects start."""
-    histories = problem.histories
-    counts = np.bincount(
-        histories.codes[histories.bounds[:-1]], problem.weights, len(histories.observations)
-    )
-    pairs = list(zip(histories.observations, counts, strict=True))
-    totals = {
-        state: sum(n for seen, n in pairs if state in seen.states)
-        for state in sorted(problem.graph.states)
-    }
-    initial = [state for state in totals if state in problem.graph.initial and totals[state]]
-    return max(initial or totals, key=totals.__getitem__)
-
-
-def parameters_with_new_groups(design: Design, coefficients: NDArray, seed: int | None) -> NDArray:
-    """With a seed, a new group gets a random effect: the same for all its rows."""
-    parameters = design.parameters(coefficients)
-    if seed is not None and any((codes < 0).any() for codes in design.group_codes):
-        rng = np.random.default_rng(seed)
-        for group, codes in zip(design.groups, design.group_codes, strict=True):
-            sd = coefficients[design.position(group.sd)] if isinstance(group.sd, str) else group.sd
-            which = pd.factorize(
-                design.covariates.column(group.column, "", False), use_na_sentinel=False
-            )[0]
-            effects = sd * rng.standard_normal(which.max() + 1)[which] * (codes < 0)
-            parameters[:, group.slots] += effects[:, None]
-    return parameters
-
-
-def columns_read(problem: Problem, columns: pd.Index) -> list[Hashable]:
+def columns_read(study: Study, columns: pd.Index) -> list[Hashable]:
     """Those of some columns that the hazards or the first state depend on."""
-    formulas = [f for f, use in formulas_of(problem.families, problem.logits) if use != READING]
+    formulas = [f for f, use in study.specification.formulas if use != READING]
     named = {name for formula in formulas for name in columns_named(formula, columns).values()}
     return [name for name in columns if name in named]
 
@@ -78,7 +31,7 @@ class Population:
 
     Parameters
     ----------
-    problem
+    study
         The fitted model.
     profiles
         A frame with a row for each; or None for the fitted subjects, at their first rows.
@@ -92,7 +45,7 @@ class Population:
 
     def __init__(
         self,
-        problem: Problem,
+        study: Study,
         profiles: pd.DataFrame | None,
         apart: NDArray | None = None,
         *,
@@ -100,30 +53,30 @@ class Population:
         slopes: Mapping[Hashable, float] | None = None,
     ) -> None:
         self.is_average, self.profiles = profiles is None, profiles
-        everyone = np.zeros(len(problem.weights if profiles is None else profiles)) + starts
+        everyone = np.zeros(len(study.weights if profiles is None else profiles)) + starts
         if profiles is None:
-            frame = self._of_subjects(problem, apart, everyone, slopes or {})
+            frame = self._of_subjects(study, apart, everyone, slopes or {})
         else:
-            frame = self._of_profiles(problem, profiles)
+            frame = self._of_profiles(study, profiles)
         #: When each unit starts; and how its covariates go on from there, if any advances.
         self.starts: NDArray = everyone[self.examples]
         self.growth: Growth | None = None
-        if slopes and grows_in_a_mixture(problem.design):
+        if slopes and grows_in_a_mixture(study.design):
             self._periods = np.arange(len(frame))
-            self._design = profile_design(problem.design, frame, self.starts)
+            self._design = profile_design(study.design, frame, self.starts)
         elif slopes:
-            self.growth = Growth(problem.design, frame, slopes, problem.exposure.span)
+            self.growth = Growth(study.design, frame, slopes, study.exposure.span)
             self._periods = np.arange(len(frame))
             self._design = self.growth.design_at(self._periods, 0.0 * self._periods)
         elif profiles is not None:
             self._periods = np.arange(len(frame))
-            self._design = profile_design(problem.design, frame)
+            self._design = profile_design(study.design, frame)
         if profiles is not None:
             self._warn_of_new_groups()
 
     def parameters(self, coefficients: NDArray, seed: int | None = None) -> NDArray:
         """By unit and slot, at the start."""
-        return parameters_with_new_groups(self._design, coefficients, seed)[self._periods]
+        return self._design.parameters_with_new_groups(coefficients, seed)[self._periods]
 
     def average(self, by_unit: NDArray) -> NDArray:
         """By profile, from values by unit."""
@@ -141,26 +94,26 @@ class Population:
 
     def _of_subjects(
         self,
-        problem: Problem,
+        study: Study,
         apart: NDArray | None,
         starts: NDArray,
         slopes: Mapping[Hashable, float],
     ) -> pd.DataFrame:
-        design = problem.design
+        design = study.design
         if len(design.covariates.rows.columns):
-            problem.require_data()
-        follow_up = FollowUp(problem.graph, problem.histories, problem.weights)
+            study.require_data()
+        follow_up = FollowUp(study.graph, study.histories, study.weights)
         periods = design.covariates.periods[follow_up.first]
         rows = design.covariates.rows
-        frame = rows[columns_read(problem, rows.columns)].iloc[follow_up.first].copy()
-        counts = design.covariates.in_use[GAP][periods] & (problem.weights > 0)
+        frame = rows[columns_read(study, rows.columns)].iloc[follow_up.first].copy()
+        counts = design.covariates.in_use[GAP][periods] & (study.weights > 0)
         #: The subjects that count: those whose covariates the likelihood reads.
-        self.subjects = np.flatnonzero(counts & _is_complete(problem, frame, counts))
+        self.subjects = np.flatnonzero(counts & _is_complete(study, frame, counts))
         for name, slope in slopes.items():
             frame[name] = frame[name].to_numpy(float) + slope * (starts - follow_up.begins)
         columns = [column for p in design.predictors for column in (p.offset, *p.matrix.T)]
         keys = _codes(frame) if slopes else [c[periods] for c in [*columns, *design.group_codes]]
-        self._merge(keys if apart is None else [*keys, apart], self.subjects, problem.weights)
+        self._merge(keys if apart is None else [*keys, apart], self.subjects, study.weights)
         self._design, self._periods = design, periods[self.examples]
         self.labels: list[Hashable] = [AVERAGE]
         self.descriptions = [AVERAGE]
@@ -169,8 +122,8 @@ class Population:
             self._design = profile_design(design, frame.iloc[self.examples])
         return frame.iloc[self.examples]
 
-    def _of_profiles(self, problem: Problem, frame: pd.DataFrame) -> pd.DataFrame:
-        keys = _codes(frame[columns_read(problem, frame.columns)])
+    def _of_profiles(self, study: Study, frame: pd.DataFrame) -> pd.DataFrame:
+        keys = _codes(frame[columns_read(study, frame.columns)])
         self._merge(keys, np.arange(len(frame)), np.ones(len(frame)))
         self.labels, self.descriptions = list(frame.index), [str(label) for label in frame.index]
         varying = varying_columns(frame) or list(frame)
@@ -202,7 +155,7 @@ def _codes(frame: pd.DataFrame) -> list[NDArray]:
     return [pd.factorize(frame[name])[0] for name in frame]
 
 
-def _is_complete(problem: Problem, first_rows: pd.DataFrame, counts: NDArray) -> NDArray:
+def _is_complete(study: Study, first_rows: pd.DataFrame, counts: NDArray) -> NDArray:
     """Mask the subjects whose first row has every covariate, and report the others that count."""
     lacks = first_rows.isna() & counts[:, None]
     lacking, names = lacks.any(axis=1).to_numpy(), listing(lacks.columns[lacks.any()])
@@ -214,7 +167,7 @@ def _is_complete(problem: Problem, first_rows: pd.DataFrame, counts: NDArray) ->
     if lacking.any():
         warn(
             f"The average leaves out {count(lacking.sum(), 'subject')} whose first row lacks "
-            f"{names} ({listing(problem.panel.subjects[lacking], 3)}). It is biased if those "
+            f"{names} ({listing(study.panel.subjects[lacking], 3)}). It is biased if those "
             "differ from the rest: give profiles= with the values to predict at.",
             DataWarning,
         )

@@ -9,13 +9,14 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from pymc_ms._arguments import check_prob
 from pymc_ms._docstrings import documented
 from pymc_ms._messages import listing, show
 from pymc_ms.errors import ModelError
 from pymc_ms.plots._curves import Style, plot_curves, plot_points
 from pymc_ms.prediction._estimand import Estimand
 from pymc_ms.prediction._labels import places_by_value
-from pymc_ms.prediction._uncertainty import Values, check_prob, delta_band, draw_band
+from pymc_ms.prediction._uncertainty import Values, delta_band, draw_band
 
 
 def _index(labels: Any) -> NDArray:

@@ -2,13 +2,12 @@
 
 import threading
 from collections.abc import Callable, Iterable
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms._messages import warn
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import FitWarning
 from pymc_ms.families._exponential import Exponential
 from pymc_ms.graph import States
@@ -17,16 +16,16 @@ from pymc_ms.kernels.renewal._solver import Renewal, make_units, reachable
 from pymc_ms.kernels.renewal._work import Settings
 from pymc_ms.prediction._closed_forms import constant_rates, product, without_horizon
 from pymc_ms.prediction._estimand import Point
-from pymc_ms.prediction._population import Population, is_dated, parameters_with_new_groups
+from pymc_ms.prediction._population import Population
 
 #: Where hazards change with time, a far horizon is approached in steps: from this many mean
 #: follow-ups, by this factor, and for no horizon this many times; or fewer, if nothing changes.
 _FIRST_REACH, _FURTHER, _MOST_STEPS, _STEADY_STEPS = 16.0, 8.0, 13, 5
 
 
-def remembers_events(problem: Problem) -> bool:
+def remembers_events(study: Study) -> bool:
     """Whether a hazard depends on a time before its state's entry, which the solver cannot hold."""
-    return any(hazard.event_slots for hazard in problem.design.hazards)
+    return any(hazard.event_slots for hazard in study.design.hazards)
 
 
 class Projection:
@@ -38,17 +37,17 @@ class Projection:
 
     def __init__(
         self,
-        problem: Problem,
+        study: Study,
         population: Population,
         accuracy: float,
         *,
         discount: float = 0.0,
         survives: bool = True,
     ) -> None:
-        self._process, self._graph = problem.design.process, problem.graph
-        self._population, self._span = population, problem.exposure.span
+        self._process, self._graph = study.design.process, study.graph
+        self._population, self._span = population, study.exposure.span
         self._settings = Settings(float(discount), min(10 * accuracy, 2e-5), self._span, survives)
-        self._is_homogeneous = not is_dated(problem) and population.growth is None
+        self._is_homogeneous = not study.is_dated and population.growth is None
         self._is_constant = self._is_homogeneous and all(
             h.family.is_a(Exponential) and h.is_memoryless for h in self._process.hazards
         )
@@ -69,7 +68,7 @@ class Projection:
                 kinks: list[NDArray] = []
                 if growth is not None:
                     design, unit, edges, kinks = growth.pieces(*ends)
-                    parameters, layout = partial(parameters_with_new_groups, design), (unit, edges)
+                    parameters, layout = design.parameters_with_new_groups, (unit, edges)
                 units = make_units(self._process, self._population.starts, layout, kinks)
                 solver = Renewal(self._process, units, self._settings, self._report)
                 self._solvers[key] = solver, parameters

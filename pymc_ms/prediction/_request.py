@@ -10,17 +10,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_ms._messages import count, listing, show, suggestion, warn
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import DataError, FitWarning, ModelError
 from pymc_ms.prediction._estimand import read_number
 from pymc_ms.prediction._growth import grows_in_a_mixture
-from pymc_ms.prediction._population import (
-    Population,
-    columns_read,
-    default_start,
-    is_dated,
-    read_profiles,
-)
+from pymc_ms.prediction._population import Population, columns_read, read_profiles
 
 
 class Request(NamedTuple):
@@ -34,42 +28,42 @@ class Request(NamedTuple):
     duration: float | None = None
 
 
-def origins_of(problem: Problem, request: Request, matter: bool, remedy: str = "start=") -> NDArray:
+def origins_of(study: Study, request: Request, matter: bool, remedy: str = "start=") -> NDArray:
     """Each fitted subject's origin; or one for all, with a warning if it is a guess."""
-    earliest, latest = problem.origin_range
-    if request.profiles is None and problem.has_data:
-        return problem.histories.times[problem.histories.bounds[:-1]]
+    earliest, latest = study.origin_range
+    if request.profiles is None and study.has_data:
+        return study.histories.times[study.histories.bounds[:-1]]
     if matter and earliest < latest:
         warn(
             f"The subjects' origins range from {earliest:g} to {latest:g}, and a profile has none "
-            f"of its own. It is taken to enter its first state at {default_start(problem):g} on "
+            f"of its own. It is taken to enter its first state at {study.default_start:g} on "
             f"the panel's scale. Give {remedy} to say what is meant.",
             FitWarning,
         )
-    return np.array([default_start(problem)])
+    return np.array([study.default_start])
 
 
-def read_starts(problem: Problem, request: Request, is_relative: bool) -> NDArray:
+def read_starts(study: Study, request: Request, is_relative: bool) -> NDArray:
     """By fitted subject, or one for all. ``is_relative`` says that times count from there."""
     if not isinstance(request.since_start, bool | np.bool_):
         raise ModelError(f"since_start= is True or False, not {request.since_start!r}.")
     if request.start is None:
-        return origins_of(problem, request, is_dated(problem) or not is_relative)
+        return origins_of(study, request, study.is_dated or not is_relative)
     return np.array([read_number(request.start, "start")])
 
 
-def check_clock(problem: Problem, times: NDArray, cause: str) -> None:
+def check_clock(study: Study, times: NDArray, cause: str) -> None:
     """Refuse a time before 0, if a clock reads the panel's time."""
-    if times.min() < 0 and any(h.family.clock == "forward" for h in problem.design.hazards):
+    if times.min() < 0 and any(h.family.clock == "forward" for h in study.design.hazards):
         raise ModelError(f"{cause} leads back to {times.min():g}, but a forward clock starts at 0.")
 
 
 def counts_from_start(
-    problem: Problem, request: Request, starts: NDArray, times: NDArray, option: str
+    study: Study, request: Request, starts: NDArray, times: NDArray, option: str
 ) -> bool:
     """Whether some times count from the starts. Those that come before a start are reported."""
     is_horizon = option == "horizon"
-    own = starts[problem.weights > 0] if len(starts) > 1 else starts
+    own = starts[study.weights > 0] if len(starts) > 1 else starts
     if request.since_start or np.ptp(own) == 0:
         begin = 0.0 if request.since_start else own[0]
         if times.min() < begin or (is_horizon and times.min() == begin):
@@ -86,7 +80,7 @@ def counts_from_start(
     spread = f"the subjects' origins, which range from {own.min():g} to {own.max():g}"
     is_early = times.max() <= own.min() if is_horizon else times.max() < own.min()
     if is_early and times.min() >= 0:
-        counts_from_start(problem, request._replace(since_start=True), starts, times, option)
+        counts_from_start(study, request._replace(since_start=True), starts, times, option)
         warn(
             f"{option}= lies before {spread}, so it is taken to count from each subject's own "
             "origin. Pass since_start=True to say so, or give times on the panel's scale.",
@@ -105,7 +99,7 @@ def counts_from_start(
 
 
 def population_for(
-    problem: Problem,
+    study: Study,
     request: Request,
     starts: NDArray,
     is_relative: bool,
@@ -113,26 +107,26 @@ def population_for(
 ) -> Population:
     """The units. Those that differ only in their starts are merged, where that changes nothing."""
     profiles = read_profiles(request.profiles)
-    slopes = read_slopes(problem, request.advance)
-    check_clock(problem, starts, "The start")
+    slopes = read_slopes(study, request.advance)
+    check_clock(study, starts, "The start")
     if profiles is not None:
         if request.advance is None:
-            _warn_of_drift(problem)
-        slopes = _in_profiles(problem, profiles, slopes, starts[0], is_relative)
-        return Population(problem, profiles, starts=starts, slopes=slopes)
-    on_calendar = is_dated(problem) or any(f.clock == "forward" for f in problem.families)
-    keys = [np.zeros(len(problem.weights)) + starts * (on_calendar or not is_relative)]
+            _warn_of_drift(study)
+        slopes = _in_profiles(study, profiles, slopes, starts[0], is_relative)
+        return Population(study, profiles, starts=starts, slopes=slopes)
+    on_calendar = study.is_dated or any(f.clock == "forward" for f in study.specification.families)
+    keys = [np.zeros(len(study.weights)) + starts * (on_calendar or not is_relative)]
     population = Population(
-        problem, None, np.column_stack(keys + (apart or [])), starts=starts, slopes=slopes
+        study, None, np.column_stack(keys + (apart or [])), starts=starts, slopes=slopes
     )
-    _warn_of_changes(problem, [*slopes, *problem.design.covariates.advancing])
+    _warn_of_changes(study, [*slopes, *study.design.covariates.advancing])
     return population
 
 
-def read_slopes(problem: Problem, advance: Any) -> dict[Hashable, float]:
+def read_slopes(study: Study, advance: Any) -> dict[Hashable, float]:
     """The slope of each column that is to advance."""
-    covariates = problem.design.covariates
-    read = columns_read(problem, covariates.rows.columns)
+    covariates = study.design.covariates
+    read = columns_read(study, covariates.rows.columns)
     if advance is None:
         found = {name: slope for name, slope in covariates.advancing.items() if name in read}
         if held := [name for name in found if covariates.is_categorical(name)]:
@@ -160,7 +154,7 @@ def read_slopes(problem: Problem, advance: Any) -> dict[Hashable, float]:
                 f"{slope!r} for {show(name)}."
             )
     slopes = {name: float(slope) for name, slope in advance.items() if slope}
-    if slopes and grows_in_a_mixture(problem.design) and slopes != read_slopes(problem, None):
+    if slopes and grows_in_a_mixture(study.design) and slopes != read_slopes(study, None):
         raise ModelError(
             "With branching= and Model(advance=True), covariates grow as they do in the data, or "
             "not at all. Leave advance= out, or pass advance={}."
@@ -169,14 +163,14 @@ def read_slopes(problem: Problem, advance: Any) -> dict[Hashable, float]:
 
 
 def _in_profiles(
-    problem: Problem,
+    study: Study,
     profiles: pd.DataFrame,
     slopes: Mapping[Hashable, float],
     start: float,
     is_relative: bool,
 ) -> dict[Hashable, float]:
     """The slopes under the profiles' own names. The time column is filled in, if it is absent."""
-    found, time = {}, problem.panel.time_column
+    found, time = {}, study.panel.time_column
     for name, slope in slopes.items():
         alike = [c for c in profiles if str(c).casefold() == str(name).casefold()]
         if not alike and name == time:
@@ -188,19 +182,19 @@ def _in_profiles(
                     f"{show(own)} advances with time, so each profile needs a number for it; got "
                     f"{listing(profiles[own][~np.isfinite(values)])}."
                 )
-            if is_dated(problem) or not is_relative:
-                _warn_of_start(problem, name, values, start)
+            if study.is_dated or not is_relative:
+                _warn_of_start(study, name, values, start)
             found[own] = slope
     return found
 
 
-def _warn_of_start(problem: Problem, name: Hashable, values: NDArray, start: float) -> None:
+def _warn_of_start(study: Study, name: Hashable, values: NDArray, start: float) -> None:
     """On an age scale, a covariate that is the age says when a profile starts. So does start=."""
-    covariates = problem.design.covariates
-    is_staggered = np.ptp(problem.panel.times[problem.panel.bounds[:-1]]) > 0
-    if name == problem.panel.time_column:
-        expected, slack = start, 1e-9 * problem.exposure.span
-    elif problem.has_data and name in covariates.advancing and (is_dated(problem) or is_staggered):
+    covariates = study.design.covariates
+    is_staggered = np.ptp(study.panel.times[study.panel.bounds[:-1]]) > 0
+    if name == study.panel.time_column:
+        expected, slack = start, 1e-9 * study.exposure.span
+    elif study.has_data and name in covariates.advancing and (study.is_dated or is_staggered):
         assert covariates.times is not None
         slope, own = covariates.advancing[name], covariates.rows[name].to_numpy(float)
         offsets = own - slope * covariates.times
@@ -219,11 +213,11 @@ def _warn_of_start(problem: Problem, name: Hashable, values: NDArray, start: flo
         )
 
 
-def _warn_of_changes(problem: Problem, advancing: list[Hashable]) -> None:
+def _warn_of_changes(study: Study, advancing: list[Hashable]) -> None:
     """The average holds each covariate at its first value, which later rows may contradict."""
-    histories, rows = problem.histories, problem.design.covariates.rows
+    histories, rows = study.histories, study.design.covariates.rows
     subject, changing = histories.subject_of[histories.starts_gap], {}
-    for name in columns_read(problem, rows.columns):
+    for name in columns_read(study, rows.columns):
         if name not in advancing:
             distinct = rows[name][histories.starts_gap].groupby(subject).nunique()
             changing[name] = int((distinct > 1).sum())
@@ -237,13 +231,13 @@ def _warn_of_changes(problem: Problem, advancing: list[Hashable]) -> None:
         )
 
 
-def _warn_of_drift(problem: Problem) -> None:
+def _warn_of_drift(study: Study) -> None:
     """A column that was computed from age moves one way with time, but along no common line."""
-    histories, covariates, drifting = problem.histories, problem.design.covariates, []
+    histories, covariates, drifting = study.histories, study.design.covariates, []
     gaps = np.flatnonzero(histories.starts_gap & np.roll(histories.starts_gap, -1))
     gaps = gaps[histories.rows[gaps] != histories.rows[gaps + 1]]
     subject = histories.subject_of[gaps]
-    for name in columns_read(problem, covariates.rows.columns) if problem.has_data else ():
+    for name in columns_read(study, covariates.rows.columns) if study.has_data else ():
         values = covariates.rows[name]
         if name in covariates.advancing or values.dtype.kind not in "iuf" or values.nunique() < 10:
             continue

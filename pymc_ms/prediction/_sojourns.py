@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
 from pymc_ms.kernels.renewal._solver import Stay
 from pymc_ms.kernels.sojourns._sojourns import Sojourns
 from pymc_ms.prediction._beginning import averaged
 from pymc_ms.prediction._estimand import Estimand, Evaluator, Point, read_times
-from pymc_ms.prediction._population import is_dated
 from pymc_ms.prediction._projection import Projection
 from pymc_ms.prediction._request import Request, population_for, read_starts
 
@@ -32,21 +31,21 @@ class Stays:
     With ``on_clocks``, the start plays no part for a hazard that only reads a forward clock.
     """
 
-    def __init__(self, problem: Problem, request: Request, on_clocks: bool = False) -> None:
-        self._problem, self._graph, self._hazards = problem, problem.graph, problem.design.hazards
-        self._since_start, process = bool(request.since_start), problem.design.process
-        is_free = on_clocks and not problem.design.covariates.advancing and not request.advance
+    def __init__(self, study: Study, request: Request, on_clocks: bool = False) -> None:
+        self._study, self._graph, self._hazards = study, study.graph, study.design.hazards
+        self._since_start, process = bool(request.since_start), study.design.process
+        is_free = on_clocks and not study.design.covariates.advancing and not request.advance
         is_free &= all(self._from_zero(edge) or self._ignores_entry(edge) for edge in self._edges)
         if is_free and request.start is None:
             request = request._replace(start=0.0)
-        starts = read_starts(problem, request, True)
-        self._population = population_for(problem, request, starts, True)
+        starts = read_starts(study, request, True)
+        self._population = population_for(study, request, starts, True)
         self._transient = [state for state, exits in enumerate(self._graph.exits) if exits]
         #: The families' own cumulative hazards, where those are the model's.
         self._tables: Sojourns | None = None
         is_plain = not (isinstance(process.piecewise, np.ndarray) or self._population.growth)
         is_plain &= not any(hazard.time_effects for hazard in self._hazards)
-        if is_plain and not (is_dated(problem) and np.ptp(self._population.starts)):
+        if is_plain and not (study.is_dated and np.ptp(self._population.starts)):
             self._tables = Sojourns(process)
 
     @property
@@ -83,10 +82,10 @@ class Stays:
         """``evaluate`` gives values by unit."""
 
         def prepare(points: Sequence[Point], accuracy: float) -> Evaluator:
-            projection = Projection(self._problem, self._population, accuracy, survives=survives)
+            projection = Projection(self._study, self._population, accuracy, survives=survives)
             return lambda point: evaluate(projection, point)
 
-        return averaged(name, self._problem, self._population, coords, prepare, scale, counted_from)
+        return averaged(name, self._study, self._population, coords, prepare, scale, counted_from)
 
     def _of_averages(
         self, estimand: Estimand, evaluate: Callable[[Projection, Point], NDArray]
@@ -94,7 +93,7 @@ class Stays:
         """For a quantity that is no average itself. ``evaluate`` gives values by profile."""
 
         def prepare(points: Sequence[Point], accuracy: float) -> Evaluator:
-            projection = Projection(self._problem, self._population, accuracy)
+            projection = Projection(self._study, self._population, accuracy)
             return lambda point: evaluate(projection, point)
 
         return estimand._replace(prepare=prepare)
@@ -250,7 +249,7 @@ class Stays:
         if not len(levels):
             return np.empty((len(population.labels), 0))
         factor = 16 if self._tables is not None else 4
-        top, width = np.log(self._problem.exposure.span) + 64, 512.0
+        top, width = np.log(self._study.exposure.span) + 64, 512.0
         size = 1 if population.is_average else len(population.starts)
         low = np.full((size, len(levels), 1), top - width)
         while width > 1e-8:

@@ -13,13 +13,13 @@ from scipy.special import softmax
 from pymc_ms.backend._builder import subject_labels
 from pymc_ms.data._observations import Observation
 from pymc_ms.data._rows import PanelData
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.graph import StateGraph
+from pymc_ms.likelihood._invented import History, InventedHistories, joined
 from pymc_ms.prediction._estimand import Estimand, Evaluator, Point, Prepare, read_times
 from pymc_ms.prediction._extrapolation import AdvancingForecast, advancing_row
-from pymc_ms.prediction._forecast import Forecast, History
 from pymc_ms.prediction._growth import Growth
-from pymc_ms.prediction._population import columns_read, parameters_with_new_groups
+from pymc_ms.prediction._population import columns_read
 from pymc_ms.prediction._request import read_slopes
 
 
@@ -38,10 +38,10 @@ def _with_state(
     return History(seen, [*times[:at], time, *times[at:]], [*rows[:at], row, *rows[at:]])
 
 
-def _growth_from_last_rows(problem: Problem, slopes: Mapping[Hashable, float]) -> Growth:
+def _growth_from_last_rows(study: Study, slopes: Mapping[Hashable, float]) -> Growth:
     """Each subject's latest covariates, with those that advance moved on to its last row."""
-    covariates, histories = problem.design.covariates, problem.histories
-    rows = covariates.rows[columns_read(problem, covariates.rows.columns)].copy()
+    covariates, histories = study.design.covariates, study.histories
+    rows = covariates.rows[columns_read(study, covariates.rows.columns)].copy()
     assert covariates.times is not None
     for name, slope in slopes.items():
         rows[name] = rows[name].to_numpy(float) - slope * covariates.times
@@ -49,18 +49,18 @@ def _growth_from_last_rows(problem: Problem, slopes: Mapping[Hashable, float]) -
     frame = rows.groupby(histories.subject_of).ffill().iloc[last].copy()
     for name, slope in slopes.items():
         frame[name] = frame[name] + slope * histories.times[last]
-    return Growth(problem.design, frame, slopes, problem.exposure.span)
+    return Growth(study.design, frame, slopes, study.exposure.span)
 
 
-def predict(fitted: Problem, panel: PanelData, times: Any, advance: Any) -> Estimand:
+def predict(fitted: Study, panel: PanelData, times: Any, advance: Any) -> Estimand:
     """By subject, time and state. Before a subject's origin or first row it is NaN."""
     times = read_times(times, -np.inf)
-    problem = fitted.on(panel, onwards=True)
-    histories, graph, periods = problem.histories, problem.graph, problem.design.covariates.periods
+    study = fitted.on(panel, onwards=True)
+    histories, graph, periods = study.histories, study.graph, study.design.covariates.periods
     plain = [seen._replace(conditions=False) for seen in histories.observations]
-    ends, slopes = histories.times[histories.bounds[1:] - 1], read_slopes(problem, advance)
+    ends, slopes = histories.times[histories.bounds[1:] - 1], read_slopes(study, advance)
     # A likelihood that lets covariates grow does so after the last row too.
-    is_built_in = problem.design.covariates.grows
+    is_built_in = study.design.covariates.grows
     advances = (advance is not None if is_built_in else bool(slopes)) and times.max() > ends.min()
 
     def invented() -> Iterator[History]:
@@ -79,11 +79,13 @@ def predict(fitted: Problem, panel: PanelData, times: Any, advance: Any) -> Esti
             return softmax(loglik.reshape(-1, len(times), len(graph.labels)), axis=-1)
 
     if advances:
-        growth = _growth_from_last_rows(problem, slopes)
-        advancing = AdvancingForecast(problem, list(invented()), growth, ends, relative=True)
+        growth = _growth_from_last_rows(study, slopes)
+        advancing = AdvancingForecast(study, list(invented()), growth, ends, relative=True)
         prepare: Prepare = partial(advancing.prepare, finish)
     else:
-        prepare = partial(_held, problem, Forecast(problem, invented(), relative=True), finish)
+        prepare = partial(
+            _held, study, InventedHistories(study, joined(invented()), relative=True), finish
+        )
     labels = subject_labels(panel.subjects)
     coords = {"subject": labels, "time": times, "state": graph.labels}
     names, time_label = [str(label) for label in labels], str(panel.time_column)
@@ -91,12 +93,12 @@ def predict(fitted: Problem, panel: PanelData, times: Any, advance: Any) -> Esti
 
 
 def _held(
-    problem: Problem,
-    forecast: Forecast,
+    study: Study,
+    forecast: InventedHistories,
     finish: Callable[[NDArray], NDArray],
     points: Sequence[Point],
     accuracy: float,
 ) -> Evaluator:
-    parameters = partial(parameters_with_new_groups, problem.design)
+    parameters = study.design.parameters_with_new_groups
     rule = forecast.rule([parameters(*point) for point in points], accuracy)
     return lambda point: finish(forecast(parameters(*point), rule))

@@ -136,13 +136,6 @@ def _evaluate(estimand: Estimand, points: list[Any], accuracy: float) -> NDArray
     return values
 
 
-def check_prob(prob: float) -> float:
-    """Refuse what is no probability of an interval."""
-    if not 0 < prob < 1:
-        raise ModelError(f"prob= must lie between 0 and 1, such as 0.95; got {prob!r}.")
-    return prob
-
-
 def draw_band(draws: NDArray, prob: float) -> dict[str, NDArray]:
     """The sd and the equal-tailed limits."""
     flat, tails = draws.reshape(-1, *draws.shape[2:]), [(1 - prob) / 2, (1 + prob) / 2]

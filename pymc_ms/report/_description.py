@@ -6,7 +6,7 @@ from pymc_ms._messages import count, show
 from pymc_ms.backend._spline_prior import SMOOTHING_SPREAD, usual_log_smoothing
 from pymc_ms.backend._variables import SD_SCALE
 from pymc_ms.design._design import SD, SMOOTHING
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.kernels._choice import is_markov
 from pymc_ms.kernels._packing import NONE
 from pymc_ms.priors._elicit import Between
@@ -20,13 +20,13 @@ class Text(str):
         return str(self)
 
 
-def headline(problem: Problem) -> str:
+def headline(study: Study) -> str:
     """The size of a model."""
     sizes = (
-        count(len(problem.graph.labels), "state"),
-        count(len(problem.graph.edges), "transition"),
-        count(len(problem.design.names), "free coefficient"),
-        count(len(problem.weights), "subject"),
+        count(len(study.graph.labels), "state"),
+        count(len(study.graph.edges), "transition"),
+        count(len(study.design.names), "free coefficient"),
+        count(len(study.weights), "subject"),
     )
     return ", ".join(sizes)
 
@@ -35,8 +35,8 @@ def _show(dist: object) -> str:
     return repr(dist) if isinstance(dist, Between) else str_for_dist(dist).rpartition(" ~ ")[2]
 
 
-def _priors_as_text(problem: Problem, priors: Priors) -> dict[str, str]:
-    design, scaling = problem.design, problem.scaling
+def _priors_as_text(study: Study, priors: Priors) -> dict[str, str]:
+    design, scaling = study.design, study.scaling
     centred = {index for centring in scaling.centrings.values() for index in centring.intercept}
     text = {
         index: f"Normal({mean + 0:.3g}, {sd:.3g})  default"
@@ -62,8 +62,8 @@ def _priors_as_text(problem: Problem, priors: Priors) -> dict[str, str]:
     return {design.names[index]: line for index, line in text.items()}
 
 
-def _about_advancing(problem: Problem) -> list[str]:
-    parts, covariates = problem.design.parts, problem.design.covariates
+def _about_advancing(study: Study) -> list[str]:
+    parts, covariates = study.design.parts, study.design.covariates
     columns = dict.fromkeys(column for part in parts for column in part.advancing)
     if not columns:
         return []
@@ -77,17 +77,17 @@ def _about_advancing(problem: Problem) -> list[str]:
     return [f"Covariates that advance, per unit of time: {slopes}. {treatment}"]
 
 
-def describe(problem: Problem, priors: Priors) -> Text:
+def describe(study: Study, priors: Priors) -> Text:
     """Each transition's family, and each coefficient's prior or constraint."""
-    design, prior_of = problem.design, _priors_as_text(problem, priors)
+    design, prior_of = study.design, _priors_as_text(study, priors)
     width = max(map(len, design.constraints), default=0)
     kind = "Markov" if is_markov(design.process) else "Semi-Markov"
-    lines = [f"{kind} model: {headline(problem)}; tol={problem.tol:g}", repr(problem.panel)]
+    lines = [f"{kind} model: {headline(study)}; tol={study.tol:g}", repr(study.panel)]
     if (frozen := design.process.piecewise) is not None:
         where = "each visit" if isinstance(frozen, str) else "the points of a grid"
         lines.append(f"Hazards are frozen at {where}.")
-    lines += _about_advancing(problem)
-    named = zip(problem.graph.edge_names, design.hazards, strict=True)
+    lines += _about_advancing(study)
+    named = zip(study.graph.edge_names, design.hazards, strict=True)
     titles = {edge: f"{name}: {hazard.family!r}" for edge, (name, hazard) in enumerate(named)}
     if any(part.edge == NONE for part in design.parts):
         titles[NONE] = "Misclassification and first states, as log odds"

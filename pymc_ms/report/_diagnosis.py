@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms._messages import listing
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.inference import _warnings as fit_warnings
 from pymc_ms.inference._result import ML, POSTERIOR, Result
 from pymc_ms.report._description import Text
 
 
-def diagnose(problem: Problem, result: Result, contraction: NDArray | None) -> Text:
+def diagnose(study: Study, result: Result, contraction: NDArray | None) -> Text:
     """``contraction`` is by searched coefficient, where there are priors."""
 
     def warned(*words: str) -> list[str]:
@@ -37,14 +37,14 @@ def diagnose(problem: Problem, result: Result, contraction: NDArray | None) -> T
         ]
     sections["Rival optima"] = warned("another mode") or rivals
     sections["Quadrature error"] = warned("estimated error") or [
-        f"Fine. It is about {result.quadrature_error:.1g}, within tol={problem.tol:g}."
+        f"Fine. It is about {result.quadrature_error:.1g}, within tol={study.tol:g}."
     ]
-    sections["Sparse transitions"] = fit_warnings.about_sparseness(
-        problem, result.method != ML
-    ) or [f"Fine. Each has over {fit_warnings.FEW_EVENTS} events."]
+    sections["Sparse transitions"] = fit_warnings.about_sparseness(study, result.method != ML) or [
+        f"Fine. Each has over {fit_warnings.FEW_EVENTS} events."
+    ]
     uninformed = warned("weakly identified")
     if contraction is not None and (contraction < 0.5).any():
-        names = np.array(problem.design.names[: len(contraction)])[contraction < 0.5]
+        names = np.array(study.design.names[: len(contraction)])[contraction < 0.5]
         uninformed.append(
             f"The prior gives over half of the precision of {listing(names, 12)}. Check that you "
             "believe those priors, and see how results change with others."

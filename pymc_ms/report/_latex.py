@@ -8,7 +8,7 @@ import networkx as nx
 
 from pymc_ms._messages import count
 from pymc_ms.data._observations import Observation, group_patterns
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
 
 _MOST_PATHS = 100
@@ -69,8 +69,8 @@ def _term(path: list[int], seen: dict[int, bool], is_final: bool) -> str:
     return " ".join([*integrals, r"\, ".join(factors) or "1", *variables])
 
 
-def _formula(problem: Problem, kind: _Type, unseen: frozenset[int]) -> str:
-    graph, seen = problem.graph, dict(kind[0])
+def _formula(study: Study, kind: _Type, unseen: frozenset[int]) -> str:
+    graph, seen = study.graph, dict(kind[0])
     open_graph = graph.digraph.subgraph(unseen | set(seen) | kind[1])
     start = kind[0][0][0]
     found = (
@@ -94,8 +94,8 @@ def _formula(problem: Problem, kind: _Type, unseen: frozenset[int]) -> str:
     )
 
 
-def _definitions(problem: Problem) -> list[str]:
-    graph, hazards = problem.graph, problem.design.hazards
+def _definitions(study: Study) -> list[str]:
+    graph, hazards = study.graph, study.design.hazards
     states = ", ".join(f"{index + 1} = {escape(label)}" for index, label in enumerate(graph.labels))
     lines = [
         rf"\noindent The states are {states}. A subject enters its first state at time $o$, is "
@@ -125,9 +125,9 @@ def _definitions(problem: Problem) -> list[str]:
     return lines
 
 
-def to_latex(problem: Problem) -> str:
+def to_latex(study: Study) -> str:
     """Paragraphs and formulas that need no package."""
-    graph, histories, process = problem.graph, problem.histories, problem.design.process
+    graph, histories, process = study.graph, study.histories, study.design.process
     patterns, which = group_patterns(histories.codes, histories.bounds)
     rows = [[histories.observations[code] for code in pattern] for pattern in patterns]
     living = graph.states - graph.absorbing
@@ -148,7 +148,7 @@ def to_latex(problem: Problem) -> str:
     # A stay that is watched, or an exact state, leaves no room for unseen states.
     unseen = [frozenset().union(*(s.unseen for s in own if not s.conditions)) for own in rows]
     kinds = Counter((_type_of(rows[pattern]), unseen[pattern]) for pattern in which)
-    lines = _definitions(problem)
+    lines = _definitions(study)
     for (kind, hidden), size in sorted(kinds.items(), key=lambda item: item[0][0][0]):
         names = ", ".join(
             escape(graph.labels[s]) + " (at its exact time)" * exact for s, exact in kind[0]
@@ -157,7 +157,7 @@ def to_latex(problem: Problem) -> str:
         lines += [
             "",
             rf"\noindent\textbf{{Seen in {names}{ending}}} ({count(size, 'subject')}):",
-            _formula(problem, kind, hidden),
+            _formula(study, kind, hidden),
         ]
     if any(seen.conditions for seen in histories.observations):
         lines += [

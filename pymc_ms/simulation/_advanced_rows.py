@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_ms.design._advancing import find_advancing
 from pymc_ms.design._covariates import Covariates
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 
 _MOST_DECIMALS = 4
 
@@ -16,9 +16,9 @@ _MOST_DECIMALS = 4
 class AdvancedRows:
     """Copies of a panel's rows in which the columns that advance with time have done so."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, panel = problem, problem.panel
-        covariates = problem.design.covariates
+    def __init__(self, study: Study) -> None:
+        self._study, panel = study, study.panel
+        covariates = study.design.covariates
         keys = panel.subject_column, panel.time_column, panel.state_column
         taken = [*keys, *panel.columns.values(), *covariates.rows.columns]
         others = [name for name in panel.rows.columns if name not in taken]
@@ -27,7 +27,7 @@ class AdvancedRows:
 
     def frame(self, rows: NDArray, times: NDArray) -> pd.DataFrame:
         """These rows of the panel, at these times."""
-        panel = self._problem.panel
+        panel = self._study.panel
         frame = panel.rows.iloc[rows].reset_index(drop=True)
         frame[panel.time_column] = times
         if (is_moved := times != panel.times[rows]).any():
@@ -42,13 +42,13 @@ class AdvancedRows:
         self, coefficients: NDArray, source: NDArray, times: NDArray, use: str
     ) -> NDArray:
         """The parameters for one ``use`` of the rows behind some positions, at these times."""
-        frame = self.frame(self._problem.histories.rows[source], times)
-        design = self._problem.design.on(Covariates.of_profiles(frame, [use]))
+        frame = self.frame(self._study.histories.rows[source], times)
+        design = self._study.design.on(Covariates.of_profiles(frame, [use]))
         return design.parameters(coefficients)
 
     def _advanced(self, name: Hashable, rows: NDArray, times: NDArray) -> NDArray:
         """On each subject's own line; and rounded, if the real values are."""
-        panel, slope = self._problem.panel, self._slopes[name]
+        panel, slope = self._study.panel, self._slopes[name]
         values = panel.rows[name].to_numpy(float, na_value=np.nan)
         levels = values - slope * panel.times
         low, high = (pick.reduceat(levels, panel.bounds[:-1]) for pick in (np.fmin, np.fmax))

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from pymc_ms.data._columns import CONTINUOUS
 from pymc_ms.data._follow_up import FollowUp, rounded
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.graph import States
 from pymc_ms.kernels._process import Process
 from pymc_ms.simulation._schedule_tree import ScheduleTree
@@ -47,13 +47,13 @@ def certain_ends(process: Process) -> States:
     return absorbing.difference(*(pair for pair in process.errors if not absorbing >= set(pair)))
 
 
-def closing_states(problem: Problem) -> States:
+def closing_states(study: Study) -> States:
     """The states that end follow-up once they are recorded.
 
     An absorbing state that can be misread does so only if it did in the real data.
     """
-    graph, histories, process = problem.graph, problem.histories, problem.design.process
-    follow_up = FollowUp(graph, histories, problem.weights)
+    graph, histories, process = study.graph, study.histories, study.design.process
+    follow_up = FollowUp(graph, histories, study.weights)
     is_early = follow_up.lengths < follow_up.lengths.max() * (1 - 1e-9)
     closing = set(certain_ends(process))
     for state in graph.absorbing & {state for pair in process.errors for state in pair}:
@@ -69,12 +69,12 @@ def closing_states(problem: Problem) -> States:
 class Donors:
     """The real schedule of visits, as far as the rows reveal it."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._histories = histories = problem.histories
-        self._weights, self._n_states = problem.weights, len(problem.graph.labels)
-        self.follow_up = follow_up = FollowUp(problem.graph, histories, problem.weights)
+    def __init__(self, study: Study) -> None:
+        self._histories = histories = study.histories
+        self._weights, self._n_states = study.weights, len(study.graph.labels)
+        self.follow_up = follow_up = FollowUp(study.graph, histories, study.weights)
         self._subject, first, last = histories.subject_of, follow_up.first, follow_up.last
-        self._span, self.closing = follow_up.lengths.max(), closing_states(problem)
+        self._span, self.closing = follow_up.lengths.max(), closing_states(study)
         shown = [seen.reading or seen.states for seen in histories.observations]
         positions, codes = np.arange(len(histories.times)), histories.codes
         is_first, is_last = np.isin(positions, first), ~histories.starts_gap
@@ -85,7 +85,7 @@ class Donors:
         #: By position: a move, which nobody planned; and one that ended follow-up.
         self.is_move = is_jump & (positions > first[self._subject]) & (is_closing | ~is_last)
         self.is_cut = self.is_move & is_closing
-        is_visit = ~self.is_move & ~problem.panel.blank[histories.rows]
+        is_visit = ~self.is_move & ~study.panel.blank[histories.rows]
         #: By position: a row of the plan.
         self.is_planned = is_first | (is_last & ~self.is_cut) | is_visit
         self.is_planned &= positions >= first[self._subject]
@@ -105,10 +105,10 @@ class Donors:
             self.is_planned & ~is_closing & (self._weights[self._subject] > 0)
         )
         #: Whether rows stand for watched stretches or events, and not for visits.
-        self.is_watched = problem.panel.events is not None or bool(
-            (problem.panel.obstypes == CONTINUOUS).any()
+        self.is_watched = study.panel.events is not None or bool(
+            (study.panel.obstypes == CONTINUOUS).any()
         )
-        covariates = problem.design.covariates
+        covariates = study.design.covariates
         self._covariates, self._slopes = _as_numbers(covariates.rows, covariates.advancing)
         self._keys = self._subject + 1j * histories.times
         self._real_times = np.unique(histories.times[self.is_planned])

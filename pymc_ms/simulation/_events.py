@@ -8,29 +8,29 @@ from pymc_ms.data._event_rows import BY_LATER, HAPPENED, NOW, UNKNOWN
 from pymc_ms.data._follow_up import FollowUp
 from pymc_ms.data._panel import unused_name
 from pymc_ms.data._rows import PanelData, rows_of_events
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import DataWarning
 from pymc_ms.simulation._paths import Paths
 from pymc_ms.simulation._planned_visits import Schedule
 
 
-def observe_events(problem: Problem, schedule: Schedule, paths: Paths) -> PanelData:
+def observe_events(study: Study, schedule: Schedule, paths: Paths) -> PanelData:
     """An event that is ever seen exactly is watched until the last row that tells of it.
 
     Any other is seen at the rows that tell of it, which are all the visits that the data reveal.
     """
-    panel, histories, rows = problem.panel, problem.histories, problem.panel.events
+    panel, histories, rows = study.panel, study.histories, study.panel.events
     assert rows is not None
-    first, subject, size = schedule.bounds[:-1], schedule.subject, len(problem.weights)
+    first, subject, size = schedule.bounds[:-1], schedule.subject, len(study.weights)
     times = {}
     for event in rows.events:
-        has = np.array([event in events_in(label) for label in problem.graph.labels])[paths.states]
+        has = np.array([event in events_in(label) for label in study.graph.labels])[paths.states]
         times[event] = np.full(size, np.inf)
         np.minimum.at(times[event], paths.subject[has], paths.times[has])
     end = np.min([np.full(size, np.inf), *(times[event] for event in rows.terminal)], axis=0)
     names = [panel.time_column, panel.state_column]
     frame = panel.rows.iloc[histories.bounds[:-1]].drop(columns=names).reset_index(drop=True)
-    entries = FollowUp(problem.graph, histories, problem.weights).begins
+    entries = FollowUp(study.graph, histories, study.weights).begins
 
     def add(name: str, values: object) -> str:
         frame[name := unused_name(name, frame.columns)] = values

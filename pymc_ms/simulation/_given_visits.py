@@ -8,10 +8,9 @@ import pandas as pd
 
 from pymc_ms.data._panel import Panel, data_of
 from pymc_ms.data._rows import PanelData
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import DataError
 from pymc_ms.graph import States
-from pymc_ms.prediction._population import usual_first_state
 from pymc_ms.simulation._advanced_rows import AdvancedRows
 from pymc_ms.simulation._donors import closing_states
 
@@ -19,9 +18,9 @@ _ROW = "row of the fitted panel"
 
 
 class GivenVisits(NamedTuple):
-    """A problem whose rows are a schedule to keep to, and the states that end follow-up."""
+    """A study whose rows are a schedule to keep to, and the states that end follow-up."""
 
-    problem: Problem
+    study: Study
     closing: States
 
 
@@ -74,17 +73,17 @@ def hold_first_states(
         )
 
 
-def on_schedule(problem: Problem, visits: Any) -> GivenVisits:
+def on_schedule(study: Study, visits: Any) -> GivenVisits:
     """The model for another schedule. Each subject starts in its first state at its first visit."""
-    panel, graph = problem.panel, problem.graph
+    panel, graph = study.panel, study.graph
     names = panel.subject_column, panel.time_column, panel.state_column
     everyone = pd.DataFrame({_ROW: panel.bounds[:-1]})
-    usual = graph.labels[usual_first_state(problem)]
+    usual = graph.labels[study.usual_first_state]
     if not isinstance(visits, pd.DataFrame | Panel):
-        problem.require_data()
+        study.require_data()
     frame = visit_frame(visits, names[:2], everyone)
     if _ROW in frame:  # one list of times for all the fitted subjects
-        frame = AdvancedRows(problem).frame(frame[_ROW].to_numpy(), frame[names[1]].to_numpy())
+        frame = AdvancedRows(study).frame(frame[_ROW].to_numpy(), frame[names[1]].to_numpy())
         if panel.events is not None or panel.origins is not None:
             del frame[names[2]]
     hold_first_states(frame, names, usual)
@@ -101,4 +100,4 @@ def on_schedule(problem: Problem, visits: Any) -> GivenVisits:
         else None
     )
     template = PanelData(frame, names[0], verified=verified, dates=False, **options)
-    return GivenVisits(problem.on(template, is_template=True), closing_states(problem))
+    return GivenVisits(study.on(template, is_template=True), closing_states(study))

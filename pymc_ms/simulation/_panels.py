@@ -16,10 +16,9 @@ from pymc_ms.data._panel import unused_name
 from pymc_ms.data._rows import PanelData
 from pymc_ms.design._covariates import GAP
 from pymc_ms.design._options import READING
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import DataWarning
 from pymc_ms.graph import States
-from pymc_ms.prediction._population import parameters_with_new_groups
 from pymc_ms.simulation._advanced_rows import AdvancedRows
 from pymc_ms.simulation._donors import closing_states
 from pymc_ms.simulation._events import observe_events
@@ -36,34 +35,34 @@ from pymc_ms.simulation._planned_visits import (
 
 
 def simulate(
-    study: Problem | GivenVisits, coefficients: NDArray, rng: np.random.Generator
+    given: Study | GivenVisits, coefficients: NDArray, rng: np.random.Generator
 ) -> PanelData:
     """A new panel for the study's subjects, covariates and ways of observing.
 
-    A problem's rows are real data, from which the schedule is learnt.
+    A study's rows are real data, from which the schedule is learnt.
     """
-    problem, closing = study if isinstance(study, GivenVisits) else (study, None)
-    problem.require_data()
-    observer = _Observer(problem, coefficients, rng)
-    if closing is None and follows_states(problem):
-        paths = observer.draw(to_horizon(problem))
-        schedule = follow_states(problem, partial(observer.read, paths), rng)
+    study, closing = given if isinstance(given, GivenVisits) else (given, None)
+    study.require_data()
+    observer = _Observer(study, coefficients, rng)
+    if closing is None and follows_states(study):
+        paths = observer.draw(to_horizon(study))
+        schedule = follow_states(study, partial(observer.read, paths), rng)
         kept = paths.times <= schedule.times[schedule.bounds[1:] - 1][paths.subject]
         paths = Paths(*(column[kept] for column in paths))
     else:
-        schedule = plan_visits(problem, rng) if closing is None else given_visits(problem)
+        schedule = plan_visits(study, rng) if closing is None else given_visits(study)
         paths = observer.draw(schedule)
-    if problem.panel.events is None:
+    if study.panel.events is None:
         panel = observer.observe(
-            schedule, paths, closing_states(problem) if closing is None else closing
+            schedule, paths, closing_states(study) if closing is None else closing
         )
     else:
-        panel = observe_events(problem, schedule, paths)
+        panel = observe_events(study, schedule, paths)
     names = panel.subject_column, panel.time_column, panel.state_column
     columns = (
-        problem.panel.subjects[paths.subject],
+        study.panel.subjects[paths.subject],
         paths.times,
-        _labels(problem.graph.labels, paths.states),
+        _labels(study.graph.labels, paths.states),
     )
     panel.paths = pd.DataFrame(dict(zip(names, columns, strict=True)))
     return panel
@@ -73,10 +72,10 @@ def _labels(labels: tuple[object, ...], codes: NDArray) -> pd.Index:
     return pd.Index(labels, tupleize_cols=False)[codes]
 
 
-def _recorded_exactly(problem: Problem) -> NDArray:
+def _recorded_exactly(study: Study) -> NDArray:
     """By state: it is in exact=, or it is absorbing and all its rows are marked as entries."""
-    graph, observations = problem.graph, problem.histories.observations
-    exact = {state_number(label, graph, "in exact=") for label in problem.panel.exact}
+    graph, observations = study.graph, study.histories.observations
+    exact = {state_number(label, graph, "in exact=") for label in study.panel.exact}
     for state in graph.absorbing:
         own = [bool(seen.jump_from) for seen in observations if seen.states == {state}]
         exact |= {state} if own and all(own) else set()
@@ -86,44 +85,44 @@ def _recorded_exactly(problem: Problem) -> NDArray:
 class _Observer:
     """Paths at some coefficients, and what rows record of them."""
 
-    def __init__(self, problem: Problem, coefficients: NDArray, rng: np.random.Generator) -> None:
-        self._problem, self._coefficients, self._rng = problem, coefficients, rng
-        seed, histories = int(rng.integers(2**63)), problem.histories
-        self._parameters = parameters_with_new_groups(problem.design, coefficients, seed)
-        self._rows = AdvancedRows(problem)
-        self._follow_up = FollowUp(problem.graph, histories, problem.weights)
+    def __init__(self, study: Study, coefficients: NDArray, rng: np.random.Generator) -> None:
+        self._study, self._coefficients, self._rng = study, coefficients, rng
+        seed, histories = int(rng.integers(2**63)), study.histories
+        self._parameters = study.design.parameters_with_new_groups(coefficients, seed)
+        self._rows = AdvancedRows(study)
+        self._follow_up = FollowUp(study.graph, histories, study.weights)
         observations, starts = histories.observations, histories.bounds[:-1]
         self._unsure = np.array([bool(seen.reading) for seen in observations])[histories.codes]
         is_start = self._follow_up.first == starts
-        is_given = histories.before_entry[starts] | (not problem.design.process.initial) & is_start
+        is_given = histories.before_entry[starts] | (not study.design.process.initial) & is_start
         #: The first rows on which the likelihood is conditional.
         self._given = self._follow_up.first[is_given]
 
     def draw(self, schedule: Schedule) -> Paths:
         """Covariates that advance are held from visit to visit, unless the model lets them grow."""
-        problem, parameters = self._problem, self._parameters
-        covariates = problem.design.covariates
+        study, parameters = self._study, self._parameters
+        covariates = study.design.covariates
         held = covariates.periods[schedule.source]
-        moved = schedule.times != problem.histories.times[schedule.source]
+        moved = schedule.times != study.histories.times[schedule.source]
         moved &= np.diff(schedule.subject, append=-1) == 0
         if covariates.advancing and not covariates.grows and moved.any():
             own = schedule.source[moved], schedule.times[moved]
             held[moved] = len(parameters) + np.arange(moved.sum())
             parameters = np.r_[parameters, self._rows.parameters(self._coefficients, *own, GAP)]
-        return draw_paths(problem, parameters, schedule, self._rng, held)
+        return draw_paths(study, parameters, schedule, self._rng, held)
 
     def read(self, paths: Paths, visits: Schedule) -> NDArray:
         """The state that each visit records."""
-        problem, histories = self._problem, self._problem.histories
+        study, histories = self._study, self._study.histories
         subject, times, source, model, _ = visits
         seen, unsure = paths.states[paths.latest(subject, times)], self._unsure[model]
         if unsure.any():
             source, times = source[unsure], times[unsure]
-            own = self._parameters[problem.design.covariates.periods[source]]
+            own = self._parameters[study.design.covariates.periods[source]]
             if (moved := times != histories.times[source]).any():
                 at = source[moved], times[moved]
                 own[moved] = self._rows.parameters(self._coefficients, *at, READING)
-            chances = reading_probabilities(problem.design.process, own, seen[unsure])
+            chances = reading_probabilities(study.design.process, own, seen[unsure])
             uniforms = self._rng.random((len(own), 1))
             seen[unsure] = (chances.cumsum(axis=1)[:, :-1] < uniforms).sum(axis=1)
             given = unsure & np.isin(model, self._given)
@@ -133,8 +132,8 @@ class _Observer:
 
     def observe(self, schedule: Schedule, paths: Paths, closing: States) -> PanelData:
         """The visits and the timed moves, until a closing state is on record."""
-        problem, follow_up = self._problem, self._follow_up
-        panel, histories = problem.panel, problem.histories
+        study, follow_up = self._study, self._follow_up
+        panel, histories = study.panel, study.histories
         visits = schedule.only(schedule.source >= follow_up.first[schedule.subject])
         is_first = np.diff(visits.subject, prepend=-1) > 0
         watched = (panel.obstypes[histories.rows[visits.model]] == CONTINUOUS) & ~is_first
@@ -148,7 +147,7 @@ class _Observer:
             visits.subject + 1j * visits.times, paths.subject[moves] + 1j * paths.times[moves]
         )
         following = np.minimum(following, visits.bounds[1:][paths.subject[moves]] - 1)
-        recorded = watched[following] | _recorded_exactly(problem)[paths.states[moves]]
+        recorded = watched[following] | _recorded_exactly(study)[paths.states[moves]]
         moves, following = moves[recorded], following[recorded]
 
         def merged(at_visits: NDArray, at_moves: NDArray | int) -> NDArray:
@@ -171,23 +170,23 @@ class _Observer:
         (subject, times, source, model, seen), kinds = rows.only(kept), kinds[kept]
 
         frame = self._rows.frame(histories.rows[source], times)
-        labels, given = _coarsen(problem, seen, model), np.isin(model, self._given)
+        labels, given = _coarsen(study, seen, model), np.isin(model, self._given)
         unsure = self._unsure[model] & (model >= 0)
         if blank.any():
             labels = labels.astype(object).where(~blank[kept], None)
         frame[panel.state_column] = labels
         kinds[given] = panel.obstypes[histories.rows[source[given]]]
-        return _assemble(problem, frame, subject, kinds, unsure)
+        return _assemble(study, frame, subject, kinds, unsure)
 
 
-def _coarsen(problem: Problem, seen: NDArray, model: NDArray) -> pd.Index:
+def _coarsen(study: Study, seen: NDArray, model: NDArray) -> pd.Index:
     """Where the real row had the code of a set, so has the new one, if its state is in that."""
-    panel, graph, codes = problem.panel, problem.graph, seen.copy()
+    panel, graph, codes = study.panel, study.graph, seen.copy()
     if panel.state_sets:
         which, real = pd.factorize(panel.rows[panel.state_column])
         found = [None if label in graph.labels else find(label, panel.state_sets) for label in real]
         code_of = np.array([*(-1 if at is None else at for at in found), -1])[which][
-            problem.histories.rows[model]
+            study.histories.rows[model]
         ]
         for index, members in enumerate(panel.state_sets.values()):
             inside = np.isin(seen, [state_number(label, graph, "") for label in members])
@@ -196,9 +195,9 @@ def _coarsen(problem: Problem, seen: NDArray, model: NDArray) -> pd.Index:
 
 
 def _assemble(
-    problem: Problem, frame: pd.DataFrame, subject: NDArray, kinds: NDArray, unsure: NDArray
+    study: Study, frame: pd.DataFrame, subject: NDArray, kinds: NDArray, unsure: NDArray
 ) -> PanelData:
-    panel = problem.panel
+    panel = study.panel
     options: dict[str, Any] = {
         "exact": panel.exact,
         "state_sets": panel.state_sets,
@@ -208,12 +207,12 @@ def _assemble(
     extra = {}
     if (panel.obstypes != VISIT).any():
         extra["obstype"] = kinds
-    if problem.design.process.errors:
+    if study.design.process.errors:
         extra["verified"] = ~unsure
     if panel.origins is not None:
         extra["origin"] = panel.origins[subject]
-    if (problem.weights != 1).any():
-        extra["weights"] = problem.weights[subject]
+    if (study.weights != 1).any():
+        extra["weights"] = study.weights[subject]
     for option, values in extra.items():
         name = panel.columns.get(option)
         options[option] = name = (

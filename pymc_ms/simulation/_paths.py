@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import show
 from pymc_ms.data._observations import Histories
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
 from pymc_ms.kernels._choice import is_markov
 from pymc_ms.kernels._cuts import cuts_on_grid, insert_cuts
@@ -78,7 +78,7 @@ def _masks(histories: Histories, size: int, positions: NDArray, field: str = "st
 
 
 def draw_paths(
-    problem: Problem,
+    study: Study,
     parameters: NDArray,
     schedule: Schedule,
     rng: np.random.Generator,
@@ -88,11 +88,11 @@ def draw_paths(
 
     ``held`` is the row of parameters that holds from each planned time: by default its source's.
     """
-    problem.require_covariates()
-    histories = problem.histories
-    process = problem.design.process
-    periods = problem.design.covariates.periods
-    first, size = histories.bounds[:-1], len(problem.graph.labels)
+    study.require_covariates()
+    histories = study.histories
+    process = study.design.process
+    periods = study.design.covariates.periods
+    first, size = histories.bounds[:-1], len(study.graph.labels)
     lead = np.add.reduceat(histories.before_entry.astype(int), first)
     starts, accepted = _masks(histories, size, first), _masks(histories, size, first + lead)
     if process.initial:
@@ -125,7 +125,7 @@ def draw_paths(
     checked, frozen = np.where(skips | (lead == 0), -1, pieces.bounds[:-1] + lead), pieces.times
     if isinstance(grid := process.piecewise, np.ndarray):
         cuts = cuts_on_grid(pieces, grid, np.flatnonzero(pieces.starts_gap))
-        pieces, sources = insert_cuts(pieces, problem.graph.states, *cuts)
+        pieces, sources = insert_cuts(pieces, study.graph.states, *cuts)
         checked = np.where(checked < 0, -1, np.searchsorted(sources, checked))
         frozen = grid[np.searchsorted(grid, pieces.times, "right") - 1]
     frozen = frozen + (np.nan if grid is None else 0.0)
@@ -147,7 +147,7 @@ def draw_paths(
             else "almost never reaches its first row's state"
         )
         raise ModelError(
-            f"At these values subject {show(problem.panel.subjects[error.subject])} {cause}, so it "
+            f"At these values subject {show(study.panel.subjects[error.subject])} {cause}, so it "
             "cannot be simulated. Check the values, or the priors, against the unit of time."
         ) from None
 
@@ -155,12 +155,12 @@ def draw_paths(
 class LastStates:
     """What stands for a history in PyMC's observed data: the number of its last state."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, study: Study) -> None:
+        self._study = study
 
     def seen(self) -> NDArray:
         """In the real data. A set of states counts as its first."""
-        histories = self._problem.histories
+        histories = self._study.histories
         states = np.array([min(s.reading or s.states) for s in histories.observations], float)
         return states[histories.codes[histories.bounds[1:] - 1]]
 
@@ -168,6 +168,6 @@ class LastStates:
         self, parameters: NDArray, rng: np.random.Generator, size: object = None
     ) -> NDArray:
         """At the end of a simulated follow-up."""
-        schedule = plan_visits(self._problem, rng)
-        paths = draw_paths(self._problem, parameters.reshape(parameters.shape[-2:]), schedule, rng)
+        schedule = plan_visits(self._study, rng)
+        paths = draw_paths(self._study, parameters.reshape(parameters.shape[-2:]), schedule, rng)
         return paths.states[np.cumsum(np.bincount(paths.subject)) - 1].astype(float)

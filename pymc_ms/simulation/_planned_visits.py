@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms.data._columns import changes
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.simulation._donors import Donors, Visits
 
-_DONORS: WeakKeyDictionary[Problem, Donors] = WeakKeyDictionary()
+_DONORS: WeakKeyDictionary[Study, Donors] = WeakKeyDictionary()
 
 
 class Schedule(NamedTuple):
@@ -34,23 +34,23 @@ class Schedule(NamedTuple):
         return Schedule(*(column[chosen] for column in self))
 
 
-def donors_of(problem: Problem) -> Donors:
-    """Made once for all of a problem's simulations."""
-    if problem not in _DONORS:
-        _DONORS[problem] = Donors(problem)
-    return _DONORS[problem]
+def donors_of(study: Study) -> Donors:
+    """Made once for all of a study's simulations."""
+    if study not in _DONORS:
+        _DONORS[study] = Donors(study)
+    return _DONORS[study]
 
 
-def given_visits(problem: Problem) -> Schedule:
+def given_visits(study: Study) -> Schedule:
     """The rows as they stand."""
-    histories, own = problem.histories, np.arange(len(problem.histories.times))
+    histories, own = study.histories, np.arange(len(study.histories.times))
     return Schedule(histories.subject_of, histories.times, own, own, np.full(len(own), -1))
 
 
-def plan_visits(problem: Problem, rng: np.random.Generator) -> Schedule:
+def plan_visits(study: Study, rng: np.random.Generator) -> Schedule:
     """The real visits; and after a subject's absorption, visits like those of others."""
-    donors, given = donors_of(problem), given_visits(problem)
-    follow_up, periods = donors.follow_up, problem.design.covariates.periods
+    donors, given = donors_of(study), given_visits(study)
+    follow_up, periods = donors.follow_up, study.design.covariates.periods
     carries = donors.is_watched | (np.diff(periods, prepend=-1) > 0)
     parts = [given.only(~donors.is_cut & (~donors.is_move | carries))]
     planned = np.maximum.accumulate(np.where(donors.is_planned, given.source, 0))
@@ -65,27 +65,27 @@ def plan_visits(problem: Problem, rng: np.random.Generator) -> Schedule:
     return _joined(donors, parts)
 
 
-def follows_states(problem: Problem) -> bool:
+def follows_states(study: Study) -> bool:
     """Whether visits depend on the state last seen, and can do so in a simulation.
 
     That needs paths that can be drawn before their visits are known.
     """
-    donors, covariates = donors_of(problem), problem.design.covariates
-    starts_gap = problem.histories.starts_gap
+    donors, covariates = donors_of(study), study.design.covariates
+    starts_gap = study.histories.starts_gap
     later = 1 + np.flatnonzero(starts_gap[:-1] & starts_gap[1:])
     grown = covariates.advancing if covariates.grows else ()
     held = (values for name, values in covariates.rows.items() if name not in grown)
     return (
         not donors.is_watched
-        and not isinstance(problem.design.process.piecewise, str)
+        and not isinstance(study.design.process.piecewise, str)
         and not any(changes(values, later).any() for values in held)
         and donors.tree.reads_state
     )
 
 
-def to_horizon(problem: Problem) -> Schedule:
+def to_horizon(study: Study) -> Schedule:
     """The rows up to each subject's first, and one as late as any visit can be."""
-    donors, given = donors_of(problem), given_visits(problem)
+    donors, given = donors_of(study), given_visits(study)
     follow_up = donors.follow_up
     subject = np.flatnonzero(follow_up.lengths > 0)
     first, times = follow_up.first[subject], np.maximum(donors.horizon, given.times[follow_up.last])
@@ -94,13 +94,13 @@ def to_horizon(problem: Problem) -> Schedule:
 
 
 def follow_states(
-    problem: Problem, read: Callable[[Schedule], NDArray], rng: np.random.Generator
+    study: Study, read: Callable[[Schedule], NDArray], rng: np.random.Generator
 ) -> Schedule:
     """Visits that follow the simulated states.
 
     A subject keeps its real visits until its states call for others than its real states did.
     """
-    donors, given = donors_of(problem), given_visits(problem)
+    donors, given = donors_of(study), given_visits(study)
     first = donors.follow_up.first
     parts = [given.only(given.source < first[given.subject]), given.only(first)]
     visits, own = donors.visits(first), first

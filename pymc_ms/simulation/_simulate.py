@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_ms._arguments import check_count
 from pymc_ms.data._panel import Panel, as_panel
 from pymc_ms.data._rows import PanelData
 from pymc_ms.design._names import read_values
-from pymc_ms.design._options import Options, check_count, hidden_of, read_logits
-from pymc_ms.design._specification import read_transitions
-from pymc_ms.design._study import Problem
+from pymc_ms.design._options import Options
+from pymc_ms.design._specification import Specification
+from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
 from pymc_ms.simulation import _panels as _simulate
 from pymc_ms.simulation._donors import certain_ends
@@ -59,25 +60,25 @@ def simulate(
         The simulated rows.
     """
     check_count(subjects, "subjects")
-    graph = read_transitions(transitions)[0]
     options = Options(None, None, branching, misclassification, initial)
+    specification = Specification.read(transitions, options)
+    graph = specification.graph
     frame = visit_frame(visits, ("subject", "time"), pd.DataFrame({"subject": range(subjects)}))
-    starts = hidden_of(read_logits(options, graph, graph.initial)).initial or graph.initial
+    starts = specification.starting_in(graph.initial).hidden.initial or graph.initial
     hold_first_states(frame, ("subject", "time", "state"), graph.labels[min(starts)])
-    problem = Problem(
-        transitions,
+    study = Study(
+        specification,
         PanelData(frame, exact=exact, obstype=obstype, origin=origin),
-        options,
         is_template=True,
     )
-    names = problem.design.names
+    names = study.design.names
     if names and values is None:
         raise ModelError(
             f"{names[0]!r} has no value. Give the families numbers, as in ms.Weibull(shape=1.5, "
             "scale=4), or pass values={name: value}."
         )
     coefficients = read_values(
-        {} if values is None else values, names, "values=", problem.design.n_searched
+        {} if values is None else values, names, "values=", study.design.n_searched
     )
-    study = GivenVisits(problem, certain_ends(problem.design.process))
-    return as_panel(_simulate.simulate(study, coefficients, np.random.default_rng(seed)))
+    given = GivenVisits(study, certain_ends(study.design.process))
+    return as_panel(_simulate.simulate(given, coefficients, np.random.default_rng(seed)))

@@ -13,7 +13,7 @@ from pymc_ms._messages import listing, silenced, warn
 from pymc_ms.backend._compat import make_idata
 from pymc_ms.design._exposure import Exposure
 from pymc_ms.design._missing import LeftOut
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.design.formulas._parsing import columns_named
 from pymc_ms.errors import DataError, DataWarning, ModelError
 from pymc_ms.inference._result import Mode, Result
@@ -21,9 +21,10 @@ from pymc_ms.storage._file import read_file, write_file
 from pymc_ms.storage._learnt import NEEDS_ROWS, read_learnt, unsafe_formulas, write_learnt
 from pymc_ms.storage._rows import invent_panel, read_panel, write_panel
 from pymc_ms.storage._specification import formulas_in, read_specification, write_specification
-from pymc_ms.storage._values import from_json, to_json
+from pymc_ms.storage._values import as_tuple, from_json, to_json
 
 _ROWS, _ESTIMATES = "pymc_ms_rows", "pymc_ms_estimates"
+_EXPOSURE = ("span", "first_time", "delay", "time_spread", "rates", "events")
 _BY_SUBJECT = (
     "log_likelihood",
     "observed_data",
@@ -38,25 +39,23 @@ _SCALARS["doubts"] = "warnings"
 
 def save_fit(
     path: str | PathLike[str],
-    problem: Problem,
+    study: Study,
     result: Result,
     groups: Mapping[str, xr.Dataset],
     notes: Mapping[str, Any],
     data: bool,
 ) -> None:
     """``groups`` are ArviZ's, and ``notes`` are kept for the caller."""
-    specification, groups = write_specification(problem, result.estimates), dict(groups)
-    is_real = data and problem.has_data
-    learnt = write_learnt(problem.design.covariates.learnt(), is_real)
+    specification, groups = write_specification(study, result.estimates), dict(groups)
+    is_real = data and study.has_data
+    learnt = write_learnt(study.design.covariates.learnt(), is_real)
     if unsafe := unsafe_formulas(specification, learnt):
         warn(
             f"The formula {listing(dict.fromkeys(unsafe))} calls more than loading allows, so "
             "ms.load will refuse this file. Compute that term as a column, and fit again.",
             DataWarning,
         )
-    rows, panel = write_panel(
-        problem.panel if is_real or not problem.has_data else invent_panel(problem)
-    )
+    rows, panel = write_panel(study.panel if is_real or not study.has_data else invent_panel(study))
     record: dict[str, Any] = {
         "specification": specification,
         "panel": panel,
@@ -64,14 +63,14 @@ def save_fit(
         "without_data": None,
         "learnt": learnt,
     }
-    if is_real and (left_out := problem.left_out):
+    if is_real and (left_out := study.left_out):
         rows = rows.assign(
             left_out=("row", left_out.rows), uncounted=("subject", left_out.subjects)
         )
     if not is_real:
         groups = {name: group for name, group in groups.items() if name not in _BY_SUBJECT}
-        record["without_data"] = problem.size, problem.exposure, {}
-        _check_coding(problem, result, rows, from_json(to_json(record)))
+        record["without_data"] = study.size, as_tuple(study.exposure, _EXPOSURE), {}
+        _check_coding(study, result, rows, from_json(to_json(record)))
     tables = {
         name: None if table is None else table.to_dict("list")
         for name, table in [("mixing", result.mixing), ("path", result.smoothing_path)]
@@ -90,14 +89,14 @@ def save_fit(
 
 
 def _check_coding(
-    problem: Problem, result: Result, rows: xr.Dataset, record: Mapping[str, Any]
+    study: Study, result: Result, rows: xr.Dataset, record: Mapping[str, Any]
 ) -> None:
     """Invented rows, with what the formulas learnt, must code the real ones as the fit did."""
     try:
-        rebuilt = _problem_of(rows, record, problem, is_own=True)
-        parameters = rebuilt.design.on(problem.design.covariates.recoded()).parameters
+        rebuilt = _study_of(rows, record, study, is_own=True)
+        parameters = rebuilt.design.on(study.design.covariates.recoded()).parameters
         is_same = np.allclose(
-            parameters(result.estimates), problem.design.parameters(result.estimates)
+            parameters(result.estimates), study.design.parameters(result.estimates)
         )
     except DataError:
         is_same = False
@@ -105,36 +104,37 @@ def _check_coding(
         raise ModelError(NEEDS_ROWS)
 
 
-def _problem_of(
+def _study_of(
     rows: xr.Dataset,
     record: Mapping[str, Any],
     custom: Any,
     is_own: bool = False,
-) -> Problem:
-    if isinstance(custom, Problem):
-        custom = dict(zip(custom.graph.pairs, custom.families, strict=True))
-    transitions, options = read_specification(record["specification"], custom)
+) -> Study:
+    if isinstance(custom, Study):
+        custom = dict(zip(custom.graph.pairs, custom.specification.families, strict=True))
+    specification, settled = read_specification(record["specification"], custom)
     with silenced(DataWarning):  # they were given when the model was made
         panel, summary = read_panel(rows, record["panel"]), record["without_data"]
-        if summary and options.advancing is None:  # format 1: only time is known to advance
+        if summary and settled.advancing is None:  # format 1: only time is known to advance
             time = panel.time_column
             formulas = formulas_in(record["specification"])
             is_used = any(time in columns_named(f, panel.rows.columns).values() for f in formulas)
-            options = options._replace(advancing={time: 1.0} if is_used else {})
+            settled = settled._replace(advancing={time: 1.0} if is_used else {})
         if "left_out" in rows:
             codes, uncounted = rows["left_out"].to_numpy(), rows["uncounted"].to_numpy()
-            options = options._replace(left_out=LeftOut(panel, codes, uncounted.astype(bool)))
-        options = options._replace(states=read_learnt(record, is_own))
-        problem = Problem(transitions, panel, options, is_template=bool(summary))
-    if summary:
-        exposure = Exposure._make(np.array(v) if isinstance(v, list) else v for v in summary[1])
-        problem.stand_for(summary[0], exposure)
-    if problem.design.names != record["specification"]["coefficients"]:
+            settled = settled._replace(left_out=LeftOut(panel, codes, uncounted.astype(bool)))
+        settled = settled._replace(learnt=read_learnt(record, is_own))
+        if summary:
+            values = (np.array(v) if isinstance(v, list) else v for v in summary[1])
+            exposure = Exposure(**dict(zip(_EXPOSURE, values, strict=True)))
+            settled = settled._replace(summary=(summary[0], exposure))
+        study = Study(specification, panel, settled, is_template=bool(summary))
+    if study.design.names != record["specification"]["coefficients"]:
         raise ModelError("The saved coefficients are not those of the saved model.")
-    return problem
+    return study
 
 
-def load_fit(path: str | PathLike[str], custom: Any) -> tuple[Problem, Result, dict[str, Any]]:
+def load_fit(path: str | PathLike[str], custom: Any) -> tuple[Study, Result, dict[str, Any]]:
     """The model, the result and the notes."""
     groups, record = read_file(path)
     try:
@@ -143,10 +143,10 @@ def load_fit(path: str | PathLike[str], custom: Any) -> tuple[Problem, Result, d
                 f"{path} has the formula {listing(unsafe, 1)}, which could run code, so it is not "
                 "loaded. arviz.from_netcdf still opens its draws."
             )
-        problem = _problem_of(groups.pop(_ROWS), record, custom)
+        study = _study_of(groups.pop(_ROWS), record, custom)
         arrays = groups.pop(_ESTIMATES)
         saved = record["result"]
-        names = pd.Index(problem.design.names, name="coefficient")
+        names = pd.Index(study.design.names, name="coefficient")
         result = Result(
             estimates=arrays["estimates"].to_numpy().reshape(len(names)),
             make_idata=partial(make_idata, groups),
@@ -156,11 +156,11 @@ def load_fit(path: str | PathLike[str], custom: Any) -> tuple[Problem, Result, d
                 Mode(loglik, pd.Series(values, names[: len(values)]), starts)
                 for loglik, values, starts in saved["modes"]
             ],
-            mixing=saved["mixing"] and pd.DataFrame(saved["mixing"], problem.design.names),
+            mixing=saved["mixing"] and pd.DataFrame(saved["mixing"], study.design.names),
             smoothing_path=saved["path"] and pd.DataFrame(saved["path"]),
             **{name: saved[key] for key, name in _SCALARS.items()},
         )
-        return problem, result, record["notes"]
+        return study, result, record["notes"]
     except (DataError, ModelError):
         raise
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:

@@ -10,9 +10,8 @@ import xarray as xr
 from pymc_ms._messages import silenced
 from pymc_ms.data._event_rows import EventRows
 from pymc_ms.data._rows import PanelData
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import DataWarning, ModelError
-from pymc_ms.prediction._population import default_start, usual_first_state
 from pymc_ms.storage._values import read_frame, write_frame
 
 _INVENTED, _FEW_VALUES = 200, 30
@@ -61,24 +60,24 @@ def read_panel(arrays: xr.Dataset, description: Mapping[str, Any]) -> PanelData:
     return panel
 
 
-def invent_panel(problem: Problem) -> PanelData:
+def invent_panel(study: Study) -> PanelData:
     """Invented rows that keep only each covariate's levels, or its approximate range."""
-    panel, rows, rng = problem.panel, problem.design.covariates.rows, np.random.default_rng(0)
+    panel, rows, rng = study.panel, study.design.covariates.rows, np.random.default_rng(0)
     names = panel.subject_column, panel.time_column, panel.state_column
     if names[0] in rows:
         raise ModelError(
             "This fit has a coefficient for each subject, so it cannot be saved without them."
         )
-    groups, pools = {group.column: group.levels for group in problem.design.groups}, {}
+    groups, pools = {group.column: group.levels for group in study.design.groups}, {}
     for name in rows.columns.drop(list(names), errors="ignore"):
-        values = problem.design.covariates.values_read(name).infer_objects()
+        values = study.design.covariates.values_read(name).infer_objects()
         pool = values.drop_duplicates()
         if name in groups:
             pool = pd.Series(groups[name])
         elif (
             values.dtype.kind in "iuf"
             and len(pool) > _FEW_VALUES
-            and not problem.design.covariates.is_categorical(name)
+            and not study.design.covariates.is_categorical(name)
         ):
             low, high = (float(f"{limit:.3g}") for limit in values.quantile([0.1, 0.9]))
             pool = pd.Series(np.linspace(max(low, values.min()), min(high, values.max()), 21)[1:-1])
@@ -95,8 +94,8 @@ def invent_panel(problem: Problem) -> PanelData:
         .iloc[np.arange(size).repeat(2)]
         .reset_index(drop=True)
     )
-    frame[names[1]] = default_start(problem) + np.tile([0, problem.exposure.span], size)
-    frame[names[2]] = [problem.graph.labels[usual_first_state(problem)]] * len(frame)
+    frame[names[1]] = study.default_start + np.tile([0, study.exposure.span], size)
+    frame[names[2]] = [study.graph.labels[study.usual_first_state]] * len(frame)
     exact = [*panel.exact, *(panel.events.terminal if panel.events else ())]
     with silenced(DataWarning):  # they were given for the real panel
         return PanelData(

@@ -8,14 +8,19 @@ import numpy as np
 
 from pymc_ms._messages import listing, show
 from pymc_ms.design._options import Logit, Options
-from pymc_ms.design._study import Problem
+from pymc_ms.design._specification import Specification
+from pymc_ms.design._study import Settled, Study
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import EventEdge, FamilyData, family_data
 from pymc_ms.families._custom import Custom
 from pymc_ms.families._registry import FAMILIES, hazard_rows
+from pymc_ms.graph import StateGraph
+from pymc_ms.storage._values import as_tuple
 
 _BY_NAME: dict[str, Any] = {family.__name__: family for family in FAMILIES}
-_SINCE_FORMAT_2 = ("advance", "advancing", "origin_range", "missing")
+#: A record is saved as its fields in these orders, whatever their order in the code.
+_LOGIT = ("name", "role", "key", "given")
+_EVENT = ("name", "events", "happened", "after")
 
 
 def _fingerprint(family: FamilyData, values: list[float], span: float) -> list[float]:
@@ -27,23 +32,22 @@ def _fingerprint(family: FamilyData, values: list[float], span: float) -> list[f
     )
 
 
-def write_specification(problem: Problem, estimates: np.ndarray) -> dict[str, Any]:
+def write_specification(study: Study, estimates: np.ndarray) -> dict[str, Any]:
     """Everything but the data and the priors."""
-    design, transitions = problem.design, []
+    design, transitions = study.design, []
     starting = np.append(estimates[: design.n_searched], 1.0)
-    for pair, hazard in zip(problem.graph.pairs, design.hazards, strict=True):
+    for pair, hazard in zip(study.graph.pairs, design.hazards, strict=True):
         family, settings = hazard.family, dict(hazard.family.settings)
         if "k" in settings:
             settings["bounds"] = hazard.constants[:2]
         if family.is_a(Custom):
             at = [
-                float(problem.scaling.mean(hazard.slot + i) @ starting)
-                for i in range(family.n_slots)
+                float(study.scaling.mean(hazard.slot + i) @ starting) for i in range(family.n_slots)
             ]
             settings["check"] = (
                 at,
-                problem.exposure.span,
-                _fingerprint(family, at, problem.exposure.span),
+                study.exposure.span,
+                _fingerprint(family, at, study.exposure.span),
             )
         transitions.append(
             {
@@ -53,12 +57,12 @@ def write_specification(problem: Problem, estimates: np.ndarray) -> dict[str, An
                 "parameters": family.values,
                 "ph": family.ph,
                 "clock": family.clock,
-                "event": family.event,
+                "event": family.event and as_tuple(family.event, _EVENT),
             }
         )
     return {
         "transitions": transitions,
-        "logits": problem.logits,
+        "logits": [as_tuple(logit, _LOGIT) for logit in study.specification.logits],
         "fix": {
             name: equal for name, equal in design.constraints.items() if not isinstance(equal, str)
         },
@@ -68,12 +72,12 @@ def write_specification(problem: Problem, estimates: np.ndarray) -> dict[str, An
             if isinstance(equal, str) and equal != name
         ],
         "piecewise": design.process.piecewise,
-        "tol": problem.tol,
+        "tol": study.tol,
         "coefficients": design.names,
-        "missing": problem.options.missing,
+        "missing": study.specification.options.missing,
         "advance": design.covariates.grows,
         "advancing": design.covariates.advancing,
-        "origin_range": problem.origin_range,
+        "origin_range": study.origin_range,
     }
 
 
@@ -97,8 +101,8 @@ def formulas_in(specification: Mapping[str, Any]) -> list[str]:
 
 def read_specification(
     specification: Mapping[str, Any], custom: Any
-) -> tuple[dict[Any, FamilyData], Options]:
-    """The transitions and options. ``custom`` is a `Custom`, or those by transition."""
+) -> tuple[Specification, Settled]:
+    """The model, and what it had learnt. ``custom`` is a `Custom`, or those by transition."""
     transitions = {}
     for own in specification["transitions"]:
         if own["family"] == "Custom":
@@ -116,10 +120,16 @@ def read_specification(
             )
             family = replace(family, event=event)
         transitions[own["edge"]] = family
-    logits = [Logit(*logit) for logit in specification["logits"]]
+    logits = [Logit(**dict(zip(_LOGIT, own, strict=True))) for own in specification["logits"]]
     options = {key: specification[key] for key in ("fix", "tie", "piecewise", "tol")}
-    options |= {key: specification[key] for key in _SINCE_FORMAT_2 if key in specification}
-    return transitions, Options(**options, logits=logits)
+    options |= {key: specification[key] for key in ("missing", "advance") if key in specification}
+    model = Specification(
+        StateGraph(transitions), list(transitions.values()), logits, Options(**options)
+    )
+    settled = Settled(
+        advancing=specification.get("advancing"), origin_range=specification.get("origin_range")
+    )
+    return model.checked(), settled
 
 
 def _handed_back(own: Mapping[str, Any], custom: Any) -> FamilyData:

@@ -41,6 +41,11 @@ def from_json(value: Any) -> Any:
     return makers[kind](from_json(content))
 
 
+def as_tuple(record: object, fields: tuple[str, ...]) -> tuple[Any, ...]:
+    """A record's fields in the order that the file format fixes."""
+    return tuple(getattr(record, field) for field in fields)
+
+
 def write_frame(frame: pd.DataFrame) -> tuple[xr.Dataset, list[dict[str, Any]]]:
     """An array for each column, and notes that give the columns their names and types back."""
     arrays, notes = {}, []

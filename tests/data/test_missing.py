@@ -61,7 +61,7 @@ def test_rows_with_no_state_between_others_change_nothing(transitions, options):
     np.testing.assert_allclose(
         kept.loglik({}, pointwise=True), plain.loglik({}, pointwise=True), atol=1e-6
     )
-    for ours, theirs in zip(kept._problem.exposure, plain._problem.exposure, strict=True):
+    for ours, theirs in zip(kept._study.exposure, plain._study.exposure, strict=True):
         np.testing.assert_allclose(ours, theirs)
 
 

@@ -71,7 +71,7 @@ def test_single_precision_is_refused(model):
             with pytest.raises(ms.ModelError, match="floatX is 'float32'"):
                 method()
         with pm.Model(), pytest.raises(ms.ModelError, match="floatX is 'float32'"):
-            ms.observe("y", {("a", "b"): ms.Exponential()}, as_panel(model._problem.panel))
+            ms.observe("y", {("a", "b"): ms.Exponential()}, as_panel(model._study.panel))
 
 
 def test_the_values_that_pymc_takes_as_not_given():
@@ -141,7 +141,7 @@ class Script:
     """Stands in for the chains. A run has divergences, or chains apart, or ends early, as told."""
 
     def __init__(self, model, monkeypatch, *runs):
-        self.design, self.runs, self.asked = model._problem.design, list(runs), []
+        self.design, self.runs, self.asked = model._study.design, list(runs), []
         monkeypatch.setattr(_sample, "sample_here", self)
 
     def __call__(self, _, arguments, run):
@@ -200,6 +200,6 @@ def test_an_interruption_ends_the_sampling(model, monkeypatch, before, chains):
 
 
 def test_an_interruption_before_any_draw_is_passed_on(model):
-    posterior = to_dataset(model._problem.design, np.full((2, 5, 1), np.nan))
+    posterior = to_dataset(model._study.design, np.full((2, 5, 1), np.nan))
     with pytest.raises(KeyboardInterrupt):
         finished_part(make_idata({"posterior": posterior}), [BLOCK])

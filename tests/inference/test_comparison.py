@@ -34,9 +34,9 @@ def exact_fit(frame, formula, stored=slice(None)):
     logs = [np.log(rng.gamma(EVENTS[g].sum(), 1 / EXPOSURE[g].sum(), (2, 500))) for g in groups]
     draws = np.stack([logs[0], *(other - logs[0] for other in logs[1:])], axis=-1)
     values = np.apply_along_axis(model.loglik, -1, draws, pointwise=True)
-    coords = {"subject": subject_labels(model._problem.panel.subjects)}
+    coords = {"subject": subject_labels(model._study.panel.subjects)}
     pointwise = xr.Dataset({"panel": (("chain", "draw", "subject"), values)}, coords)
-    idata = {"posterior": to_dataset(model._problem.design, draws)}
+    idata = {"posterior": to_dataset(model._study.design, draws)}
     idata["log_likelihood"] = pointwise.isel(subject=stored)
     by_quantiles = np.ones(len(groups), bool)
     return model._fit(

@@ -68,7 +68,7 @@ def test_options_that_would_leave_no_fit(flat_model):
 def test_a_rule_is_not_chosen_for_draws_that_no_chain_would_reach():
     transitions = {(0, 1): ms.Weibull(), (0, 2): ms.Exponential(), (1, 2): ms.Weibull()}
     model = ms.Model(transitions, ms.Panel(illness_death(150, seed=2), exact=[2]))
-    problem, coordinates = model._problem, model._prior_coordinates
+    problem, coordinates = model._study, model._prior_coordinates
     best = find_optima(problem, coordinates, None, 1, np.random.default_rng(0), False)[0].optimum
     mode = coordinates.coefficients(best.point)
     near, far = (_shrink_to_mode(problem, coordinates, best, mode + step) for step in (0.02, 1.0))
@@ -80,7 +80,7 @@ def test_a_rule_that_fails_across_the_draws_is_refined():
     transitions = {(0, 1): ms.Weibull(), (0, 2): ms.Exponential(), (1, 2): ms.Weibull()}
     model = ms.Model(transitions, ms.Panel(illness_death(150, seed=2), exact=[2]))
     assert model.pymc_model is not None
-    likelihood = model._problem.likelihood
+    likelihood = model._objective.likelihood
     coarsest = np.zeros(len(likelihood.plan.times), int)
     model._sampler.observed.likelihood.rule = likelihood.quadrature(coarsest, coarsest[:0])
     fit = model.sample(random_seed=1, progressbar=False)

@@ -56,7 +56,7 @@ def test_sixty_visits(labels):
 def test_the_steps_grow_linearly_with_the_visits():
     def steps(visits):
         model = model_of([[(time, "alive" if time else "well") for time in range(visits)]])
-        return len(model._problem.likelihood.plan.steps)
+        return len(model._objective.likelihood.plan.steps)
 
     assert steps(240) < 4.3 * steps(60)
 

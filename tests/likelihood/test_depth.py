@@ -42,4 +42,4 @@ def test_the_steps_follow_the_edges_and_not_the_paths():
     transitions = {(a, b): ms.Gompertz(2.0 if isinstance(a, str) else 1.0, 0.0) for a, b in edges}
     model = ms.Model(transitions, panel, tol=1e-5)
     assert model.loglik({}) == pytest.approx(stats.gamma(40, scale=0.5).logpdf(30), abs=1e-5)
-    assert len(model._problem.likelihood.plan.steps) < 7 * len(edges)
+    assert len(model._objective.likelihood.plan.steps) < 7 * len(edges)

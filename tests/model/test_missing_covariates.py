@@ -49,7 +49,7 @@ def dropping(transitions, panel, **options):
 
 
 def assert_gradient(model, values):
-    problem = model._problem
+    problem = model._study
     rule, steps = problem.choose_rule(values).quadrature, 1e-5 * np.eye(len(values))
     ups, downs = (
         np.array([problem.value_and_gradient(values + sign * step, rule)[0] for step in steps])
@@ -72,7 +72,7 @@ def test_rates_are_events_over_exposure_in_the_stays_that_are_left(reader):
     for factor in (1, 2):
         expected = events @ (np.log(factor * rates) - factor)
         assert model.loglik(np.log(factor * rates)) == pytest.approx(expected, rel=1e-10)
-    np.testing.assert_array_equal(model._problem.exposure.events, events)
+    np.testing.assert_array_equal(model._study.exposure.events, events)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -87,7 +87,7 @@ def test_a_reset_clock_runs_on_through_what_is_dropped(seed, tmp_path):
     assert model.loglik(values) == pytest.approx(expected, abs=1e-7)
     assert_gradient(model, values)
     model.at(values).save(tmp_path / "fit.nc")
-    loaded = ms.load(tmp_path / "fit.nc")._problem
+    loaded = ms.load(tmp_path / "fit.nc")._study
     parts = [loaded.part(some) for some in np.array_split(np.arange(40), 3)]
     total = sum(p.pointwise(values, p.choose_rule(values).quadrature).sum() for p in parts)
     assert total == pytest.approx(expected, abs=1e-7)
@@ -108,7 +108,7 @@ def test_a_value_that_no_hazard_reads_changes_nothing():
     with pytest.raises(ms.DataError, match="A prediction can read it"):
         model.at(values).predict(ms.Panel(blank.frame[:1], "id"), [1])
     with pytest.raises(ms.DataError, match="simulated path of subject 0.*'x' where it is missing"):
-        model._problem.require_covariates()
+        model._study.require_covariates()
     constant = stays.assign(x=np.where(is_ill, 0.1, np.nan))
     with pytest.raises(ms.ModelError, match="'x' is constant"):
         ms.Model(
@@ -144,7 +144,7 @@ def test_dropping_does_not_depend_on_where_a_gap_leads(family):
     assert fits[0].loglik == pytest.approx(fits[1].loglik, abs=1e-3)
     assert fits[0].bic == pytest.approx(fits[1].bic, abs=2e-3)
     assert "40 subjects" in repr(fits[0])
-    fits[0]._problem.require_covariates()
+    fits[0]._study.require_covariates()
 
 
 def visits(states, x, **options):

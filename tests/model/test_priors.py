@@ -37,7 +37,7 @@ def test_between_and_preliz():
 
 def test_the_prior_is_sampled_without_the_likelihood(monkeypatch):
     model = ms.Model(MARKOV | {(0, 1): ms.PSpline(ph="x + (1 | subject)")}, PANEL)
-    monkeypatch.setattr(model._problem.likelihood, "evaluate", None)
+    monkeypatch.setattr(model._objective.likelihood, "evaluate", None)
     assert np.isfinite(model.sample_prior(50).summary()).all(axis=None)
 
 

@@ -80,7 +80,7 @@ def test_extreme_points_never_give_nan_or_a_high_density(model, logp_and_gradien
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf, 800.0])
 def test_the_op_gives_minus_infinity_and_no_gradient_for_impossible_parameters(model, value):
-    problem = model._problem
+    problem = model._study
     rule = problem.choose_rule(np.array([0, 1.4, 0, -2, 1, 0.0])).quadrature
     parameters = pt.dmatrix()
     outputs = LikelihoodOp(problem.likelihood)(

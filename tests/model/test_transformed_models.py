@@ -95,7 +95,7 @@ def test_a_copy_outlives_its_original():
 def test_a_sampled_model_is_freed():
     model = ms.Model({("a", "b"): ms.Exponential()}, PANEL)
     model.sample(10, tune=10, chains=1, target_accept=0.9, progressbar=False)
-    references = [weakref.ref(part) for part in (model._problem, model.pymc_model, model)]
+    references = [weakref.ref(part) for part in (model._study, model.pymc_model, model)]
     del model
     for _ in range(3):
         gc.collect()

@@ -14,7 +14,7 @@ SIZE = 3000
 
 
 def assert_unbiased(model, values):
-    problem, values = model._problem, np.array(values, float)
+    problem, values = model._study, np.array(values, float)
     scores = problem.scores(values, problem.kept_rule(values))
     assert np.abs(scores.sum(axis=0) / np.sqrt((scores**2).sum(axis=0))).max() < 3.5
 

@@ -15,10 +15,10 @@ from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pytensor.compile.mode import get_mode
 
+from pymc_ms._arguments import check_count
 from pymc_ms._messages import listing, suggestion, warn
 from pymc_ms._parallel import cores
 from pymc_ms.backend._compat import PYMC_5, nutpie_options
-from pymc_ms.design._options import check_count
 from pymc_ms.errors import FitWarning, ModelError
 
 CHAINS, TUNE = 4, 400

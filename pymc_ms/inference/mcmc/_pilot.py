@@ -12,7 +12,6 @@ from scipy.special import chdtri
 
 from pymc_ms.backend._blocks import Frame
 from pymc_ms.backend._builder import Setup
-from pymc_ms.design._study import Problem
 from pymc_ms.inference._result import Mode
 from pymc_ms.inference.search._coordinates import Coordinates, prior_coordinates
 from pymc_ms.inference.search._laplace import Laplace
@@ -20,6 +19,7 @@ from pymc_ms.inference.search._local import Optimum
 from pymc_ms.inference.search._modes import find_optima
 from pymc_ms.inference.search._optimise import list_modes
 from pymc_ms.inference.search._shape_scale import ShapeScale
+from pymc_ms.likelihood._objective import LocalObjective
 from pymc_ms.priors._priors import Priors
 
 _STARTS = 4
@@ -42,34 +42,34 @@ class Pilot(NamedTuple):
 
 
 def _shrink_to_mode(
-    problem: Problem, coordinates: Coordinates, best: Optimum, draw: NDArray
+    objective: LocalObjective, coordinates: Coordinates, best: Optimum, draw: NDArray
 ) -> NDArray:
     """Pull a normal draw in until the posterior could reach it.
 
     Off a curved ridge it can lie a hundred log units down, where no chain goes, and where the
     integrals may need fifty times the work.
     """
-    if problem.is_exact:
+    if objective.is_exact:
         return draw
     floor = best.value - _WIDTH**2 * chdtri(len(draw), 1e-3) / 2
     point = coordinates.point(draw)
     for _ in range(_MOST_SHRINKS):
         log_prior = coordinates.add_prior(point, np.zeros(len(point)))[0]
-        if problem.pointwise(draw, best.rule).sum() + log_prior > floor:
+        if objective.pointwise(draw, best.rule).sum() + log_prior > floor:
             break
         point = best.point + 0.8 * (point - best.point)
         draw = coordinates.coefficients(point)
     return draw
 
 
-def run_pilot(problem: Problem, priors: Priors, progressbar: object) -> Pilot:
+def run_pilot(objective: LocalObjective, priors: Priors, progressbar: object) -> Pilot:
     """Search, with random effects at 0, and hyperparameters and smoothings at typical values."""
-    rng, design = np.random.default_rng(0), problem.design
+    rng, design = np.random.default_rng(0), objective.study.design
     if not design.n_searched:
-        nothing, rule = np.empty(0), problem.choose_rule(np.empty(0), looser=0.1).quadrature
+        nothing, rule = np.empty(0), objective.choose_rule(np.empty(0), looser=0.1).quadrature
         return Pilot(Setup(Frame(nothing, nothing), rule, nothing), [], [])
-    coordinates = prior_coordinates(problem, priors)
-    found = find_optima(problem, coordinates, None, _STARTS, rng, progressbar)
+    coordinates = prior_coordinates(objective.study, priors)
+    found = find_optima(objective, coordinates, None, _STARTS, rng, progressbar)
     best, (location, scale, *_) = found[0].optimum, coordinates.frame
     laplace = Laplace(best, coordinates)
     splines = {}
@@ -80,26 +80,26 @@ def run_pilot(problem: Problem, priors: Priors, progressbar: object) -> Pilot:
     estimates, groups = coordinates.coefficients(best.point), {}
     for group, codes in zip(design.groups, design.group_codes, strict=True):
         slopes = (
-            problem.likelihood.evaluate(design.parameters(estimates), best.rule)
+            objective.likelihood.evaluate(design.parameters(estimates), best.rule)
             .gradient[:, group.slots]
             .sum(axis=1)
         )
-        squares = slopes**2 * problem.weights[design.covariates.subject]
+        squares = slopes**2 * objective.study.weights[design.covariates.subject]
         groups[group.block.name] = np.bincount(codes + 1, squares, len(group.levels) + 1)[1:]
-    ridges = ShapeScale(design, coordinates).ridges(problem.scaling, estimates)
+    ridges = ShapeScale(design, coordinates).ridges(objective.study.scaling, estimates)
     spread = scale * np.clip(laplace.sd, 1e-8, 1.0)
     frame = Frame(location + scale * best.point, spread, splines, groups, ridges)
 
     points, tensors = [], [part.slot for part in design.parts if part.tensor]
     for draw in laplace.draw(_RULE_DRAWS, rng, _WIDTH, most=2.0):
         effects = rng.normal(0, _UNKNOWN_SPREAD, len(design.names) - len(draw))
-        draw = _shrink_to_mode(problem, coordinates, best, draw)
+        draw = _shrink_to_mode(objective, coordinates, best, draw)
         points.append(design.parameters(np.r_[draw, effects]))
-        units = problem.scaling.slot_units()[tensors]
+        units = objective.study.scaling.slot_units()[tensors]
         points[-1][:, tensors] += rng.normal(0, _UNKNOWN_SPREAD / 2, len(tensors)) * units
     fraction = RULE_FRACTION / 3 if tensors else RULE_FRACTION
-    setup = Setup(frame, problem.choose_rule_across(points, fraction).quadrature, estimates)
-    modes = list_modes(problem, coordinates, found)
+    setup = Setup(frame, objective.choose_rule_across(points, fraction).quadrature, estimates)
+    modes = list_modes(objective.study, coordinates, found)
     pairs = zip(modes[1:], found[1:], strict=True)
     rivals = [
         mode.estimates.to_numpy() for mode, f in pairs if f.optimum.value > best.value - _RIVAL

@@ -11,7 +11,7 @@ from pytensor.graph.replace import clone_replace, vectorize_graph
 
 from pymc_ms.backend._compat import draw, get_group, interpreted, make_idata
 from pymc_ms.backend._variables import Variables
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
 from pymc_ms.inference._draws import to_array, to_dataset
 from pymc_ms.inference._result import PRIOR, Result
@@ -19,11 +19,11 @@ from pymc_ms.inference.search._coordinates import prior_coordinates
 from pymc_ms.priors._priors import Priors
 
 
-def sample_prior(problem: Problem, priors: Priors, size: int, seed: Any) -> Result:
+def sample_prior(study: Study, priors: Priors, size: int, seed: Any) -> Result:
     """Independent draws; or, with a prior on a quantity, thinned draws by NUTS."""
-    frame = prior_coordinates(problem, priors).frame
+    frame = prior_coordinates(study, priors).frame
     with pm.Model(model=None) as model:
-        variables = Variables(problem, priors, frame)
+        variables = Variables(study, priors, frame)
     if priors.quantities:
         options = {
             "nuts_sampler": "nutpie",
@@ -33,7 +33,7 @@ def sample_prior(problem: Problem, priors: Priors, size: int, seed: Any) -> Resu
         idata = pm.sample(
             3 * size, chains=1, model=model, random_seed=seed, target_accept=0.9, **options
         )
-        draws = to_array(problem.design, get_group(idata, "posterior"))[:, ::3]
+        draws = to_array(study.design, get_group(idata, "posterior"))[:, ::3]
     else:
         try:
             draws = draw(variables.coefficients, size, seed)[None]
@@ -41,7 +41,7 @@ def sample_prior(problem: Problem, priors: Priors, size: int, seed: Any) -> Resu
             raise ModelError(
                 "A flat prior has no draws. Give every coefficient a proper one."
             ) from None
-    dataset = to_dataset(problem.design, draws)
+    dataset = to_dataset(study.design, draws)
     idata_maker = partial(make_idata, {"prior": dataset})
     return Result(PRIOR, draws[0].mean(axis=0), idata_maker, np.ones(draws.shape[-1], bool))
 

@@ -15,7 +15,6 @@ from pymc_ms._parallel import cores
 from pymc_ms._progress import progress
 from pymc_ms.backend._builder import Observed, add_observed
 from pymc_ms.backend._compat import OBSERVED, SUBJECT_DIM, get_group, set_group, subject_labels
-from pymc_ms.design._study import Problem
 from pymc_ms.errors import FitWarning
 from pymc_ms.inference import _warnings as fit_warnings
 from pymc_ms.inference._draws import count_divergences, evenly, mixing, to_array
@@ -31,6 +30,7 @@ from pymc_ms.inference.mcmc._chains import (
 )
 from pymc_ms.inference.mcmc._pilot import RULE_FRACTION, Pilot
 from pymc_ms.inference.mcmc._prior_draws import log_prior
+from pymc_ms.likelihood._objective import LocalObjective
 from pymc_ms.priors._priors import Priors
 
 CHECK_DRAWS = 24
@@ -42,15 +42,15 @@ TARGET_ACCEPTS = 0.9, 0.97, 0.99, 0.998
 
 def check_rule(observed: Observed, points: list[NDArray], shown: object) -> tuple[float, bool]:
     """The rule's mean error across some parameters, and whether a better rule was put in place."""
-    problem, errors = observed.problem, []
+    objective, errors = observed.objective, []
     with progress("Checking the integrals", len(points), shown) as advance:
         for point in points:
-            errors.append(problem.measure_error(point, observed.likelihood.rule))
+            errors.append(objective.measure_error(point, observed.likelihood.rule))
             advance(1)
     error = float(np.mean(errors))
-    if error <= problem.tol:
+    if error <= objective.study.tol:
         return error, False
-    choice = problem.choose_rule_across(points, RULE_FRACTION / 3)
+    choice = objective.choose_rule_across(points, RULE_FRACTION / 3)
     if choice.error < error / 2:
         observed.likelihood.rule = choice.quadrature
     return error, choice.error < error / 2
@@ -59,10 +59,10 @@ def check_rule(observed: Observed, points: list[NDArray], shown: object) -> tupl
 class Sampler:
     """A PyMC model that holds one multi-state model and nothing else."""
 
-    def __init__(self, problem: Problem, priors: Priors, pilot: Pilot) -> None:
-        self._problem, self._priors, self._pilot = problem, priors, pilot
+    def __init__(self, objective: LocalObjective, priors: Priors, pilot: Pilot) -> None:
+        self._objective, self._priors, self._pilot = objective, priors, pilot
         with ONE_AT_A_TIME, pm.Model(model=None) as self.model:
-            variable = add_observed(OBSERVED, problem, priors, pilot.setup)
+            variable = add_observed(OBSERVED, objective, priors, pilot.setup)
         self.observed: Observed = variable.owner.op.observed
 
     def sample(self, draws: int | None, arguments: Arguments, executor: Any) -> Result:
@@ -85,7 +85,7 @@ class Sampler:
         A run with divergences is replaced by one with smaller steps, and all are replaced if the
         rule was too coarse. Otherwise a run is kept, and the next doubles the draws.
         """
-        options, design = arguments.options, self._problem.design
+        options, design = arguments.options, self._objective.study.design
         accepts: list[float | None] = [None]
         if "step" not in options and "target_accept" not in arguments.nuts:
             accepts = list(TARGET_ACCEPTS if draws is None else TARGET_ACCEPTS[:2])
@@ -126,7 +126,7 @@ class Sampler:
     def _run(self, arguments: Arguments, run: Run, executor: Any, kept: Any) -> tuple[Any, bool]:
         """A run, and whether it ended by itself. If not, ``kept`` stands in where there is any."""
         setup = self._pilot.setup._replace(rule=self.observed.likelihood.rule)
-        build = partial(_model_of, self._problem, self._priors, self._pilot._replace(setup=setup))
+        build = partial(_model_of, self._objective, self._priors, self._pilot._replace(setup=setup))
         try:
             if executor is None:
                 idata = sample_here(self.model, arguments, run)
@@ -141,12 +141,12 @@ class Sampler:
         return idata if is_whole or kept is None else kept, is_whole
 
     def _draws(self, idata: Any) -> NDArray:
-        return to_array(self._problem.design, get_group(idata, "posterior"))
+        return to_array(self._objective.study.design, get_group(idata, "posterior"))
 
     def _add_pointwise(self, idata: Any, draws: NDArray, shown: object) -> None:
-        problem, posterior = self._problem, get_group(idata, "posterior")
-        values = np.empty((*draws.shape[:2], len(problem.weights)))
-        pointwise = partial(problem.pointwise, rule=self.observed.likelihood.rule)
+        objective, posterior = self._objective, get_group(idata, "posterior")
+        values = np.empty((*draws.shape[:2], len(objective.study.weights)))
+        pointwise = partial(objective.pointwise, rule=self.observed.likelihood.rule)
         with (
             progress("Log-likelihood by subject", values[..., 0].size, shown) as advance,
             ThreadPoolExecutor(cores()) as pool,
@@ -156,31 +156,31 @@ class Sampler:
                 values[index] = terms
                 advance(1)
         coords = {name: posterior[name].to_numpy() for name in ("chain", "draw")}
-        coords[SUBJECT_DIM] = np.array(subject_labels(problem.panel.subjects))
+        coords[SUBJECT_DIM] = np.array(subject_labels(objective.study.panel.subjects))
         set_group(idata, "log_likelihood", xr.Dataset({OBSERVED: (tuple(coords), values)}, coords))
 
     def _result(self, idata: Any, draws: NDArray, error: float, notes: list[str]) -> Result:
-        problem, flat = self._problem, draws.reshape(-1, draws.shape[-1])
-        table = mixing(problem.design, draws)
+        objective, flat = self._objective, draws.reshape(-1, draws.shape[-1])
+        table = mixing(objective.study.design, draws)
         failures = fit_warnings.about_mixing(table, len(draws), count_divergences(idata))
-        messages = failures + notes + fit_warnings.about_quadrature(problem, error)
-        searched = flat[:, : problem.design.n_searched]
+        messages = failures + notes + fit_warnings.about_quadrature(objective.study, error)
+        searched = flat[:, : objective.study.design.n_searched]
         if any(((m < searched.min(0)) | (m > searched.max(0))).any() for m in self._pilot.rivals):
             messages.append(
                 "The posterior has another mode, nearly as high, which the chains did not visit. "
                 "Compare the estimates in .modes, and use priors to say which is plausible."
             )
         mean = flat.mean(axis=0)
-        messages += fit_warnings.about_held_covariates(problem, mean)
+        messages += fit_warnings.about_held_covariates(objective.study, mean)
         for message in messages:
             warn(message, FitWarning)
-        loglik = float(problem.pointwise(mean, problem.choose_rule(mean).quadrature).sum())
+        loglik = float(objective.pointwise(mean, objective.choose_rule(mean).quadrature).sum())
         edf = float(len(mean))
-        if problem.design.splines or problem.design.groups:
+        if objective.study.design.splines or objective.study.design.groups:
             rule = self.observed.likelihood.rule
             edf = 2 * (
                 loglik
-                - float(np.mean([problem.pointwise(d, rule).sum() for d in evenly(draws, 400)]))
+                - float(np.mean([objective.pointwise(d, rule).sum() for d in evenly(draws, 400)]))
             )
         return Result(
             method=POSTERIOR,
@@ -197,8 +197,8 @@ class Sampler:
         )
 
 
-def _model_of(problem: Problem, priors: Priors, pilot: Pilot) -> pm.Model:
-    return Sampler(problem, priors, pilot).model
+def _model_of(objective: LocalObjective, priors: Priors, pilot: Pilot) -> pm.Model:
+    return Sampler(objective, priors, pilot).model
 
 
 def _itself(idata: Any) -> Any:

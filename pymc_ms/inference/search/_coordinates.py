@@ -19,7 +19,7 @@ from pymc_ms.backend._blocks import Frame
 from pymc_ms.backend._compat import evaluate, interpreted
 from pymc_ms.backend._spline_prior import free_precision, usual_log_smoothing
 from pymc_ms.backend._variables import Variables
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
 from pymc_ms.priors._priors import Priors
 
@@ -35,11 +35,11 @@ class Coordinates:
 
     has_priors = False
 
-    def __init__(self, problem: Problem) -> None:
-        self._scaling, self._splines = problem.scaling, problem.design.splines
-        self.frame = Frame(problem.scaling.prior_mean.copy(), problem.scaling.unit.copy())
+    def __init__(self, study: Study) -> None:
+        self._scaling, self._splines = study.scaling, study.design.splines
+        self.frame = Frame(study.scaling.prior_mean.copy(), study.scaling.unit.copy())
         #: The coefficients whose prior has a bounded support.
-        self.bounded = np.zeros(problem.design.n_searched, bool)
+        self.bounded = np.zeros(study.design.n_searched, bool)
         #: The free log smoothings, by name.
         self.smoothings = {
             s.log_smoothing: usual_log_smoothing(s)
@@ -95,10 +95,10 @@ class _NormalCoordinates(Coordinates):
 
     has_priors = True
 
-    def __init__(self, problem: Problem, priors: Priors) -> None:
-        super().__init__(problem)
-        self._precision = np.diag((problem.scaling.unit / problem.scaling.prior_sd) ** 2)
-        for spline in problem.design.splines:
+    def __init__(self, study: Study, priors: Priors) -> None:
+        super().__init__(study)
+        self._precision = np.diag((study.scaling.unit / study.scaling.prior_sd) ** 2)
+        for spline in study.design.splines:
             own = np.ix_(spline.block.indices, spline.block.indices)
             self._precision[own] = free_precision(spline)
         given = {i: prior.dist for i, prior in priors.given.items() if i < len(self.bounded)}
@@ -124,9 +124,9 @@ class _PymcCoordinates(Coordinates):
 
     has_priors = True
 
-    def __init__(self, problem: Problem, priors: Priors) -> None:
-        super().__init__(problem)
-        size, self._names = len(self.bounded), problem.design.names
+    def __init__(self, study: Study, priors: Priors) -> None:
+        super().__init__(study)
+        size, self._names = len(self.bounded), study.design.names
         self._inside = np.zeros(size)
         with pm.Model(model=None) as model:
             for index, prior in priors.given.items():
@@ -136,7 +136,7 @@ class _PymcCoordinates(Coordinates):
                     self._inside[index], location = evaluate([middle, prior.to_line(middle)])
                     self.bounded[index] = True
                     self.frame.location[index], self.frame.scale[index] = location, 1.0
-            variables = Variables(problem, priors, self.frame, held=True)
+            variables = Variables(study, priors, self.frame, held=True)
         point, given, gradient = (pt.tensor(dtype="float64", shape=(size,)) for _ in range(3))
         values = {model.rvs_to_values[v]: b for b, v in variables.blocks}
         coefficients, log_prior = clone_replace(
@@ -156,12 +156,12 @@ class _PymcCoordinates(Coordinates):
         self._coefficients = interpreted([point], coefficients)
         self._point = interpreted([given], inverse)
         self._add_prior = interpreted([point, gradient], [log_prior, pulled])
-        self._problem, self._priors = problem, priors
+        self._study, self._priors = study, priors
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Its graphs hold classes that PyMC made on the fly, so another process builds its own."""
         state = {"smoothings": self.smoothings, "penalty": self.penalty}
-        return _PymcCoordinates, (self._problem, self._priors), state
+        return _PymcCoordinates, (self._study, self._priors), state
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
@@ -188,10 +188,10 @@ class _PymcCoordinates(Coordinates):
         return float(log_prior), pulled
 
 
-def prior_coordinates(problem: Problem, priors: Priors) -> Coordinates:
+def prior_coordinates(study: Study, priors: Priors) -> Coordinates:
     """Those of a search for the posterior's mode."""
     normals = (
         isinstance(prior.dist.owner.op, pm.Normal.rv_type) for prior in priors.given.values()
     )
     is_normal = all(normals) and not (priors.is_hierarchical or priors.quantities)
-    return (_NormalCoordinates if is_normal else _PymcCoordinates)(problem, priors)
+    return (_NormalCoordinates if is_normal else _PymcCoordinates)(study, priors)

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ms.design._study import Problem, UnreachableError
 from pymc_ms.inference.search._ascent import ascend
 from pymc_ms.inference.search._coordinates import Coordinates
 from pymc_ms.inference.search._shape_scale import ShapeScale
 from pymc_ms.kernels._packing import Packed
+from pymc_ms.likelihood._evaluator import UnreachableError
+from pymc_ms.likelihood._objective import Objective
 
 #: Far from the optimum the log-likelihood need only be within this many times ``tol``.
 COARSE = 30.0
@@ -48,21 +49,21 @@ class Search:
     """Maximises the log-likelihood plus the log prior of some coordinates."""
 
     def __init__(
-        self, problem: Problem, coordinates: Coordinates, tick: Callable[[int], object] = bool
+        self, objective: Objective, coordinates: Coordinates, tick: Callable[[int], object] = bool
     ) -> None:
-        self._problem, self._coordinates, self._tick = problem, coordinates, tick
-        self._shape_scale = ShapeScale(problem.design, coordinates)
+        self._objective, self._coordinates, self._tick = objective, coordinates, tick
+        self._shape_scale = ShapeScale(objective.study.design, coordinates)
         self._latest: tuple[Any, Any, Any] = None, None, None
 
     def approach(self, point: NDArray) -> tuple[NDArray, float]:
         """Climb to near a maximum with coarse rules. Returns the point and its value."""
         position = best = self._shape_scale.position(point)
-        is_exact, slack = self._problem.is_exact, COARSE * self._problem.tol
+        is_exact, slack = self._objective.is_exact, COARSE * self._objective.study.tol
         best_value, box = -np.inf, 10 * _BOX if is_exact else _BOX
         best_rule: Packed | None = None
         for _ in range(40):
             try:
-                rule = self._problem.choose_rule(self._coefficients(position), looser=COARSE)[0]
+                rule = self._objective.choose_rule(self._coefficients(position), looser=COARSE)[0]
                 value = self._evaluate(position, rule)[0]
             except UnreachableError:
                 if best_rule is None:
@@ -85,13 +86,13 @@ class Search:
 
     def finish(self, point: NDArray, most_steps: int = 30, looser: float = 1.0) -> Optimum:
         """Take Newton steps to the maximum, under a rule that meets ``looser × tol`` there."""
-        problem, position = self._problem, self._shape_scale.position(point)
+        objective, position = self._objective, self._shape_scale.position(point)
         anchor = None
         for steps_left in range(most_steps, -1, -1):
             coefficients = self._coefficients(position)
-            if anchor is None or not problem.is_near(coefficients, anchor):
+            if anchor is None or not objective.is_near(coefficients, anchor):
                 anchor = coefficients
-                rule, error = problem.choose_rule(coefficients, looser=looser)
+                rule, error = objective.choose_rule(coefficients, looser=looser)
             value, gradient = self._evaluate(position, rule)
             information = self._information(position, rule, gradient, is_coarse=looser > 1)
             step = _newton_step(gradient, information)
@@ -102,10 +103,10 @@ class Search:
                 break
             position = moved
         if anchor is not coefficients and looser == 1:
-            error = problem.error_at(coefficients, rule)
+            error = objective.error_at(coefficients, rule)
         point, loglik = self._shape_scale.point(position), value
         if self._coordinates.has_priors or self._coordinates.penalty.any():
-            loglik = problem.value_and_gradient(coefficients, rule)[0]
+            loglik = objective.value_and_gradient(coefficients, rule)[0]
         converged, stretch = (
             step is None and bool(np.isfinite(value)),
             self._shape_scale.stretch(point),
@@ -116,19 +117,19 @@ class Search:
         """Move a start towards an optimum while it is hopeless, as stiff hazards are slow too."""
         for _ in range(6):
             value = self._evaluate(self._shape_scale.position(start), known.rule)[0]
-            if value > known.value - _HOPELESS * self._problem.size[1]:
+            if value > known.value - _HOPELESS * self._objective.study.size[1]:
                 break
             start = known.point + 0.7 * (start - known.point)
         return start
 
     def height(self, point: NDArray) -> float:
         """The value at a point, to within ``tol``."""
-        rule = self._problem.choose_rule(self._coordinates.coefficients(point)).quadrature
+        rule = self._objective.choose_rule(self._coordinates.coefficients(point)).quadrature
         return self._evaluate(self._shape_scale.position(point), rule)[0]
 
     def score_information(self, point: NDArray, rule: Packed) -> NDArray:
         """Fisher's information about the point, estimated from the subjects' gradients."""
-        information = self._problem.information(self._coordinates.coefficients(point), rule)
+        information = self._objective.information(self._coordinates.coefficients(point), rule)
         jacobian = self._coordinates.jacobian(point)
         with np.errstate(over="ignore", invalid="ignore"):
             return jacobian.T @ information @ jacobian
@@ -149,7 +150,7 @@ class Search:
 
     def _compute(self, point: NDArray, rule: Packed) -> tuple[float, NDArray]:
         coefficients = self._coordinates.coefficients(point)
-        loglik, gradient = self._problem.value_and_gradient(coefficients, rule)
+        loglik, gradient = self._objective.value_and_gradient(coefficients, rule)
         log_prior, gradient = self._coordinates.add_prior(point, gradient)
         pull = self._coordinates.penalty @ point
         log_prior, gradient = log_prior - pull @ point / 2, gradient - pull

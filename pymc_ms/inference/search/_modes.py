@@ -17,11 +17,12 @@ from pymc_ms._parallel import cores, run_all
 from pymc_ms._progress import progress
 from pymc_ms.design._design import Block
 from pymc_ms.design._options import BRANCH
-from pymc_ms.design._study import Problem, UnreachableError
+from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
 from pymc_ms.inference.search._coordinates import Coordinates
 from pymc_ms.inference.search._local import COARSE, Optimum, Search
-from pymc_ms.likelihood._dask import ShardedProblem
+from pymc_ms.likelihood._evaluator import UnreachableError
+from pymc_ms.likelihood._objective import LocalObjective, Objective
 
 _MOST_DEFAULT_STARTS = 12
 #: With over twice this many subjects, the starts are tried on a sample of this size. An optimum
@@ -38,7 +39,7 @@ class Found:
 
 
 def find_optima(
-    problem: Problem,
+    objective: Objective,
     coordinates: Coordinates,
     init: NDArray | None,
     starts: int | None,
@@ -52,14 +53,14 @@ def find_optima(
     transition at a time with a much steeper or much flatter hazard, since rival optima tend to
     differ in what one transition explains. The rest start at random.
     """
-    if init is None and len(problem.weights) > 2 * _SAMPLE:
-        return _by_way_of_a_sample(problem, coordinates, starts, rng, progressbar, executor)
-    scaling = problem.scaling
+    if init is None and len(objective.study.weights) > 2 * _SAMPLE:
+        return _by_way_of_a_sample(objective, coordinates, starts, rng, progressbar, executor)
+    scaling = objective.study.scaling
     shapes = [b for b in scaling.order if b.role == "shape" and scaling.level[b.indices].any()]
     if starts is None:
         starts = 1 if init is not None else min(2 + 2 * max(len(shapes), 1), _MOST_DEFAULT_STARTS)
     with progress("Searching", starts, progressbar) as advance:
-        search = Search(problem, coordinates, advance)
+        search = Search(objective, coordinates, advance)
         begin = scaling.uncentre(scaling.start()) if init is None else init
         point, value = search.approach(coordinates.point(begin, strict=init is not None))
         if not np.isfinite(value):
@@ -72,12 +73,12 @@ def find_optima(
         first = scaling.centre(coordinates.coefficients(found[0].optimum.point))
         variance = np.diag(np.linalg.pinv(found[0].optimum.information, hermitian=True))
         shapes.sort(key=lambda block: -np.abs(variance[block.indices]).max())
-        later = islice(_later_starts(problem, first, shapes, rng), starts - 1)
+        later = islice(_later_starts(objective.study, first, shapes, rng), starts - 1)
         points = [coordinates.point(scaling.uncentre(centred)) for centred in later]
-        climb = partial(_approach, problem, coordinates, found[0].optimum)
-        with _running(problem, climb, points, executor, advance) as ends:
+        climb = partial(_approach, objective, coordinates, found[0].optimum)
+        with _running(objective, climb, points, executor, advance) as ends:
             for point, value in ends:
-                _add(point, value, search, problem, found)
+                _add(point, value, search, objective, found)
                 advance(1)
     return _ranked(found)
 
@@ -88,7 +89,7 @@ def _ranked(found: list[Found]) -> list[Found]:
 
 
 def _by_way_of_a_sample(
-    problem: Problem,
+    objective: Objective,
     coordinates: Coordinates,
     starts: int | None,
     rng: np.random.Generator,
@@ -96,29 +97,31 @@ def _by_way_of_a_sample(
     executor: Any,
 ) -> list[Found]:
     """Try the starts on some subjects, and follow each optimum that is met on all of them."""
-    chosen = np.sort(np.random.default_rng(0).choice(len(problem.weights), _SAMPLE, replace=False))
-    sample, steadied = problem.part(chosen), copy.copy(coordinates)
+    chosen = np.sort(
+        np.random.default_rng(0).choice(len(objective.study.weights), _SAMPLE, replace=False)
+    )
+    sample, steadied = LocalObjective(objective.study.part(chosen)), copy.copy(coordinates)
     # A sample may lack a rare level's events, and its effect would run off beyond recall.
     steadied.penalty = coordinates.penalty + 0.1 * np.eye(len(coordinates.penalty))
     first, *others = find_optima(sample, steadied, None, starts, rng, progressbar, executor)
     others = [f for f in others if f.optimum.value > first.optimum.value - _OUTCLASSED]
     with progress("Searching on all subjects", 1 + len(others), progressbar) as advance:
-        search = Search(problem, coordinates, advance)
+        search = Search(objective, coordinates, advance)
         found = [Found(search.finish(search.approach(first.optimum.point)[0]), first.starts)]
         for other in others:
             advance(1)
-            _add(*search.approach(other.optimum.point), search, problem, found)
+            _add(*search.approach(other.optimum.point), search, objective, found)
     return _ranked(found)
 
 
 def _approach(
-    problem: Problem,
+    objective: Objective,
     coordinates: Coordinates,
     first: Optimum,
     start: NDArray,
     tick: Callable[[int], object] = bool,
 ) -> tuple[NDArray, float]:
-    search = Search(problem, coordinates, tick)
+    search = Search(objective, coordinates, tick)
     try:
         return search.approach(search.shrink_start(start, first))
     except UnreachableError:  # a start past the kernel's limits is no candidate
@@ -127,7 +130,7 @@ def _approach(
 
 @contextmanager
 def _running(
-    problem: Problem,
+    objective: Objective,
     climb: Callable[..., Any],
     points: list[NDArray],
     executor: Any,
@@ -136,7 +139,7 @@ def _running(
     """The climbs' ends, in order. Integrals release the GIL, so by default they share the cores."""
     if executor is not None:
         yield run_all(climb, points, executor)
-    elif problem.options.threads or problem.is_exact or isinstance(problem, ShardedProblem):
+    elif objective.is_parallel or objective.is_exact:
         yield map(partial(climb, tick=tick), points)
     else:
         is_over = threading.Event()
@@ -153,9 +156,9 @@ def _running(
 
 
 def _later_starts(
-    problem: Problem, first: NDArray, shapes: list[Block], rng: np.random.Generator
+    study: Study, first: NDArray, shapes: list[Block], rng: np.random.Generator
 ) -> Iterator[NDArray]:
-    scaling, exposure = problem.scaling, problem.exposure
+    scaling, exposure = study.scaling, study.exposure
     for shape in shapes:
         for steepness, rate in ((6.0, 1 / exposure.span), (0.3, exposure.rates[shape.edge])):
             centred = first.copy()
@@ -169,37 +172,37 @@ def _later_starts(
 
 
 def _add(
-    point: NDArray, value: float, search: Search, problem: Problem, found: list[Found]
+    point: NDArray, value: float, search: Search, objective: Objective, found: list[Found]
 ) -> None:
     """Count where a coarse climb ended towards a known optimum, or finish it as a new one."""
     if np.isfinite(value):
         with suppress(UnreachableError):
-            _settle(point, value, search, problem, found)
+            _settle(point, value, search, objective, found)
 
 
 def _settle(
-    point: NDArray, value: float, search: Search, problem: Problem, found: list[Found]
+    point: NDArray, value: float, search: Search, objective: Objective, found: list[Found]
 ) -> None:
-    known = _match(point, value, found, COARSE * problem.tol)
+    known = _match(point, value, found, COARSE * objective.study.tol)
     if known is None or not known.optimum.converged:
         best = max(f.optimum.value for f in found)
         if value < best - 1 and search.is_extreme(point):
             return  # neither an optimum nor the highest point
         if (
-            value < best - COARSE * problem.tol
+            value < best - COARSE * objective.study.tol
         ):  # most lead nowhere, so look with coarse rules first
             optimum = search.finish(point, 2, COARSE)
-            if not optimum.converged and optimum.value < best - COARSE * problem.tol:
+            if not optimum.converged and optimum.value < best - COARSE * objective.study.tol:
                 return
             point = optimum.point
-            known = _match(point, optimum.value, found, COARSE * problem.tol)
+            known = _match(point, optimum.value, found, COARSE * objective.study.tol)
             if known is not None and known.optimum.converged:  # a long ridge is followed only once
                 known.starts += 1
                 return
         optimum = search.finish(point)
-        if optimum.quadrature_error > COARSE * problem.tol:
+        if optimum.quadrature_error > COARSE * objective.study.tol:
             return  # its height cannot be trusted
-        known = _match(optimum.point, optimum.value, found, max(10 * problem.tol, 1e-2))
+        known = _match(optimum.point, optimum.value, found, max(10 * objective.study.tol, 1e-2))
         if known is None:
             found.append(Found(optimum))
             return

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pymc_ms._messages import warn
 from pymc_ms.backend._compat import make_idata
 from pymc_ms.design._design import Design
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import FitWarning
 from pymc_ms.inference import _warnings as fit_warnings
 from pymc_ms.inference._draws import to_dataset
@@ -20,22 +20,23 @@ from pymc_ms.inference.search._laplace import Laplace
 from pymc_ms.inference.search._local import Search
 from pymc_ms.inference.search._modes import Found
 from pymc_ms.inference.search._smoothing import choose_smoothing, effective_df
+from pymc_ms.likelihood._objective import Objective
 
 _CHAINS, _DRAWS = 4, 1000
 
 
-def complete_start(problem: Problem, coordinates: Coordinates, given: NDArray) -> NDArray:
+def complete_start(study: Study, coordinates: Coordinates, given: NDArray) -> NDArray:
     """Fill in the NaNs of starting values, with intercepts that suit the effects that are given."""
-    scaling, absent = problem.scaling, np.isnan(given)
+    scaling, absent = study.scaling, np.isnan(given)
     usual = coordinates.coefficients(coordinates.point(scaling.uncentre(scaling.start())))
     centred = scaling.centre(np.where(absent, usual, given))
     adjusted = scaling.uncentre(np.where(absent, scaling.centre(usual), centred))
     return np.where(absent, np.where(coordinates.bounded, usual, adjusted), given)
 
 
-def list_modes(problem: Problem, coordinates: Coordinates, found: list[Found]) -> list[Mode]:
+def list_modes(study: Study, coordinates: Coordinates, found: list[Found]) -> list[Mode]:
     """The optima in the user's terms."""
-    index = pd.Index(problem.design.names[: problem.design.n_searched], name="coefficient")
+    index = pd.Index(study.design.names[: study.design.n_searched], name="coefficient")
     return [
         Mode(
             f.optimum.loglik, pd.Series(coordinates.coefficients(f.optimum.point), index), f.starts
@@ -52,7 +53,7 @@ def _laplace_idata(
 
 
 def fit_at_best(
-    problem: Problem,
+    objective: Objective,
     coordinates: Coordinates,
     found: list[Found],
     rng: np.random.Generator,
@@ -60,13 +61,13 @@ def fit_at_best(
     sandwich: bool = False,
     progressbar: object = False,
 ) -> Result:
-    """The Laplace approximation at the best optimum, with a warning for each problem that it has."""
+    """The Laplace approximation at the best optimum, with a warning for each fault that it has."""
     path = None
     if coordinates.smoothings:
         coordinates, point, path = choose_smoothing(
-            problem, coordinates, found[0].optimum.point, progressbar
+            objective, coordinates, found[0].optimum.point, progressbar
         )
-        found = [Found(Search(problem, coordinates).finish(point), found[0].starts)]
+        found = [Found(Search(objective, coordinates).finish(point), found[0].starts)]
     best, messages = found[0].optimum, []
     laplace = Laplace(best, coordinates)
     if not best.converged:
@@ -74,32 +75,39 @@ def fit_at_best(
             "The search did not converge, so the estimates and intervals are unreliable. Try "
             "other init= values, a simpler model, or priors that rule out extreme values."
         )
-    messages += fit_warnings.about_quadrature(problem, best.quadrature_error)
-    messages += fit_warnings.about_held_covariates(problem, coordinates.coefficients(best.point))
+    messages += fit_warnings.about_quadrature(objective.study, best.quadrature_error)
+    messages += fit_warnings.about_held_covariates(
+        objective.study, coordinates.coefficients(best.point)
+    )
     # Both for the average subject and as it stands: either alone can be large by the coding.
     sd = np.minimum(laplace.sd, np.sqrt(laplace.covariance().diagonal()) / coordinates.frame.scale)
-    messages += fit_warnings.about_identification(problem, sd, coordinates.has_priors)
+    messages += fit_warnings.about_identification(objective.study, sd, coordinates.has_priors)
     if not coordinates.has_priors:
-        messages += fit_warnings.about_sparseness(problem, False, but=messages)
+        messages += fit_warnings.about_sparseness(objective.study, False, but=messages)
     for message in messages:
         warn(message, FitWarning)
     if sandwich:
         laplace = Laplace(
-            best, coordinates, Search(problem, coordinates).score_information(best.point, best.rule)
+            best,
+            coordinates,
+            Search(objective, coordinates).score_information(best.point, best.rule),
         )
     held = np.array(
-        [coordinates.smoothings.get(name, 0.0) for name in problem.design.names[len(best.point) :]]
+        [
+            coordinates.smoothings.get(name, 0.0)
+            for name in objective.study.design.names[len(best.point) :]
+        ]
     )
     return Result(
         method=MAP if coordinates.has_priors else ML,
         estimates=np.r_[coordinates.coefficients(best.point), held],
-        make_idata=partial(_laplace_idata, problem.design, laplace, held, rng.spawn(1)[0]),
+        make_idata=partial(_laplace_idata, objective.study.design, laplace, held, rng.spawn(1)[0]),
         by_quantiles=np.pad(coordinates.bounded, (0, len(held))),
         covariance=np.pad(laplace.covariance(), (0, len(held))),
         loglik=best.loglik,
-        edf=effective_df(problem, coordinates, best.point, best.rule),
+        edf=effective_df(objective, coordinates, best.point, best.rule),
         converged=best.converged,
-        modes=list_modes(problem, coordinates, found),
+        modes=list_modes(objective.study, coordinates, found),
         quadrature_error=best.quadrature_error,
         warnings=messages,
         smoothing_path=path,

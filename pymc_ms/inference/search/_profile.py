@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms._messages import show, silenced, warn
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import DataWarning, FitWarning, ModelError
 from pymc_ms.inference.search._coordinates import Coordinates
 from pymc_ms.inference.search._local import Search
 from pymc_ms.inference.search._optimise import complete_start
+from pymc_ms.likelihood._objective import LocalObjective
 
 #: A limit further than this many units from the estimate is given as infinite.
 _FURTHEST = 25.0
@@ -19,13 +20,13 @@ _FURTHEST = 25.0
 class Profile:
     """The highest likelihood with one coefficient held, followed outwards from the estimates."""
 
-    def __init__(self, problem: Problem, estimates: NDArray, index: int) -> None:
-        self._problem, self._estimates, self._index = problem, estimates, index
+    def __init__(self, study: Study, estimates: NDArray, index: int) -> None:
+        self._study, self._estimates, self._index = study, estimates, index
         self._peak = self._maximise(estimates[index], estimates)[0]
 
     def limit(self, sign: int, z: float, sd: float) -> float:
         """Where twice the fall from the peak is z², on one side."""
-        centre, unit = self._estimates[self._index], self._problem.scaling.unit[self._index]
+        centre, unit = self._estimates[self._index], self._study.scaling.unit[self._index]
         furthest = max(_FURTHEST * unit, 3 * z * sd if math.isfinite(sd) else 0)
         inside, outside, start, distance = (0.0, 0.0), None, self._estimates, min(z * sd, 2 * unit)
         for _ in range(40):
@@ -34,7 +35,7 @@ class Profile:
             except ModelError:  # past the kernel's limits
                 break
             if value > self._peak + 0.05:
-                name = self._problem.design.names[self._index]
+                name = self._study.design.names[self._index]
                 warn(
                     f"The likelihood is higher with {show(name)} at "
                     f"{centre + sign * distance:.4g}. Refit with more starts.",
@@ -57,7 +58,7 @@ class Profile:
         return sign * math.inf
 
     def _maximise(self, value: float, start: NDArray) -> tuple[float, NDArray]:
-        whole, design = self._problem, self._problem.design
+        whole, design = self._study, self._study.design
         held = {
             name: equal for name, equal in design.constraints.items() if not isinstance(equal, str)
         }
@@ -67,17 +68,18 @@ class Profile:
             )
         )
         with silenced(DataWarning):  # the fit has given them
-            options = whole.options._replace(fix=held | {design.names[self._index]: value})
-            problem = Problem(
-                dict(zip(whole.graph.pairs, whole.families, strict=True)), whole.panel, options
+            specification = whole.specification.with_options(
+                fix=held | {design.names[self._index]: value}
             )
+            study = Study(specification, whole.panel, whole.settled)
+        objective = LocalObjective(study)
         free = np.delete(start[: design.n_searched], self._index)
         if not len(free):
-            return float(problem.pointwise(free, problem.choose_rule(free).quadrature).sum()), start
-        coordinates = Coordinates(problem)
-        search = Search(problem, coordinates)
-        point, height = search.approach(
-            coordinates.point(complete_start(problem, coordinates, free))
-        )
+            return float(
+                objective.pointwise(free, objective.choose_rule(free).quadrature).sum()
+            ), start
+        coordinates = Coordinates(study)
+        search = Search(objective, coordinates)
+        point, height = search.approach(coordinates.point(complete_start(study, coordinates, free)))
         found = np.insert(coordinates.coefficients(point), self._index, value)
         return (search.height(point) if math.isfinite(height) else height), found

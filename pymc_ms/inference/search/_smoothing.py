@@ -8,10 +8,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_ms._progress import progress
-from pymc_ms.design._study import Problem
 from pymc_ms.inference.search._coordinates import Coordinates
 from pymc_ms.inference.search._local import COARSE, Search
 from pymc_ms.kernels._packing import Packed
+from pymc_ms.likelihood._objective import Objective
 
 #: Log smoothings to try, about the usual one. At the first a spline is as good as a polynomial.
 _GRID = np.arange(10.0, -9.0, -1.5)
@@ -27,11 +27,13 @@ class _Trial(NamedTuple):
     point: NDArray
 
 
-def effective_df(problem: Problem, coordinates: Coordinates, point: NDArray, rule: Packed) -> float:
+def effective_df(
+    objective: Objective, coordinates: Coordinates, point: NDArray, rule: Packed
+) -> float:
     """tr[M(M + J)⁻¹], for the information M and the penalty J. What has no penalty counts 1."""
     if not coordinates.penalty.any():
         return float(len(point))
-    information = Search(problem, coordinates).score_information(point, rule) + 1e-8 * np.eye(
+    information = Search(objective, coordinates).score_information(point, rule) + 1e-8 * np.eye(
         len(point)
     )
     return len(point) - float(
@@ -40,14 +42,14 @@ def effective_df(problem: Problem, coordinates: Coordinates, point: NDArray, rul
 
 
 def choose_smoothing(
-    problem: Problem, coordinates: Coordinates, point: NDArray, progressbar: object
+    objective: Objective, coordinates: Coordinates, point: NDArray, progressbar: object
 ) -> tuple[Coordinates, NDArray, pd.DataFrame]:
     """The best smoothings, one at a time; the point near their optimum; and the path of each."""
     usual, paths = dict(coordinates.smoothings), {}
     turns = [*usual] * min(len(usual), 2)
     with progress("Choosing the smoothing", len(turns), progressbar) as advance:
         for name in turns:
-            paths[name] = _follow(problem, coordinates, name, usual[name] + _GRID, point, advance)
+            paths[name] = _follow(objective, coordinates, name, usual[name] + _GRID, point, advance)
             best = min(paths[name], key=lambda trial: trial.aic)
             coordinates, point = coordinates.smoothed({name: best.log_smoothing}), best.point
             advance(1)
@@ -57,7 +59,7 @@ def choose_smoothing(
 
 
 def _follow(
-    problem: Problem,
+    objective: Objective,
     coordinates: Coordinates,
     name: str,
     grid: NDArray,
@@ -66,11 +68,11 @@ def _follow(
 ) -> list[_Trial]:
     def attempt(log_smoothing: float, start: NDArray) -> _Trial:
         smoothed = coordinates.smoothed({name: log_smoothing})
-        found = Search(problem, smoothed, tick).approach(start)[0]
+        found = Search(objective, smoothed, tick).approach(start)[0]
         coefficients = smoothed.coefficients(found)
-        rule = problem.choose_rule(coefficients, looser=COARSE).quadrature
-        loglik = float(problem.pointwise(coefficients, rule).sum())
-        edf = effective_df(problem, smoothed, found, rule)
+        rule = objective.choose_rule(coefficients, looser=COARSE).quadrature
+        loglik = float(objective.pointwise(coefficients, rule).sum())
+        edf = effective_df(objective, smoothed, found, rule)
         return _Trial(2 * (edf - loglik), edf, loglik, log_smoothing, found)
 
     trials: list[_Trial] = []

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pymc_ms.families._exponential import Exponential
 from pymc_ms.graph import States
-from pymc_ms.kernels._process import Hazard, Process
+from pymc_ms.kernels._process import Process
 from pymc_ms.kernels.renewal import _kernel as kernel
 from pymc_ms.kernels.renewal._work import ENTERED, STOPPED, Settings, Transitions, Units
 from pymc_ms.kernels.sojourns._sojourns import Sojourns
@@ -24,16 +23,6 @@ class Stay(NamedTuple):
     #: Discounted, as are the probabilities of leaving by each edge, which have a last axis.
     length: NDArray
     exits: NDArray
-
-
-def reads_the_calendar(hazard: Hazard) -> bool:
-    """Whether a hazard depends on the panel's time, beyond the time spent in its state."""
-    is_forward = hazard.family.clock == "forward" and not hazard.family.is_a(Exponential)
-    return (
-        is_forward
-        or bool(hazard.kinks("forward"))
-        or any(time.is_calendar for time in hazard.time_slots)
-    )
 
 
 def make_units(

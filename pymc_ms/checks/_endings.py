@@ -3,13 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ms._messages import warn
-from pymc_ms.data._observations import Histories, Observation, group_patterns, possible_states
-from pymc_ms.design._study import Problem
-from pymc_ms.errors import FitWarning, ModelError
-from pymc_ms.kernels._choice import is_markov, make_likelihood
-from pymc_ms.kernels.semi_markov._branches import MOST_LATENT_TIMES, TooManyLatentTimesError
-from pymc_ms.likelihood._accuracy import MOST_ROUNDS, Target, TooManyMovesError, choose_rule
+from pymc_ms.data._observations import Histories, Observation
+from pymc_ms.design._study import Study
+from pymc_ms.kernels._choice import is_markov
+from pymc_ms.likelihood._invented import InventedHistories
 
 #: The error allowed in each log probability. Sampling error is larger up to millions of rows.
 _ACCURACY = 1e-3
@@ -21,8 +18,8 @@ class Endings:
     Unlike a prediction's, these histories keep the real rows' covariates and frozen hazards.
     """
 
-    def __init__(self, problem: Problem, histories: Histories) -> None:
-        self._problem, self._histories = problem, histories
+    def __init__(self, study: Study, histories: Histories) -> None:
+        self._study, self._histories = study, histories
         self._numbers = {seen: code for code, seen in enumerate(histories.observations)}
         self._observations = list(histories.observations)
         self._parts: list[tuple[NDArray, ...]] = []
@@ -47,7 +44,7 @@ class Endings:
 
     def prepare(self, coefficients: NDArray) -> None:
         """Plan the histories, and choose a rule that serves near these coefficients."""
-        problem, real = self._problem, self._histories
+        study, real = self._study, self._histories
         after, codes, times, source = map(np.concatenate, zip(*self._parts, strict=True))
         self._kept = np.flatnonzero(codes >= 0)
         pasts, self._past = np.unique(after[self._kept], return_inverse=True)
@@ -60,56 +57,16 @@ class Endings:
                 strict=True,
             )
         ]
-        first = _restarts(problem, real)[np.r_[after[self._kept], pasts]]
+        first = _restarts(study, real)[np.r_[after[self._kept], pasts]]
         histories = self._join(first, *columns)
-        patterns, which = group_patterns(histories.codes, histories.bounds)
-        self._possible = np.array(
-            [
-                all(possible_states(problem.graph, [histories.observations[c] for c in pattern]))
-                for pattern in patterns
-            ],
-            bool,
-        )[which.astype(int)]
-        if not self._possible.any():
-            return
-        histories = self._join(*(column[self._possible] for column in (first, *columns)))
-        periods = problem.design.covariates.periods[histories.rows]
-        begins = np.diff(periods, prepend=-1) != 0
-        begins[histories.bounds[:-1]] = True
-        self._periods, weights = periods[begins], np.ones(len(histories.bounds) - 1)
-        target = Target(_ACCURACY * len(weights), weights, problem.radius / 4, coarse=True)
-        try:
-            self._likelihood = make_likelihood(
-                problem.design.process,
-                histories,
-                np.cumsum(begins) - 1,
-                problem.options.threads or 1,
-            )
-            parameters = problem.design.parameters(coefficients)[self._periods]
-            self._rule, error = choose_rule(self._likelihood, [parameters], target)
-        except (TooManyLatentTimesError, TooManyMovesError):
-            raise ModelError(
-                f"This check would have to carry the unseen times of more than {MOST_LATENT_TIMES} events, "
-                f"or more than {MOST_ROUNDS} unseen rounds of a cycle, which are the limits. Set "
-                "the data beside those of fit.simulate() instead."
-            ) from None
-        if error > 10 * target.tol:
-            warn(
-                f"The check's probabilities have an estimated error of {error / len(weights):.1g}. "
-                "Extreme values of weakly identified coefficients are the usual cause: use priors, "
-                "or a simpler model.",
-                FitWarning,
-            )
+        histories = histories._replace(rows=study.design.covariates.periods[histories.rows])
+        self._invented = InventedHistories(study, histories, True, study.design.process)
+        self._rule = self._invented.rule([study.design.parameters(coefficients)], _ACCURACY)
 
     def __call__(self, coefficients: NDArray) -> NDArray:
         """The log probability of each ending, or its log density if it is a timed move."""
-        loglik, given = np.full(len(self._possible), -np.inf), np.full(self._size, -np.inf)
-        if self._possible.any():
-            parameters = self._problem.design.parameters(coefficients)[self._periods]
-            loglik[self._possible] = self._likelihood.evaluate(
-                parameters, self._rule, gradient=False
-            ).loglik
-        size = len(self._kept)
+        loglik = self._invented(self._study.design.parameters(coefficients), self._rule)
+        size, given = len(self._kept), np.full(self._size, -np.inf)
         with np.errstate(invalid="ignore"):
             given[self._kept] = loglik[:size] - loglik[size:][self._past]
         return given
@@ -131,9 +88,9 @@ class Endings:
         return Histories(tuple(self._observations), bounds, own_times, own_codes, positions)
 
 
-def _restarts(problem: Problem, histories: Histories) -> NDArray:
+def _restarts(study: Study, histories: Histories) -> NDArray:
     """By position, the latest one at or before it from which nothing earlier matters."""
-    process = problem.design.process
+    process = study.design.process
     remembers = any(hazard.event_slots for hazard in process.hazards)
     renews = np.array(
         [

@@ -1,4 +1,8 @@
-"""Probabilities as the likelihoods of invented histories, with control of their error."""
+"""Probabilities as the likelihoods of invented histories, with control of their error.
+
+Predictions, checks and priors on derived quantities all get theirs here, from the kernel that
+fits the model.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -8,12 +12,14 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import warn
 from pymc_ms.data._observations import Histories, Observation, group_patterns, possible_states
-from pymc_ms.design._study import Problem
+from pymc_ms.design._study import Study
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.kernels._choice import make_likelihood
 from pymc_ms.kernels._packing import Packed
+from pymc_ms.kernels._process import Process
 from pymc_ms.kernels.semi_markov._branches import MOST_LATENT_TIMES, TooManyLatentTimesError
 from pymc_ms.likelihood._accuracy import MOST_ROUNDS, Target, TooManyMovesError, choose_rule
+from pymc_ms.likelihood._evaluator import radius_of
 
 #: From this accuracy on, coarse rules serve as references.
 _COARSE = 1e-3
@@ -31,53 +37,69 @@ class History(NamedTuple):
     rows: Sequence[int]
 
 
-class Forecast:
+def joined(invented: Iterable[History]) -> Histories:
+    """Histories end to end, with a row of parameters in place of each position's row."""
+    numbers: dict[Observation, int] = {}
+    codes: list[int] = []
+    times: list[float] = []
+    rows: list[int] = []
+    bounds = [0]
+    for history in invented:
+        codes += [numbers.setdefault(seen, len(numbers)) for seen in history.observations]
+        times += history.times
+        rows += history.rows
+        bounds.append(len(codes))
+    columns = np.array(bounds), np.array(times, float), np.array(codes, int), np.array(rows, int)
+    return Histories(tuple(numbers), *columns)
+
+
+class InventedHistories:
     """The log probabilities of some histories. An impossible one has −inf.
 
-    With ``relative``, each is held to a relative error, as a ratio of two of them needs.
+    Parameters
+    ----------
+    study
+        The model.
+    histories
+        Their ``rows`` are the rows of parameters that hold from each position.
+    relative
+        Hold each to a relative error, as a ratio of two of them needs.
+    process
+        The one to follow as it stands. By default it is the model's, with no hazards frozen at
+        visits, since an invented history has no real ones.
     """
 
     def __init__(
-        self, problem: Problem, invented: Iterable[History], relative: bool = False
+        self,
+        study: Study,
+        histories: Histories,
+        relative: bool = False,
+        process: Process | None = None,
     ) -> None:
-        numbers: dict[Observation, int] = {}
-        codes: list[int] = []
-        times: list[float] = []
-        rows: list[int] = []
-        bounds = [0]
-        for history in invented:
-            codes += [numbers.setdefault(seen, len(numbers)) for seen in history.observations]
-            times += history.times
-            rows += history.rows
-            bounds.append(len(codes))
-        observations, lengths = tuple(numbers), np.diff(bounds)
-        patterns, which = group_patterns(np.array(codes, int), np.array(bounds))
+        observations, bounds, times, codes, rows = histories
+        patterns, which = group_patterns(codes, bounds)
         possible = [
-            all(possible_states(problem.graph, [observations[c] for c in p])) for p in patterns
+            all(possible_states(study.graph, [observations[c] for c in p])) for p in patterns
         ]
         self._possible = np.array(possible, bool)[which.astype(int)]
-        self._radius, self._relative = problem.radius / 4, relative
+        self._radius, self._relative = radius_of(study) / 4, relative
         if not self._possible.any():
             return
-        kept = np.repeat(self._possible, lengths)
-        starts, row = np.r_[0, np.cumsum(lengths[self._possible])], np.array(rows)[kept]
-        histories = Histories(
-            observations, starts, np.array(times, float)[kept], np.array(codes)[kept], row
+        lengths = np.diff(bounds)
+        kept, starts = (
+            np.repeat(self._possible, lengths),
+            np.r_[0, np.cumsum(lengths[self._possible])],
         )
-        begins = np.diff(row, prepend=-1) != 0
+        histories = Histories(observations, starts, times[kept], codes[kept], rows[kept])
+        begins = np.diff(histories.rows, prepend=-1) != 0
         begins[starts[:-1]] = True
-        self._rows, process = row[begins], problem.design.process
-        if isinstance(
-            process.piecewise, str
-        ):  # an invented history has no real visits to freeze at
-            process = process._replace(piecewise=None)
-        elif process.piecewise is not None and histories.times.min() < process.piecewise[0]:
-            process = process._replace(piecewise=np.r_[histories.times.min(), process.piecewise])
+        self._rows = histories.rows[begins]
+        process = process or _between_visits(study.design.process, histories.times.min())
         try:
-            self._likelihood = make_likelihood(process, histories, np.cumsum(begins) - 1)
+            self.likelihood = make_likelihood(process, histories, np.cumsum(begins) - 1)
         except TooManyLatentTimesError:
             raise ModelError(
-                f"This prediction must carry the unseen times of more than "
+                f"This prediction or check must carry the unseen times of more than "
                 f"{MOST_LATENT_TIMES} events, "
                 "which is the limit. Estimate it from fit.simulate() instead."
             ) from None
@@ -97,7 +119,7 @@ class Forecast:
         options = {"coarse": accuracy >= _COARSE, "absolute": not self._relative}
         target = Target(accuracy * len(weights), weights, self._radius, **options)
         try:
-            choice = choose_rule(self._likelihood, [point[self._rows] for point in points], target)
+            choice = choose_rule(self.likelihood, [point[self._rows] for point in points], target)
         except TooManyMovesError:
             raise OutOfReachError(
                 f"At some values a subject may go round a cycle more than {MOST_ROUNDS} times by "
@@ -107,7 +129,7 @@ class Forecast:
             if strict:
                 raise OutOfReachError
             warn(
-                f"The prediction's probabilities have an estimated error of "
+                f"The probabilities have an estimated error of "
                 f"{choice.error / len(weights):.1g}. Extreme values of weakly identified "
                 "coefficients are the usual cause: use priors, or a simpler model.",
                 FitWarning,
@@ -117,7 +139,15 @@ class Forecast:
     def __call__(self, parameters: NDArray, rule: Packed | None) -> NDArray:
         loglik = np.full(len(self._possible), -np.inf)
         if rule is not None:
-            loglik[self._possible] = self._likelihood.evaluate(
+            loglik[self._possible] = self.likelihood.evaluate(
                 parameters[self._rows], rule, gradient=False
             ).loglik
         return loglik
+
+
+def _between_visits(process: Process, earliest: float) -> Process:
+    if isinstance(process.piecewise, str):
+        return process._replace(piecewise=None)
+    if process.piecewise is not None and earliest < process.piecewise[0]:
+        return process._replace(piecewise=np.r_[earliest, process.piecewise])
+    return process

@@ -1,0 +1,141 @@
+"""`Evaluator`: the log-likelihood of some subjects in this process, with control of its error.
+
+With θ = design(coefficients), it is Σᵢ wᵢ·log Lᵢ(θ). A *rule* is a choice of quadrature nodes for
+each subject. It stays fixed while a search or a chain moves nearby, so that this is smooth.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_ms._messages import listing, show
+from pymc_ms.design._study import Study
+from pymc_ms.errors import ModelError
+from pymc_ms.kernels._base import Likelihood
+from pymc_ms.kernels._choice import make_likelihood
+from pymc_ms.kernels._packing import Packed
+from pymc_ms.kernels.semi_markov._branches import MOST_LATENT_TIMES, TooManyLatentTimesError
+from pymc_ms.likelihood import _accuracy as accuracy
+from pymc_ms.likelihood._accuracy import Choice, Target
+
+#: A rule chosen at one point serves while no log parameter moves further than this.
+_RADIUS = 0.1
+
+
+class UnreachableError(ModelError):
+    """The likelihood cannot be computed at these values."""
+
+
+def radius_of(study: Study) -> NDArray:
+    """How far each of the kernels' parameters may move while one rule serves."""
+    return _RADIUS * study.scaling.slot_units()
+
+
+class Evaluator:
+    """It holds only what evaluating needs, and nothing of subjects other than the study's own."""
+
+    def __init__(self, study: Study) -> None:
+        self.design, self.weights, self.tol = study.design, study.weights, study.tol
+        self._histories, self._subjects = study.histories, study.panel.subjects
+        self._radius, self._threads = radius_of(study), study.specification.options.threads
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The kernel with its plan, which is made where it is first used."""
+        process, periods = self.design.process, self.design.covariates.periods
+        try:
+            return make_likelihood(process, self._histories, periods, self._threads or 1)
+        except TooManyLatentTimesError as error:
+            raise ModelError(
+                f"The likelihood of subject {listing(self._subjects[error.args[0]])} must "
+                f"carry the unseen times of more than {MOST_LATENT_TIMES} events past later "
+                "events, which "
+                "is the limit. Remove the time of an event from effects=, or give its exact times."
+            ) from None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether no integral is needed, so that every rule is the same."""
+        return not len(self.likelihood.integrated)
+
+    def pointwise(self, coefficients: NDArray, rule: Packed) -> NDArray:
+        """Each subject's log-likelihood, times its weight."""
+        parameters = self.design.parameters(coefficients)
+        return self._weigh(self.likelihood.evaluate(parameters, rule, gradient=False).loglik)
+
+    def value_and_gradient(self, coefficients: NDArray, rule: Packed) -> tuple[float, NDArray]:
+        """The total log-likelihood and its gradient; −inf and zeros where either is no number."""
+        result = self.likelihood.evaluate(self.design.parameters(coefficients), rule)
+        value = float(self._weigh(result.loglik).sum())
+        gradient = self.design.pull_back(result.gradient, self.weights, len(coefficients))
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            return -np.inf, np.zeros(len(coefficients))
+        return value, gradient
+
+    def scores(self, coefficients: NDArray, rule: Packed) -> NDArray:
+        """Each subject's gradient by the searched coefficients, times the root of its weight."""
+        gradient = self.likelihood.evaluate(self.design.parameters(coefficients), rule).gradient
+        return self.design.scores(gradient) * np.sqrt(self.weights)[:, None]
+
+    def information(self, coefficients: NDArray, rule: Packed) -> NDArray:
+        """The sum of the outer products of `scores`."""
+        scores = self.scores(coefficients, rule)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return scores.T @ scores
+
+    def choose_rule(self, coefficients: NDArray, *, looser: float = 1.0) -> Choice:
+        """A rule that meets ``looser × tol`` at and around one point."""
+        target = Target(looser * self.tol, self.weights, self._radius, coarse=looser > 1)
+        return self._choose([self.design.parameters(coefficients)], target)
+
+    def choose_rule_across(self, points: list[NDArray], fraction: float) -> Choice:
+        """A rule that meets ``fraction × tol`` on average over some matrices of parameters."""
+        return self._choose(points, Target(fraction * self.tol, self.weights, self._radius / 4))
+
+    def measure_error(self, parameters: NDArray, rule: Packed) -> float:
+        """Estimate the error of the total log-likelihood under a rule."""
+        target = Target(self.tol, self.weights, 0 * self._radius)
+        with self._naming_the_subject():
+            return accuracy.measure_error(self.likelihood, parameters, rule, target)
+
+    def error_at(self, coefficients: NDArray, rule: Packed) -> float:
+        """`measure_error` at some coefficients."""
+        return self.measure_error(self.design.parameters(coefficients), rule)
+
+    def is_near(self, coefficients: NDArray, anchor: NDArray) -> bool:
+        """Whether a rule chosen at ``anchor`` still serves."""
+        if self.is_exact or np.array_equal(coefficients, anchor):
+            return True
+        with np.errstate(invalid="ignore"):
+            moves = self.design.parameters(coefficients) - self.design.parameters(anchor)
+            return bool((np.abs(moves) <= self._radius).all())
+
+    def _choose(self, parameters: list[NDArray], target: Target) -> Choice:
+        with self._naming_the_subject():
+            return accuracy.choose_rule(self.likelihood, parameters, target)
+
+    def _weigh(self, loglik: NDArray) -> NDArray:
+        if np.isnan(loglik).any():
+            raise UnreachableError(
+                f"Subject {listing(self._subjects[np.isnan(loglik)])} needs over 1 GiB of "
+                "working memory at this accuracy. Raise tol=, or simplify the graph."
+            )
+        return np.where(self.weights > 0, loglik, 0.0) * self.weights
+
+    @contextmanager
+    def _naming_the_subject(self) -> Iterator[None]:
+        try:
+            yield
+        except accuracy.TooManyMovesError as error:
+            position = self.likelihood.gaps.position[error.position]
+            subject = self._subjects[self._histories.subject_of[position]]
+            start, end = self._histories.times[position : position + 2]
+            raise UnreachableError(
+                f"At these values subject {show(subject)} may go round a cycle more than "
+                f"{accuracy.MOST_ROUNDS} times unseen between times {start:g} and {end:g}, which "
+                "is the limit. Visits so far apart say little about such fast moves: merge the "
+                "states of that cycle, or check the rates against the unit of time."
+            ) from None

@@ -13,7 +13,7 @@ from pymc_ms._messages import count, listing, warn
 from pymc_ms.backend._compat import leave_one_out, log_likelihood_of
 from pymc_ms.checks._pairing import outcomes_of, pair_subjects
 from pymc_ms.errors import FitWarning, ModelError
-from pymc_ms.fit import Fit
+from pymc_ms.fit import Fit, fitted_of
 from pymc_ms.inference._result import MAP, ML, POSTERIOR
 
 
@@ -28,7 +28,7 @@ class LikelihoodRatio(NamedTuple):
 def _check(fits: Sequence[Fit], names: Sequence[Hashable]) -> None:
     if not all(isinstance(fit, Fit) for fit in fits):
         raise ModelError("Compare fits, as fit_ml() or sample() return them, and not models.")
-    data = [outcomes_of(fit._study) for fit in fits]
+    data = [outcomes_of(fitted_of(fit).study) for fit in fits]
     if different := [name for name, own in zip(names, data, strict=True) if own != data[0]]:
         raise ModelError(
             f"{listing(different)} and {listing(names[:1])} are not fits of the same outcomes, so "
@@ -52,7 +52,7 @@ def compare(fits: Mapping[Hashable, Fit]) -> pd.DataFrame:
     if not isinstance(fits, Mapping) or not fits:
         raise ModelError("compare() takes a dictionary such as {'markov': fit, 'weibull': other}.")
     _check(list(fits.values()), list(fits))
-    methods = {fit._result.method for fit in fits.values()}
+    methods = {fitted_of(fit).result.method for fit in fits.values()}
     index = pd.Index(list(fits), name="model", tupleize_cols=False)
     if methods <= {ML, MAP}:
         columns = ["loglik", "edf", "aic", "bic"]
@@ -72,12 +72,12 @@ def compare(fits: Mapping[Hashable, Fit]) -> pd.DataFrame:
 
 
 def _by_loo(fits: list[Fit], index: pd.Index) -> pd.DataFrame:
-    problems = [fit._study for fit in fits]
+    problems = [fitted_of(fit).study for fit in fits]
     if any((study.weights != 1).any() for study in problems):
         raise ModelError(
             "PSIS-LOO leaves out one subject at a time. Repeat the rows in place of weights=."
         )
-    loos = [leave_one_out(fit.idata, fit._study.panel.subjects) for fit in fits]
+    loos = [leave_one_out(fit.idata, fitted_of(fit).study.panel.subjects) for fit in fits]
     elpd = np.array([loo["elpd"] for loo in loos])
     totals, root = elpd.sum(axis=1), math.sqrt(elpd.shape[1])
     best = int(totals.argmax())
@@ -111,7 +111,7 @@ def _by_loo(fits: list[Fit], index: pd.Index) -> pd.DataFrame:
 
 def _within_sample(fit: Fit) -> float:
     """The sum over subjects of the log of the posterior mean likelihood."""
-    values = log_likelihood_of(fit.idata, fit._study.panel.subjects).to_numpy()
+    values = log_likelihood_of(fit.idata, fitted_of(fit).study.panel.subjects).to_numpy()
     return float(logsumexp(values, axis=(0, 1), b=1 / values[..., 0].size).sum())
 
 
@@ -123,11 +123,11 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
     """
     _check([smaller, larger], ["smaller", "larger"])
     for fit in (smaller, larger):
-        fit._require(ML)
+        fitted_of(fit).require(ML)
     if smaller.edf > larger.edf:
         smaller, larger = larger, smaller
     statistic, df = 2 * (larger.loglik - smaller.loglik), larger.edf - smaller.edf
-    if df <= 0 or statistic < -4 * (smaller._study.tol + larger._study.tol):
+    if df <= 0 or statistic < -4 * (fitted_of(smaller).study.tol + fitted_of(larger).study.tol):
         raise ModelError(
             "The larger model must have more coefficients and no lower likelihood. If the models "
             "are nested, refit it with init= from the smaller; if not, use ms.compare."

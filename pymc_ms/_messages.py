@@ -34,7 +34,7 @@ def warn(message: str, category: type[Warning]) -> None:
     if issubclass(category, _SILENCED.get()):
         return
     level = 1
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = sys._getframe()  # noqa: SLF001
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)

@@ -1,169 +1,183 @@
-"""`Fit`: what every way of fitting returns."""
+"""`Fit`: what every way of fitting returns. Its methods are the functions of the layers below."""
 
-from collections.abc import Iterable
-from contextlib import suppress
-from functools import cached_property
+import inspect
+from collections.abc import Callable
+from functools import wraps
 from os import PathLike
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from pymc_ms._arguments import check_prob
-from pymc_ms._messages import listing
-from pymc_ms._progress import progress
-from pymc_ms.backend._blocks import variable_name
-from pymc_ms.backend._compat import get_group, groups_of, power_scaling
-from pymc_ms.design._design import EFFECT, SPLINE
-from pymc_ms.errors import ModelError
-from pymc_ms.inference._draws import to_array, to_dataset
-from pymc_ms.inference._result import MAP, ML, POSTERIOR
-from pymc_ms.inference.mcmc._prior_draws import sample_prior
-from pymc_ms.inference.search._profile import Profile
-from pymc_ms.interface._fit_checks import Checks
-from pymc_ms.likelihood._objective import LocalObjective
-from pymc_ms.plots._coefficients import plot_prior_posterior
-from pymc_ms.priors._priors import read_priors
-from pymc_ms.report._diagnosis import diagnose
-from pymc_ms.storage._fits import load_fit, save_fit
+from pymc_ms.checks import _influence, _prevalence, _survival, _tests
+from pymc_ms.data._panel import Panel, as_panel
+from pymc_ms.inference._fitted import Fitted
+from pymc_ms.inference._result import Mode
+from pymc_ms.prediction.quantities import _durations, _states, _stays, _subjects, _transitions
+from pymc_ms.report import _coefficients, _description, _diagnosis, _printing, _prior_influence
+from pymc_ms.simulation._given_visits import on_schedule
+from pymc_ms.simulation._panels import simulate
+from pymc_ms.storage import _fits
 
-#: Kallioinen and others (2024) take a sensitivity above this as worth a look.
-_SENSITIVE = 0.05
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 
-class Fit(Checks):
+def _method(
+    function: Callable[Concatenate[Fitted, _P], _R],
+) -> Callable[Concatenate["Fit", _P], _R]:
+    """A function of a `Fitted` as a method of `Fit`, with its signature and its docstring."""
+
+    @wraps(function)
+    def method(self: "Fit", /, *arguments: _P.args, **options: _P.kwargs) -> _R:
+        return function(self._fitted, *arguments, **options)
+
+    signature = inspect.signature(function)
+    first, *rest = signature.parameters.values()
+    first = first.replace(name="self", annotation=inspect.Parameter.empty)
+    vars(method)["__signature__"] = signature.replace(parameters=[first, *rest])
+    method.__qualname__, method.__module__ = f"Fit.{function.__name__}", __name__
+    return method
+
+
+class Fit:
     """A fitted model, with its estimates, predictions and checks.
 
     `Model.fit_ml`, `Model.fit_map`, `Model.sample`, `Model.sample_prior` and `Model.at` return one.
-
-    The methods that give a `Prediction` share these options:
-
-    - ``profiles``: a DataFrame, or a dictionary of columns, with a row of covariates for each
-      profile. None averages over the fitted subjects, at their first rows, within each draw.
-    - ``start``, ``state``: when the subject enters its first state, and which. By default at the
-      data's origin, and in the usual first state; for the average, in each subject's own.
-    - ``draws``: the most draws to use, spread evenly over the chains. None uses all.
     """
 
-    def diagnose(self) -> str:
-        """A short report on what may be wrong with the fit, and what to do about it."""
-        self._require(ML, MAP, POSTERIOR)
-        size, contraction = self._study.design.n_searched, None
-        if self._result.method != ML:
-            with suppress(ModelError):  # a flat prior has no spread to compare with
-                contraction = self.prior_shift()["contraction"].to_numpy()[:size]
-        return diagnose(self._study, self._result, contraction)
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
 
-    def profile_intervals(
-        self,
-        coefficients: str | Iterable[str] | None = None,
-        prob: float = 0.95,
-        *,
-        progressbar: bool = True,
-    ) -> pd.DataFrame:
-        """Profile-likelihood intervals of an ML fit, for these names or ``*`` patterns, or for all.
+    @property
+    def estimates(self) -> pd.Series:
+        """The mode, or the mean of the draws, by coefficient."""
+        return pd.Series(
+            self._fitted.result.estimates, self._fitted.index, name="estimate", copy=True
+        )
 
-        They need no normal approximation. A limit is infinite where the likelihood never falls far
-        enough, or does so only past the kernel's limits.
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the coefficients: Laplace's, or that of the draws."""
+        return self._fitted.cov
+
+    @property
+    def idata(self) -> Any:
+        """ArviZ data: MCMC draws with each subject's ``log_likelihood``; Laplace or prior draws."""
+        return self._fitted.idata
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood at `estimates`, without any penalty."""
+        return self._fitted.loglik
+
+    @property
+    def edf(self) -> float:
+        """The number of free coefficients; with splines or random effects, the effective number."""
+        return self._fitted.edf
+
+    @property
+    def aic(self) -> float:
+        """−2·loglik + 2·edf; lower is better. For MCMC fits prefer `compare`."""
+        return self._fitted.aic
+
+    @property
+    def bic(self) -> float:
+        """−2·loglik + edf·log(number of subjects), counting subjects by their weights."""
+        return self._fitted.bic
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search reached a maximum, or the chains mixed with no divergences."""
+        return self._fitted.result.converged
+
+    @property
+    def modes(self) -> list[Mode]:
+        """The distinct optima found, best first, each with ``loglik``, ``estimates``, ``starts``.
+
+        With priors they are the posterior's modes, ordered by posterior density.
         """
-        self._require(ML)
-        self._study.require_data()
-        usual = self._names(b for b in self._study.scaling.order if b.role != SPLINE)
-        names = self._chosen(coefficients, [n for n in self._index if n in usual])
-        z = ndtri((1 + check_prob(prob)) / 2)
-        table = self.summary().loc[names]
-        if others := [name for name in names if name not in usual]:
-            raise ModelError(
-                f"{listing(others)} belongs to a spline. Use the bands of fit.hazard()."
-            )
-        with progress("Profiling", len(names), progressbar) as advance:
-            for name, sd in table["sd"].items():
-                profile = Profile(self._study, self._result.estimates, self._index.get_loc(name))
-                table.loc[name, ["lower", "upper"]] = [
-                    profile.limit(sign, z, sd) for sign in (-1, 1)
-                ]
-                advance(1)
-        return table[["estimate", "lower", "upper"]]
+        return list(self._fitted.result.modes)
 
-    def save(self, path: str | PathLike[str], *, data: bool = True) -> None:
-        """Write one netCDF file, which `load` and ArviZ open. An existing file is replaced.
+    @property
+    def quadrature_error(self) -> float:
+        """The estimated error of the total log-likelihood: at the mode, or averaged over draws."""
+        return self._fitted.result.quadrature_error
 
-        With ``data=False`` the subjects' rows and log-likelihoods are left out. The loaded fit then
-        predicts for profiles and new subjects, but not for the population, and has no checks.
+    @property
+    def smoothing_path(self) -> pd.DataFrame | None:
+        """Where AIC chose a smoothing: ``edf``, ``loglik`` and ``aic`` at each value tried."""
+        path = self._fitted.result.smoothing_path
+        return None if path is None else path.copy()
+
+    # Coefficients
+    summary = _method(_coefficients.summary)
+    profile_intervals = _method(_coefficients.profile_intervals)
+    plot_effects = _method(_coefficients.plot_effects)
+    plot_smoothing = _method(_coefficients.plot_smoothing)
+
+    # The model and its priors
+    describe = _method(_description.describe)
+    diagnose = _method(_diagnosis.diagnose)
+    prior_shift = _method(_prior_influence.prior_shift)
+    sensitivity = _method(_prior_influence.sensitivity)
+    plot_prior_posterior = _method(_prior_influence.plot_prior_posterior)
+
+    # Predictions
+    occupancy = _method(_states.occupancy)
+    survival = _method(_states.survival)
+    first_passage = _method(_states.first_passage)
+    transition_probability = _method(_transitions.transition_probability)
+    time_in_state = _method(_durations.time_in_state)
+    time_until = _method(_durations.time_until)
+    hazard = _method(_stays.hazard)
+    cumulative_hazard = _method(_stays.cumulative_hazard)
+    sojourn = _method(_stays.sojourn)
+    next_state = _method(_stays.next_state)
+    sojourn_density = _method(_stays.sojourn_density)
+    predict = _method(_subjects.predict)
+
+    # Checks
+    goodness_of_fit = _method(_tests.goodness_of_fit)
+    predictive_check = _method(_tests.predictive_check)
+    prevalence = _method(_prevalence.prevalence)
+    kaplan_meier = _method(_survival.kaplan_meier)
+    influence = _method(_influence.influence)
+
+    # Files
+    save = _method(_fits.save)
+
+    def simulate(self, visits: Any = None, seed: Any = None) -> Panel:
+        """Simulate a panel: at the estimates, or after MCMC or from the prior at one random draw.
+
+        Its `Panel.paths` are the latent paths.
+
+        Parameters
+        ----------
+        visits
+            None: the fitted subjects, observed as they were, from their first rows on. Visits that
+            the data do not give, as after a death, are drawn given the last state seen, the time
+            and the covariates. Or one list of times for all of them; or a DataFrame of subjects,
+            times and covariates.
+        seed
+            For the random numbers.
         """
-        groups, priors = groups_of(self.idata), self._priors
-        if self._result.method in (MAP, POSTERIOR) and "prior" not in groups and not priors.saved:
-            with suppress(ModelError):  # a flat prior has no draws
-                groups["prior"] = to_dataset(self._study.design, self._prior_draws.to_numpy()[None])
-        has_own = (
-            priors.saved[1]
-            if priors.saved
-            else bool(priors.given or priors.quantities or len(priors.joint.mean))
-        )
-        text = (
-            self.describe() if data else self.describe().replace(repr(self._study.panel) + "\n", "")
-        )
-        save_fit(
-            path,
-            self._study,
-            self._result,
-            groups,
-            {"description": text, "has_priors": has_own},
-            data,
-        )
+        fitted, rng = self._fitted, np.random.default_rng(seed)
+        is_point = fitted.result.covariance is not None
+        values = fitted.estimates if is_point else rng.choice(fitted.flat_draws)
+        given = fitted.study if visits is None else on_schedule(fitted.study, visits)
+        return as_panel(simulate(given, values, rng))
 
-    def prior_shift(self) -> pd.DataFrame:
-        """How far each coefficient moved from its prior.
+    def __repr__(self) -> str:
+        return _printing.as_text(self._fitted)
 
-        ``shift`` is in prior standard deviations. ``contraction`` is 1 − (sd/prior sd)²: near 0
-        the data have said little.
-        """
-        prior, table = self._prior_draws, self.summary()[["estimate", "sd"]]
-        table.insert(0, "prior_mean", prior.mean())
-        table.insert(1, "prior_sd", prior.std())
-        table["shift"] = (table["estimate"] - table["prior_mean"]) / table["prior_sd"]
-        return table.assign(contraction=1 - (table["sd"] / table["prior_sd"]) ** 2)
+    def _repr_html_(self) -> str:
+        return _printing.as_html(self._fitted)
 
-    def sensitivity(self) -> pd.DataFrame:
-        """ArviZ's power-scaling sensitivity of each coefficient to the prior and the likelihood."""
-        self._require(POSTERIOR)
-        names = [variable_name(block) for block in self._study.design.blocks if block.terms]
-        prior, likelihood = (
-            np.concatenate([part[name] for name in names])
-            for part in power_scaling(self.idata, names)
-        )
-        conflict = np.where(
-            likelihood > _SENSITIVE, "prior and data may conflict", "the prior dominates"
-        )
-        diagnosis = np.where(prior > _SENSITIVE, conflict, "")
-        return pd.DataFrame(
-            {"prior": prior, "likelihood": likelihood, "diagnosis": diagnosis}, self._index
-        )
 
-    def plot_prior_posterior(
-        self, coefficients: str | Iterable[str] | None = None, *, ax: Any = None
-    ) -> Any:
-        """Draw the prior and the posterior of these names or ``*`` patterns, a panel for each."""
-        usual = self._names(b for b in self._study.design.blocks if b.role not in (EFFECT, SPLINE))
-        posterior = pd.DataFrame(self._flat_draws(), columns=self._index)[
-            self._chosen(coefficients, usual)
-        ]
-        return plot_prior_posterior(self._prior_draws, posterior, ax)
-
-    @cached_property
-    def _prior_draws(self) -> pd.DataFrame:
-        self._require(MAP, POSTERIOR)
-        if self._priors.saved and "prior" not in groups_of(self.idata):
-            raise ModelError("A flat prior has no draws. Give every coefficient a proper one.")
-        idata = (
-            self.idata
-            if self._priors.saved
-            else sample_prior(self._study, self._priors, 2000, 0).make_idata()
-        )
-        return pd.DataFrame(
-            to_array(self._study.design, get_group(idata, "prior"))[0], columns=self._index
-        )
+def fitted_of(fit: Fit) -> Fitted:
+    """The record behind a user's fit."""
+    return fit._fitted  # noqa: SLF001
 
 
 def load(path: str | PathLike[str], *, custom: Any = None) -> Fit:
@@ -182,8 +196,4 @@ def load(path: str | PathLike[str], *, custom: Any = None) -> Fit:
     DataError
         If the file is damaged, has a later format, or has a formula that could run code.
     """
-    study, result, notes = load_fit(path, custom)
-    priors = read_priors(None, study.design)._replace(
-        saved=(notes["description"], notes["has_priors"])
-    )
-    return Fit(LocalObjective(study), priors, result)
+    return Fit(_fits.load_fit(path, custom))

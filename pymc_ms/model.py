@@ -22,19 +22,20 @@ from pymc_ms.errors import ModelError
 from pymc_ms.families._base import Family
 from pymc_ms.fit import Fit
 from pymc_ms.inference._draws import to_dataset
+from pymc_ms.inference._fitted import Fitted
+from pymc_ms.inference._requirements import require_coefficients
 from pymc_ms.inference._result import GIVEN, Result
 from pymc_ms.inference.mcmc._arguments import read_arguments
 from pymc_ms.inference.mcmc._pilot import run_pilot
 from pymc_ms.inference.mcmc._prior_draws import sample_prior
 from pymc_ms.inference.mcmc._sample import Sampler
 from pymc_ms.inference.search._coordinates import Coordinates, prior_coordinates
-from pymc_ms.inference.search._modes import find_optima
-from pymc_ms.inference.search._optimise import complete_start, fit_at_best
+from pymc_ms.inference.search._optimise import SearchPlan, optimise
 from pymc_ms.likelihood._dask import DaskObjective
 from pymc_ms.likelihood._objective import LocalObjective
 from pymc_ms.plots._diagrams import plot_graph
 from pymc_ms.priors._priors import read_priors
-from pymc_ms.report._description import Text, describe, headline
+from pymc_ms.report._description import Text, describe_model, headline
 from pymc_ms.report._latex import to_latex
 
 Values: TypeAlias = Mapping[str, float] | pd.Series | ArrayLike
@@ -148,7 +149,7 @@ class Model:
 
     def describe(self) -> str:
         """The specification as text, with every prior."""
-        return describe(self._study, self._priors)
+        return describe_model(self._study, self._priors)
 
     def plot_graph(self, *, ax: Any = None) -> Any:
         """Draw the state diagram, with each transition's family."""
@@ -215,9 +216,9 @@ class Model:
         progressbar
             Show progress when the work is long.
         """
-        self._require_coefficients(one_level=True)
-        run = starts, seed, executor, progressbar
-        return self._optimise(Coordinates(self._study), init, sandwich, *run)
+        require_coefficients(self._study.design, one_level=True)
+        plan = SearchPlan(init, starts, seed, executor, progressbar)
+        return self._fit(optimise(self._objective, Coordinates(self._study), plan, sandwich))
 
     def fit_map(
         self,
@@ -232,13 +233,13 @@ class Model:
 
         Where a prior has bounds, the mode is that of the unbounded scale on which PyMC samples.
         """
-        self._require_coefficients(one_level=True)
+        require_coefficients(self._study.design, one_level=True)
         if self._priors.is_hierarchical:
             raise ModelError(
                 "The joint mode under a hierarchical prior is no useful estimate. Use sample()."
             )
-        run = starts, seed, executor, progressbar
-        return self._optimise(self._prior_coordinates, init, False, *run)
+        plan = SearchPlan(init, starts, seed, executor, progressbar)
+        return self._fit(optimise(self._objective, self._prior_coordinates, plan))
 
     def sample(self, draws: int | None = None, *, executor: Any = None, **kwargs: Any) -> Fit:
         """Sample the posterior with NUTS.
@@ -274,7 +275,7 @@ class Model:
 
         The data set only the default priors' scales. ``random_seed`` is PyMC's name for ``seed``.
         """
-        self._require_coefficients()
+        require_coefficients(self._study.design)
         check_count(draws, "draws")
         return self._fit(
             sample_prior(self._study, self._priors, draws, random_seed if seed is None else seed)
@@ -299,7 +300,7 @@ class Model:
         return local | {"_priors": self._priors, "_sampler": None}
 
     def _fit(self, result: Result) -> Fit:
-        return Fit(self._local, self._priors, result)
+        return Fit(Fitted(self._local, self._priors, result))
 
     def _read(self, values: Values) -> NDArray:
         design = self._study.design
@@ -312,47 +313,8 @@ class Model:
     def _prepared_sampler(self, progressbar: object) -> Sampler:
         require_float64()
         if self._sampler is None:
-            self._require_coefficients()
+            require_coefficients(self._study.design)
             self._sampler = Sampler(
                 self._local, self._priors, run_pilot(self._local, self._priors, progressbar)
             )
         return self._sampler
-
-    def _optimise(
-        self,
-        coordinates: Coordinates,
-        init: Values | None,
-        sandwich: bool,
-        starts: int | None,
-        seed: int | None,
-        executor: Any,
-        progressbar: bool,
-    ) -> Fit:
-        check_count(starts, "starts")
-        objective, study, begin = self._objective, self._study, None
-        if executor is not None and objective is not self._local:
-            raise ModelError("This model already runs on its client=. Leave executor= out.")
-        rng = np.random.default_rng(0 if seed is None else seed)
-        if init is not None:
-            given = read_values(init, study.design.names, "init=", 0, np.nan)
-            begin = complete_start(study, coordinates, given[: study.design.n_searched])
-        found = find_optima(objective, coordinates, begin, starts, rng, progressbar, executor)
-        return self._fit(
-            fit_at_best(
-                objective, coordinates, found, rng, sandwich=sandwich, progressbar=progressbar
-            )
-        )
-
-    def _require_coefficients(self, one_level: bool = False) -> None:
-        design = self._study.design
-        if one_level and design.groups:
-            raise ModelError(
-                f"{design.groups[0].block.name} is a random effect. Maximising over the groups' "
-                "effects would not give the likelihood's maximum, so use sample(); or put "
-                f"C({design.groups[0].column}) in the formula as a fixed effect."
-            )
-        if not design.n_searched:
-            raise ModelError(
-                "Every parameter is fixed, so there is nothing to fit. Give a formula in place "
-                "of a number, or use the model as it is with loglik({}) or at({})."
-            )

@@ -15,11 +15,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_ms._arguments import check_count
-from pymc_ms.checks._fitted import Fitted, Run
 from pymc_ms.checks._one_step import Counts
 from pymc_ms.checks._record import Record
+from pymc_ms.checks._resampling import Run, is_estimated, points_of, simulated_tables
 from pymc_ms.checks._tables import FinalEvents, Tally, VisitPairs, pearson
+from pymc_ms.inference._fitted import Fitted
 from pymc_ms.inference._replicate import replicate
+from pymc_ms.inference._result import ML
+from pymc_ms.likelihood._evaluator import radius_of
 
 Table = FinalEvents | VisitPairs
 #: The step of a difference quotient, as a fraction of the radius within which one rule serves.
@@ -45,7 +48,7 @@ def residual_test(fitted: Fitted, table: Table, run: Run) -> Outcome:
     """Set the table beside its expectation at the fitted coefficients."""
     check_count(run.size, "replicates")
     weights, tally = fitted.study.weights, table.tally(fitted.study, fitted.estimates)
-    counts = Counts(*np.mean([tally.counts(point) for point in fitted.points], axis=0))
+    counts = Counts(*np.mean([tally.counts(point) for point in points_of(fitted)], axis=0))
     observed, expected = (_by_cell(tally, own, weights, len(table.index)) for own in counts)
     used = np.flatnonzero(np.maximum(observed, expected) > _LEAST)
     observed, expected = observed[used], np.maximum(expected[used], _LEAST)
@@ -56,7 +59,7 @@ def residual_test(fitted: Fitted, table: Table, run: Run) -> Outcome:
     obstacle, spare = "", np.zeros((0, len(used)))
     if np.abs(residuals).max(initial=0) < 1e-7:
         obstacle = "no row in this table could have turned out otherwise"
-    elif fitted.covariance is not None and len(fitted.points) == 1:
+    elif is_estimated(fitted) and len(points_of(fitted)) == 1:
         scores = _scores(fitted)
         if terms.sum() < 1 and _is_explained(residuals / np.sqrt(expected), scores, weights):
             obstacle = "the model has a coefficient for every count in this table that can vary"
@@ -81,7 +84,7 @@ def residual_test(fitted: Fitted, table: Table, run: Run) -> Outcome:
 
 def prior_test(fitted: Fitted, record: Record, table: Table, run: Run) -> Outcome:
     """Set the table beside those of data simulated from the prior, and their mean."""
-    simulated, failed = fitted.simulated(table.count, run, from_origin=True)
+    simulated, failed = simulated_tables(fitted, table.count, run, from_origin=True)
     observed = table.count(record)
     centre = np.mean([observed, *simulated], axis=0)
     frame = pd.DataFrame({"observed": observed, "expected": simulated.mean(axis=0)}, table.index)
@@ -109,7 +112,7 @@ def _by_subject(tally: Tally, values: NDArray, subjects: int, used: NDArray) -> 
 def _scores(fitted: Fitted) -> NDArray:
     """By subject, for one copy of it."""
     study = fitted.study
-    scores = study.scores(fitted.estimates, study.kept_rule(fitted.estimates))
+    scores = fitted.objective.scores(fitted.estimates, fitted.objective.kept_rule(fitted.estimates))
     return np.nan_to_num(scores / np.sqrt(np.maximum(study.weights, 1e-300))[:, None])
 
 
@@ -126,8 +129,7 @@ def _estimation(
 ) -> tuple[NDArray, NDArray]:
     """What each subject adds to the residuals by way of the estimates; and what a prior adds."""
     study, estimates, searched = fitted.study, fitted.estimates, scores.shape[1]
-    assert fitted.covariance is not None
-    covariance = np.nan_to_num(fitted.covariance[:searched, :searched], posinf=0.0, neginf=0.0)
+    covariance = np.nan_to_num(fitted.cov.to_numpy()[:searched, :searched], posinf=0.0, neginf=0.0)
 
     def total(point: NDArray) -> NDArray:
         return _by_cell(tally, np.subtract(*tally.counts(point)), study.weights, size)
@@ -137,11 +139,13 @@ def _estimation(
     for index, unit in enumerate(np.eye(len(estimates))[:searched]):
         with np.errstate(invalid="ignore", divide="ignore"):
             moves = np.abs(study.design.parameters(estimates + unit) - parameters)
-            reach = (moves / study.radius).max(initial=0, where=moves > 0)
+            reach = (moves / radius_of(study)).max(initial=0, where=moves > 0)
         if 0 < reach < np.inf:
             slopes[index] = (total(estimates + _STEP / reach * unit) - here) * reach / _STEP
     influences, spare = scores @ covariance, np.zeros((0, searched))
-    if fitted.is_shrunk:  # the part of the covariance that is not the data's
+    if (
+        fitted.result.method != ML or fitted.study.design.splines
+    ):  # the part of the covariance that is not the data's
         units = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
         rest = covariance - influences.T @ (influences * study.weights[:, None])
         values, vectors = np.linalg.eigh(rest / units / units[:, None])

@@ -4,7 +4,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_ms._arguments import check_count
+from pymc_ms.backend._compat import leave_one_out
+from pymc_ms.checks._results import Check
+from pymc_ms.inference._fitted import Fitted
+from pymc_ms.inference._result import MAP, ML, POSTERIOR
 from pymc_ms.likelihood._objective import LocalObjective
+from pymc_ms.plots import _checks as figures
 
 
 def influence_table(
@@ -28,3 +34,31 @@ def influence_table(
         "loglik": objective.pointwise(estimates, rule),
     }
     return pd.DataFrame(columns, objective.study.panel.subjects)
+
+
+def influence(fitted: Fitted, subjects: int | None = 10) -> Check:
+    """The subjects without whom the estimates would move most.
+
+    Parameters
+    ----------
+    subjects
+        How many to list; None lists all.
+
+    Returns
+    -------
+    Check
+        In its ``table``, by subject, ``distance`` is that move in standard deviations, by one
+        Newton step. ``coefficient`` moves most, by ``shift_in_sd``. MCMC fits add ``elpd`` and
+        ``pareto_k`` from PSIS-LOO.
+    """
+    check_count(subjects, "subjects")
+    fitted.require(ML, MAP, POSTERIOR)
+    table = influence_table(fitted.objective, fitted.result.estimates, fitted.cov.to_numpy())
+    if fitted.result.method == POSTERIOR:
+        table = table.join(leave_one_out(fitted.idata, table.index))
+    return Check(
+        table.sort_values("distance", ascending=False)[:subjects],
+        figures.plot_influence,
+        "How far the estimates would move without each subject, in standard deviations. Look "
+        "at the rows of any subject with a distance near 1 or more.",
+    )

@@ -53,8 +53,10 @@ def _keys(problems: tuple[Study, Study]) -> Iterator[list[NDArray]]:
         for panel, own in zip(panels, histories, strict=True)
     ]
     keys = histories
-    frames = [panel.frame.drop(columns=panel.subject_column) for panel in panels]
-    owners = [np.repeat(np.arange(len(p.subjects)), np.diff(p._bounds)) for p in panels]
+    frames = [
+        panel.rows.reset_index(drop=True).drop(columns=panel.subject_column) for panel in panels
+    ]
+    owners = [np.repeat(np.arange(len(p.subjects)), np.diff(p.bounds)) for p in panels]
     for column in frames[0].columns.intersection(frames[1].columns):
         finer = [
             pd.util.hash_array(key + _hashed(frame[[column]].astype(str), subject, len(key)))

@@ -5,18 +5,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.stats import binom
 
 from pymc_ms._arguments import check_count
 from pymc_ms._messages import listing, warn
-from pymc_ms.checks._fitted import Fitted, Run
 from pymc_ms.checks._one_step import Counts, OneStep
 from pymc_ms.checks._product_limit import ProductLimit
 from pymc_ms.checks._record import Record
+from pymc_ms.checks._resampling import Run, points_of, simulated_tables
+from pymc_ms.checks._results import Check
 from pymc_ms.checks._smoothed import Smoothed
 from pymc_ms.data._follow_up import rounded
 from pymc_ms.errors import DataWarning
+from pymc_ms.inference._fitted import Fitted
+from pymc_ms.inference._result import PRIOR
+from pymc_ms.plots import _checks as figures
 from pymc_ms.prediction._estimand import read_times
 
 #: Hazards are taken as constant within this many pieces of the longest follow-up.
@@ -42,9 +46,9 @@ def prevalence_table(fitted: Fitted, times: Any, since_start: bool | None, run: 
     description = (
         "the proportion last seen in each state with the proportion that the model expects"
     )
-    if fitted.is_prior:
+    if fitted.result.method == PRIOR:
         proportions = partial(_observed, times, since_start)
-        simulated = pd.DataFrame(fitted.simulated(proportions, run, from_origin)[0])
+        simulated = pd.DataFrame(simulated_tables(fitted, proportions, run, from_origin)[0])
         columns = [
             proportions(record),
             simulated.mean(),
@@ -122,7 +126,9 @@ def _one_step(fitted: Fitted, record: Record, times: NDArray, since_start: bool)
     if since_start:
         cuts = {"lags": times if len(times) > _PIECES else np.r_[times, lags]}
     one_step = OneStep(fitted.study, record, fitted.estimates, **cuts)
-    counts = Counts(*(np.pad(own, ((0, 0), (0, 1))) for own in one_step.averaged(fitted.points)))
+    counts = Counts(
+        *(np.pad(own, ((0, 0), (0, 1))) for own in one_step.averaged(points_of(fitted)))
+    )
     curve = _product_limit(record, times, since_start)
     numbers, covariance = curve.expected(one_step.steps, counts)
     expected, known = _proportions(numbers), numbers[:, :-1].sum(axis=1)
@@ -135,7 +141,7 @@ def _one_step(fitted: Fitted, record: Record, times: NDArray, since_start: bool)
 
 def _smoothed(fitted: Fitted, record: Record, times: NDArray) -> list[NDArray]:
     smoothed = Smoothed(fitted.study, record, fitted.estimates, times)
-    observed, expected = np.mean([smoothed(point) for point in fitted.points], axis=0)
+    observed, expected = np.mean([smoothed(point) for point in points_of(fitted)], axis=0)
     sums = [
         np.tensordot(record.weights, own, 1)
         for own in (observed, expected, (observed - expected) ** 2)
@@ -154,3 +160,47 @@ def _limits(proportion: NDArray, variance: NDArray) -> list[NDArray]:
     for limit, level, outer in zip(limits, (0.025, 0.975), (np.minimum, np.maximum), strict=True):
         limit[varies] = outer(binom.ppf(level, size, proportion[varies]) / size, proportion[varies])
     return limits
+
+
+def prevalence(
+    fitted: Fitted,
+    times: ArrayLike | None = None,
+    *,
+    replicates: int = 100,
+    seed: Any = 0,
+    progressbar: bool = True,
+    since_start: bool | None = None,
+) -> Check:
+    """The proportion last seen in each state over time: observed and expected.
+
+    Both are Aalen–Johansen estimates over the same subjects at risk, one from the recorded
+    moves and one from those that the model expects. So neither the visits, nor censoring, nor
+    carrying the last state forward sets them apart.
+
+    Parameters
+    ----------
+    times
+        By default 11, which span the follow-up.
+    replicates, seed, progressbar
+        For a fit from `sample_prior`, whose expected proportions come from simulated data.
+    since_start
+        True counts times from each subject's first row. False takes them on the panel's
+        scale, such as age; the proportions are then of those who have entered by then. The default
+        is True, unless more of ``times`` lie within follow-up on the panel's scale.
+
+    Returns
+    -------
+    Check
+        Its ``table`` has, by time and state, ``observed``, ``expected``, and the pointwise
+        95% limits ``lower`` and ``upper`` for the observed proportion.
+    """
+    fitted.study.require_data()
+    run = Run(replicates, seed, None, progressbar)
+    table, description, since = prevalence_table(fitted, times, since_start, run)
+    label = str(fitted.study.panel.time_column) + since
+    return Check(
+        table,
+        partial(figures.plot_prevalence, time_label=label),
+        f"Compares {description}, by {label}. Observed proportions that stay outside their 95% "
+        "limits show where the model fits badly.",
+    )

@@ -1,21 +1,27 @@
 """The Kaplan–Meier curve of the first absorbing state on record, beside the model's survival."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
+from pymc_ms._arguments import check_prob
 from pymc_ms._messages import warn
-from pymc_ms.checks._fitted import Fitted
 from pymc_ms.checks._one_step import Counts, OneStep, Steps
 from pymc_ms.checks._product_limit import ProductLimit
 from pymc_ms.checks._record import Record
+from pymc_ms.checks._resampling import points_of
+from pymc_ms.checks._results import Check
 from pymc_ms.checks._tables import UNKNOWN
 from pymc_ms.data._follow_up import KaplanMeier, rounded
 from pymc_ms.design._study import Study
 from pymc_ms.errors import DataWarning, ModelError
-from pymc_ms.prediction._states import from_first_rows
+from pymc_ms.inference._fitted import Fitted
+from pymc_ms.plots import _checks as figures
+from pymc_ms.prediction._curves import from_first_rows
 
 #: The times at which mean survival is computed, and those at which hazards are integrated.
 _POINTS, _CUTS = 41, 13
@@ -164,7 +170,7 @@ class _AtRisk:
         self._steps = one_step.steps
         is_end = np.isin(sorted(record.graph.states), absorbing)
         self._counts = [
-            own @ np.column_stack([~is_end, is_end]) for own in one_step.averaged(fitted.points)
+            own @ np.column_stack([~is_end, is_end]) for own in one_step.averaged(points_of(fitted))
         ]
         self._states = np.isin(np.arange(len(record.lags)), stop[ended]).astype(int)
 
@@ -178,3 +184,32 @@ class _AtRisk:
             Counts(*(counts[own] for counts in self._counts)),
         ).numbers
         return np.clip(numbers[:, 0] / numbers.sum(axis=1), 0, 1)
+
+
+def kaplan_meier(fitted: Fitted, *, by_first_state: bool = False, prob: float = 0.95) -> Check:
+    """Kaplan–Meier survival since the first row, beside the survival that the model gives.
+
+    That is the subjects' mean fitted survival. Where covariates change, an absorbing state can
+    be misread, or the length of follow-up depends on the fitted risk, Kaplan–Meier does not
+    estimate that mean. The fitted curve then comes from the hazards of the subjects at risk.
+
+    Parameters
+    ----------
+    by_first_state
+        Give a curve for each state at the first row.
+    prob
+        The level of the pointwise limits.
+
+    Returns
+    -------
+    Check
+        Its ``table`` has ``first_state``, ``time``, ``kaplan_meier``, ``lower``, ``upper`` and
+        ``fitted``.
+    """
+    fitted.study.require_data()
+    table, description = survival_table(fitted, bool(by_first_state), check_prob(prob))
+    return Check(
+        table,
+        partial(figures.plot_survival, time_label=str(fitted.study.panel.time_column)),
+        f"Compares {description}. A fitted curve that stays outside the limits fits badly.",
+    )

@@ -115,8 +115,8 @@ class Covariates:
         self.events: set[str] = set()
         self.remedy = ""
         #: None if every value in use is needed.
-        self._lacking: Lacking | None = None
-        self._known_to: dict[str, NDArray] = {}
+        self.lacking: Lacking | None = None
+        self.known_by_parameter: dict[str, NDArray] = {}
         #: Copies share these, so that a stand-in stays still where the known values advance.
         self._stand_ins: dict[Hashable, NDArray] = {}
         self._reported: set[str] = set()
@@ -159,7 +159,7 @@ class Covariates:
             matters = (uses[GAP] & ((name, GAP) in named)) | ((name, READING) in named)
             begins |= matters & changes(rows[name], np.arange(len(rows)))
         covariates = cls(rows, (histories.subject_of, panel.subjects), begins, uses, panel.weights)
-        covariates._lacking = lacking
+        covariates.lacking = lacking
         covariates.available = list(panel.rows.columns)
         covariates.times = panel.times[histories.rows]
         covariates.time_names = {"t"} if panel.time_column == "t" else set()
@@ -182,7 +182,7 @@ class Covariates:
 
     def known_to(self, where: str) -> NDArray:
         """By period, whether a parameter has its own covariates, and no stand-in."""
-        return self._known_to.get(where, np.ones(len(self.subject), bool))
+        return self.known_by_parameter.get(where, np.ones(len(self.subject), bool))
 
     def learnt(self) -> dict[tuple[str, str], Learnt]:
         """By use and factor, what the formulas learnt of the data, such as a mean or knots."""
@@ -195,7 +195,7 @@ class Covariates:
     def recoded(self) -> "Covariates":
         """A copy that another design can code."""
         other = copy.copy(self)
-        other._known_to = {}
+        other.known_by_parameter = {}
         return other
 
     def is_categorical(self, name: Hashable) -> bool:
@@ -256,7 +256,7 @@ class Covariates:
         read = names_read(formula, frozenset(e for e in self.events if not np.any(extra.get(e, 1))))
         known = used.copy()
         known[used] = rows.frame[[name for name in names if name in read]].notna().all(axis=1)
-        self._known_to[where] = known | ~used
+        self.known_by_parameter[where] = known | ~used
         if (bad := ~np.isfinite(values) & known[used, None]).any():
             subjects = self._subjects[1][np.unique(self.subject[used][bad.any(axis=1)])]
             raise DataError(
@@ -302,10 +302,10 @@ class Covariates:
 
     def _check_columns(self, names: Iterable[Hashable], where: str, use: str) -> None:
         for name in names:
-            if self._lacking is None:
+            if self.lacking is None:
                 missing = self.rows[name].isna().to_numpy() & self._uses[use]
             else:
-                missing = self._lacking.get((name, use), np.zeros(0, bool))
+                missing = self.lacking.get((name, use), np.zeros(0, bool))
             if missing.any():
                 raise DataError(f"{where}: {self._explain_missing(name, missing)}")
             if self.rows[name].dtype.kind in "mM":

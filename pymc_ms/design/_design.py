@@ -99,7 +99,7 @@ class Design:
             if block.role == SPLINE and block.terms
         ]
         self.groups = self._add_groups(sds, covariates)
-        self._attach(covariates, check)
+        self.attach(covariates, check)
         if check:
             _warn_about_time(self.parts, covariates)
 
@@ -107,7 +107,7 @@ class Design:
         """The same coefficients for other data, in which a group may be new."""
         design, covariates.codings = copy.copy(self), self.covariates.codings
         covariates.advancing, covariates.grows = self.covariates.advancing, self.covariates.grows
-        design._attach(covariates, check=False)
+        design.attach(covariates, check=False)
         return design
 
     def position(self, name: str) -> int:
@@ -159,7 +159,7 @@ class Design:
         first = np.flatnonzero(np.diff(self.covariates.subject, prepend=-1))
         return np.add.reduceat(by_period, first, axis=1).T
 
-    def _attach(self, covariates: Covariates, check: bool) -> None:
+    def attach(self, covariates: Covariates, check: bool) -> None:
         self.covariates, sharers = covariates, Counter(self.constraints.values())
         self.predictors: list[Predictor] = []
         #: The same with advancing covariates held at their rows, on which scaling is based.

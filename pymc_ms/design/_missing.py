@@ -207,9 +207,9 @@ def _drop_readings(
     if not chosen.any():
         return panel, []
     other, state = copy.copy(panel), panel.state_column
-    other._rows = panel.rows.copy(deep=False)
-    other._rows[state] = panel.rows[state].mask(chosen)
-    other._missing = panel.missing if panel.missing in KEEPING else "keep"
+    other.rows = panel.rows.copy(deep=False)
+    other.rows[state] = panel.rows[state].mask(chosen)
+    other.missing = panel.missing if panel.missing in KEEPING else "keep"
     return other, [
         f"Dropped the state of {count(chosen.sum(), 'row')} in which {names} is missing, so that "
         f"its misreading has no probability: row {listing(panel.rows.index[chosen])}."

@@ -25,7 +25,7 @@ from pymc_ms.nonparametric._maximise import Solution, maximise
 from pymc_ms.nonparametric._strata import Stratum, read_strata
 from pymc_ms.prediction._estimand import Estimand, read_times
 from pymc_ms.prediction._labels import strata_of_profiles
-from pymc_ms.prediction._prediction import Prediction
+from pymc_ms.prediction._prediction import Prediction, StepCurves
 from pymc_ms.prediction._uncertainty import Values
 
 #: A curve is marked as unreliable where fewer subjects than this are expected to be at risk.
@@ -34,7 +34,7 @@ _FEW = 5.0
 _LEAST_EVENTS = 0.01
 
 
-class Npmle:
+class Npmle(StepCurves):
     """What `npmle` returns. Its predictions have a profile for each stratum.
 
     Their ``summary`` has a column ``reliable``, which is false where fewer than five subjects are
@@ -190,7 +190,10 @@ class Npmle:
             else self.cumulative_hazard(at)
         )
         places = strata_of_profiles(estimand, self._column, [s.label for s in self._strata])
-        return curves._bands(None, "draws").isel(profile=places).assign_coords(time=at - offset)
+        estimate = curves.estimate
+        reliable = curves.summary()["reliable"].to_numpy().reshape(estimate.shape)
+        table = xr.Dataset({"estimate": estimate, "reliable": (estimate.dims, reliable)})
+        return table.isel(profile=places).assign_coords(time=at - offset)
 
     def __repr__(self) -> str:
         state = "optimal" if self.is_optimal else "NOT optimal"

@@ -16,8 +16,8 @@ from pymc_ms.errors import FitWarning
 from pymc_ms.graph import States
 from pymc_ms.prediction._beginning import Beginning
 from pymc_ms.prediction._closed_forms import product
+from pymc_ms.prediction._curves import avoidance_curves, state_curves
 from pymc_ms.prediction._estimand import Evaluator, Point, Prepare
-from pymc_ms.prediction._states import avoidance_curves, state_curves
 
 _SIZES = (5, 8, 12, 18, 28)
 _RATIO, _MOST_STEPS = 4.0, 16

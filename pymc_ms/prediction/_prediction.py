@@ -1,5 +1,6 @@
 """`Prediction`: a quantity with its uncertainty."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any
@@ -9,19 +10,27 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_ms._arguments import check_prob
+from pymc_ms._arguments import check_count, check_prob
 from pymc_ms._docstrings import documented
 from pymc_ms._messages import listing, show
 from pymc_ms.errors import ModelError
+from pymc_ms.inference._fitted import Fitted
 from pymc_ms.plots._curves import Style, plot_curves, plot_points
 from pymc_ms.prediction._estimand import Estimand
 from pymc_ms.prediction._labels import places_by_value
-from pymc_ms.prediction._uncertainty import Values, delta_band, draw_band
+from pymc_ms.prediction._uncertainty import Source, Values, delta_band, draw_band, values_of
 
 
 def _index(labels: Any) -> NDArray:
     index = pd.Index(list(labels), tupleize_cols=False)
     return index.to_numpy() if index.dtype.kind in "iufb" else index.to_numpy(object)
+
+
+class StepCurves(ABC):
+    """A non-parametric estimate, which can be laid under the plot of a prediction."""
+
+    @abstractmethod
+    def _beneath(self, estimand: Estimand, times: NDArray) -> xr.Dataset: ...
 
 
 class Prediction:
@@ -67,7 +76,7 @@ class Prediction:
         prob: float | None = 0.95,
         method: str = "draws",
         stacked: bool = False,
-        npmle: Any = None,
+        npmle: StepCurves | None = None,
     ) -> Any:
         """Draw curves with bands, or points with intervals. Returns the axes, or an array of them.
 
@@ -86,7 +95,8 @@ class Prediction:
         bands = self._bands(None if stacked else prob, method)
         if "time" not in self._coords:
             return plot_points(bands, estimand.name, estimand.profiles, ax)
-        beneath = None if npmle is None else npmle._beneath(estimand, self._coords["time"])
+        times = self._coords["time"]
+        beneath = None if npmle is None else npmle._beneath(estimand, times)  # noqa: SLF001
         style = Style(
             estimand.time_label, estimand.name, estimand.profiles, stacked, estimand.steps
         )
@@ -131,24 +141,17 @@ class Prediction:
 
     def sel(self, **labels: Any) -> "Prediction":
         """Keep some labels of some dims, as in ``sel(state=["mild", "severe"])``."""
-        prediction = self
+        estimand, values = self._estimand, self._values
         for dim, wanted in labels.items():
-            places = self._places(
-                dim,
-                wanted
-                if isinstance(wanted, list | range | np.ndarray | pd.Index | pd.Series)
-                else [wanted],
-            )
-            estimand, axis = prediction._estimand, list(self._coords).index(dim)
+            is_several = isinstance(wanted, list | range | np.ndarray | pd.Index | pd.Series)
+            places = self._places(dim, wanted if is_several else [wanted])
             estimand = estimand._replace(coords={**estimand.coords, dim: self._coords[dim][places]})
             if dim in ("profile", "subject"):
-                estimand = estimand._replace(
-                    profiles=[estimand.profiles[place] for place in places]
-                )
+                estimand = estimand._replace(profiles=[estimand.profiles[at] for at in places])
             if dim == "profile" and estimand.covariates is not None:
                 estimand = estimand._replace(covariates=estimand.covariates.iloc[places])
-            prediction = Prediction(estimand, prediction._values.then(_taking(places, axis)))
-        return prediction
+            values = values.then(_taking(places, list(self._coords).index(dim)))
+        return Prediction(estimand, values)
 
     def _places(self, dim: str, labels: Any) -> list[int]:
         if dim not in self._coords:
@@ -187,3 +190,22 @@ class Prediction:
 
 def _taking(places: list[int], axis: int) -> Callable[[NDArray], NDArray]:
     return lambda values: np.take(values, places, axis)
+
+
+def predicted(fitted: Fitted, estimand: Estimand, draws: int | None) -> Prediction:
+    """An estimand at a fit's estimates, and at up to ``draws`` of its draws."""
+    check_count(draws, "draws")
+
+    def thinned() -> tuple[NDArray, dict[str, Any]]:
+        chains, length = fitted.draws.shape[:2]
+        kept = np.linspace(
+            0, length - 1, min(length, max((draws or chains * length) // chains, 1))
+        ).astype(int)
+        posterior = fitted.posterior
+        return fitted.draws[:, kept], {
+            "chain": posterior["chain"].to_numpy(),
+            "draw": posterior["draw"].to_numpy()[kept],
+        }
+
+    source = Source(fitted.result.estimates, thinned, fitted.result.covariance)
+    return Prediction(estimand, values_of(estimand, source))

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Hashable, Mapping
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from pymc_ms._messages import count, listing, show, suggestion, warn
 from pymc_ms.design._study import Study
@@ -16,9 +16,11 @@ from pymc_ms.prediction._estimand import read_number
 from pymc_ms.prediction._growth import grows_in_a_mixture
 from pymc_ms.prediction._population import Population, columns_read, read_profiles
 
+Profiles: TypeAlias = pd.DataFrame | pd.Series | Mapping[Hashable, ArrayLike] | None
+
 
 class Request(NamedTuple):
-    """The shared options, as the user gave them. `Fit` describes them."""
+    """The shared options, as the user gave them."""
 
     profiles: Any = None
     start: float | None = None
@@ -26,6 +28,13 @@ class Request(NamedTuple):
     since_start: bool = False
     advance: Mapping[Hashable, float] | None = None
     duration: float | None = None
+
+
+def read_length(horizon: Any) -> float:
+    """A horizon that is a length of time; None is infinity."""
+    if horizon is not None and not (isinstance(horizon, int | float | np.number) and horizon > 0):
+        raise ModelError(f"horizon= is one positive length of time, or None; got {horizon!r}.")
+    return math.inf if horizon is None else float(horizon)
 
 
 def origins_of(study: Study, request: Request, matter: bool, remedy: str = "start=") -> NDArray:

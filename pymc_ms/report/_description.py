@@ -7,6 +7,7 @@ from pymc_ms.backend._spline_prior import SMOOTHING_SPREAD, usual_log_smoothing
 from pymc_ms.backend._variables import SD_SCALE
 from pymc_ms.design._design import SD, SMOOTHING
 from pymc_ms.design._study import Study
+from pymc_ms.inference._fitted import Fitted
 from pymc_ms.kernels._choice import is_markov
 from pymc_ms.kernels._packing import NONE
 from pymc_ms.priors._elicit import Between
@@ -77,7 +78,7 @@ def _about_advancing(study: Study) -> list[str]:
     return [f"Covariates that advance, per unit of time: {slopes}. {treatment}"]
 
 
-def describe(study: Study, priors: Priors) -> Text:
+def describe_model(study: Study, priors: Priors) -> Text:
     """Each transition's family, and each coefficient's prior or constraint."""
     design, prior_of = study.design, _priors_as_text(study, priors)
     width = max(map(len, design.constraints), default=0)
@@ -108,3 +109,12 @@ def describe(study: Study, priors: Priors) -> Text:
             f"  {quantity.key:<{width}} ~ {_show(quantity.prior)}" for quantity in priors.quantities
         ]
     return Text("\n".join(lines))
+
+
+def describe(fitted: Fitted) -> str:
+    """The specification as text, with every prior."""
+    return (
+        Text(fitted.priors.saved[0])
+        if fitted.priors.saved
+        else describe_model(fitted.study, fitted.priors)
+    )

@@ -1,18 +1,32 @@
 """One report on how far a fit can be trusted."""
 
 import textwrap
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms._messages import listing
 from pymc_ms.design._study import Study
+from pymc_ms.errors import ModelError
 from pymc_ms.inference import _warnings as fit_warnings
-from pymc_ms.inference._result import ML, POSTERIOR, Result
+from pymc_ms.inference._fitted import Fitted
+from pymc_ms.inference._result import MAP, ML, POSTERIOR, Result
 from pymc_ms.report._description import Text
+from pymc_ms.report._prior_influence import prior_shift
 
 
-def diagnose(study: Study, result: Result, contraction: NDArray | None) -> Text:
+def diagnose(fitted: Fitted) -> str:
+    """A short report on what may be wrong with the fit, and what to do about it."""
+    fitted.require(ML, MAP, POSTERIOR)
+    size, contraction = fitted.study.design.n_searched, None
+    if fitted.result.method != ML:
+        with suppress(ModelError):  # a flat prior has no spread to compare with
+            contraction = prior_shift(fitted)["contraction"].to_numpy()[:size]
+    return _report(fitted.study, fitted.result, contraction)
+
+
+def _report(study: Study, result: Result, contraction: NDArray | None) -> Text:
     """``contraction`` is by searched coefficient, where there are priors."""
 
     def warned(*words: str) -> list[str]:

@@ -1,6 +1,7 @@
 """From a fit to groups of arrays and a record, and back."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -10,13 +11,18 @@ import pandas as pd
 import xarray as xr
 
 from pymc_ms._messages import listing, silenced, warn
-from pymc_ms.backend._compat import make_idata
+from pymc_ms.backend._compat import groups_of, make_idata
 from pymc_ms.design._exposure import Exposure
 from pymc_ms.design._missing import LeftOut
 from pymc_ms.design._study import Study
 from pymc_ms.design.formulas._parsing import columns_named
 from pymc_ms.errors import DataError, DataWarning, ModelError
-from pymc_ms.inference._result import Mode, Result
+from pymc_ms.inference._draws import to_dataset
+from pymc_ms.inference._fitted import Fitted
+from pymc_ms.inference._result import MAP, POSTERIOR, Mode, Result
+from pymc_ms.likelihood._objective import LocalObjective
+from pymc_ms.priors._priors import read_priors
+from pymc_ms.report._description import describe
 from pymc_ms.storage._file import read_file, write_file
 from pymc_ms.storage._learnt import NEEDS_ROWS, read_learnt, unsafe_formulas, write_learnt
 from pymc_ms.storage._rows import invent_panel, read_panel, write_panel
@@ -37,7 +43,35 @@ _SCALARS = {key: key for key in ("method", "loglik", "edf", "converged", "quadra
 _SCALARS["doubts"] = "warnings"
 
 
-def save_fit(
+def save(fitted: Fitted, path: str | PathLike[str], *, data: bool = True) -> None:
+    """Write one netCDF file, which `load` and ArviZ open. An existing file is replaced.
+
+    With ``data=False`` the subjects' rows and log-likelihoods are left out. The loaded fit then
+    predicts for profiles and new subjects, but not for the population, and has no checks.
+    """
+    groups, priors = groups_of(fitted.idata), fitted.priors
+    if fitted.result.method in (MAP, POSTERIOR) and "prior" not in groups and not priors.saved:
+        with suppress(ModelError):  # a flat prior has no draws
+            groups["prior"] = to_dataset(fitted.study.design, fitted.prior_draws.to_numpy()[None])
+    has_own = (
+        priors.saved[1]
+        if priors.saved
+        else bool(priors.given or priors.quantities or len(priors.joint.mean))
+    )
+    text = (
+        describe(fitted) if data else describe(fitted).replace(repr(fitted.study.panel) + "\n", "")
+    )
+    _write(
+        path,
+        fitted.study,
+        fitted.result,
+        groups,
+        {"description": text, "has_priors": has_own},
+        data,
+    )
+
+
+def _write(
     path: str | PathLike[str],
     study: Study,
     result: Result,
@@ -125,7 +159,7 @@ def _study_of(
             settled = settled._replace(left_out=LeftOut(panel, codes, uncounted.astype(bool)))
         settled = settled._replace(learnt=read_learnt(record, is_own))
         if summary:
-            values = (np.array(v) if isinstance(v, list) else v for v in summary[1])
+            values: list[Any] = [np.array(v) if isinstance(v, list) else v for v in summary[1]]
             exposure = Exposure(**dict(zip(_EXPOSURE, values, strict=True)))
             settled = settled._replace(summary=(summary[0], exposure))
         study = Study(specification, panel, settled, is_template=bool(summary))
@@ -134,8 +168,8 @@ def _study_of(
     return study
 
 
-def load_fit(path: str | PathLike[str], custom: Any) -> tuple[Study, Result, dict[str, Any]]:
-    """The model, the result and the notes."""
+def load_fit(path: str | PathLike[str], custom: Any) -> Fitted:
+    """The inverse of `save`. Priors come back as their description."""
     groups, record = read_file(path)
     try:
         if unsafe := unsafe_formulas(record["specification"], record.get("learnt", {})):
@@ -160,7 +194,9 @@ def load_fit(path: str | PathLike[str], custom: Any) -> tuple[Study, Result, dic
             smoothing_path=saved["path"] and pd.DataFrame(saved["path"]),
             **{name: saved[key] for key, name in _SCALARS.items()},
         )
-        return study, result, record["notes"]
+        described = record["notes"]["description"], record["notes"]["has_priors"]
+        priors = read_priors(None, study.design)._replace(saved=described)
+        return Fitted(LocalObjective(study), priors, result)
     except (DataError, ModelError):
         raise
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:

@@ -80,7 +80,10 @@ def test_predictive_checks(fits, table):
 def test_with_nothing_exact_the_table_is_of_visits():
     fit = fit_of(ms.Exponential(), study(CONSTANT, seed=1, exact=()))
     test = fit.predictive_check(50, seed=1)
-    assert test.table["observed"].sum() == as_panel(fit._study.panel).state_table().to_numpy().sum()
+    assert (
+        test.table["observed"].sum()
+        == as_panel(fit._fitted.study.panel).state_table().to_numpy().sum()
+    )
     assert test.p_value > 0.05
     with pytest.raises(ms.ModelError, match="predictive_check"):
         fit.goodness_of_fit()
@@ -100,7 +103,7 @@ def test_kaplan_meier_against_scipy_and_the_fitted_curve(fits):
     fit = fits["weibull"]
     table, last = (
         fit.kaplan_meier().table,
-        as_panel(fit._study.panel).frame.groupby("subject").last(),
+        as_panel(fit._fitted.study.panel).frame.groupby("subject").last(),
     )
     curve = stats.ecdf(stats.CensoredData.right_censored(last["time"], last["state"] != 2)).sf
     np.testing.assert_allclose(table["kaplan_meier"], curve.evaluate(table["time"]))
@@ -114,7 +117,7 @@ def test_kaplan_meier_against_scipy_and_the_fitted_curve(fits):
 def test_influence_against_a_refit(fits):
     fit = fits["markov"]
     subject, row = next(fit.influence().table.iterrows())
-    frame = as_panel(fit._study.panel).frame
+    frame = as_panel(fit._fitted.study.panel).frame
     without = fit_of(ms.Exponential(), ms.Panel(frame[frame["subject"] != subject], exact=[2]))
     shift = (without.estimates - fit.estimates) / fit.summary()["sd"]
     assert shift[row["coefficient"]] == pytest.approx(row["shift_in_sd"], rel=0.15)
@@ -132,7 +135,7 @@ def test_compare_and_the_likelihood_ratio_test(fits):
 
 @pytest.mark.slow
 def test_psis_loo_is_near_aic(fits):
-    panel = as_panel(fits["markov"]._study.panel)
+    panel = as_panel(fits["markov"]._fitted.study.panel)
     families = {"markov": ms.Exponential(), "weibull": ms.Weibull()}
     sampled = {
         name: ms.Model(dict.fromkeys(EDGES, f), panel).sample(600, seed=1, progressbar=False)

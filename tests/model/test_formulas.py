@@ -67,7 +67,7 @@ def test_what_was_learnt_holds_on_other_rows(formula, tmp_path):
     fit.save(tmp_path / "fit.nc", data=list(COLUMNS).index(formula) % 3 == 0)
     for own in (fit, ms.load(tmp_path / "fit.nc")):
         np.testing.assert_allclose(log_rates(own, PEOPLE.iloc[SOME]), expected, rtol=1e-9)
-    part = pickle.loads(pickle.dumps(fit._study.part(np.array(SOME))))
+    part = pickle.loads(pickle.dumps(fit._fitted.study.part(np.array(SOME))))
     loglik = expected - np.exp(expected) * END[SOME]
     np.testing.assert_allclose(each_subject(part, fit.estimates.to_numpy()), loglik, rtol=1e-9)
 
@@ -128,9 +128,9 @@ def test_a_term_that_reads_other_rows_serves_the_fitted_subjects_alone(formula, 
     fit, expected = fit_of(formula), -1 + 0.01 * np.array(column, float)
     loglik, values = expected - np.exp(expected) * END, fit.estimates.to_numpy()
     fit.save(tmp_path / "fit.nc")
-    for problem in (fit._study, ms.load(tmp_path / "fit.nc")._study):
+    for problem in (fit._fitted.study, ms.load(tmp_path / "fit.nc")._fitted.study):
         np.testing.assert_allclose(each_subject(problem.part(np.array(SOME)), values), loglik[SOME])
-    again = fit._study.on(fit.simulate(seed=1)._data)
+    again = fit._fitted.study.on(fit.simulate(seed=1)._data)
     np.testing.assert_allclose(again.design.parameters(values)[:, 0], expected)
     with pytest.raises(ms.DataError, match="depends on the other rows.*as a column"):
         log_rates(fit, PEOPLE)

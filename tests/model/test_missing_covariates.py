@@ -87,7 +87,7 @@ def test_a_reset_clock_runs_on_through_what_is_dropped(seed, tmp_path):
     assert model.loglik(values) == pytest.approx(expected, abs=1e-7)
     assert_gradient(model, values)
     model.at(values).save(tmp_path / "fit.nc")
-    loaded = ms.load(tmp_path / "fit.nc")._study
+    loaded = ms.load(tmp_path / "fit.nc")._fitted.study
     parts = [loaded.part(some) for some in np.array_split(np.arange(40), 3)]
     total = sum(p.pointwise(values, p.choose_rule(values).quadrature).sum() for p in parts)
     assert total == pytest.approx(expected, abs=1e-7)
@@ -144,7 +144,7 @@ def test_dropping_does_not_depend_on_where_a_gap_leads(family):
     assert fits[0].loglik == pytest.approx(fits[1].loglik, abs=1e-3)
     assert fits[0].bic == pytest.approx(fits[1].bic, abs=2e-3)
     assert "40 subjects" in repr(fits[0])
-    fits[0]._study.require_covariates()
+    fits[0]._fitted.study.require_covariates()
 
 
 def visits(states, x, **options):

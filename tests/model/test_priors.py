@@ -18,7 +18,7 @@ RATE = "0->1.log_rate[Intercept]"
 
 def prior_draws(priors, transitions=MARKOV, size=4000):
     fit = ms.Model(transitions, PANEL, priors=priors).sample_prior(size, seed=2)
-    return fit, pd.DataFrame(fit._flat_draws(), columns=fit.estimates.index)
+    return fit, pd.DataFrame(fit._fitted.flat_draws, columns=fit.estimates.index)
 
 
 def test_between_and_preliz():

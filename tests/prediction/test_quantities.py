@@ -243,7 +243,7 @@ def test_the_population_average_is_taken_within_each_draw(fitted):
     average, each = (fit.occupancy([1, 5], profiles, draws=8).draws for profiles in (None, people))
     assert average.dims == ("chain", "draw", "profile", "time", "state")
     np.testing.assert_allclose(average[:, :, 0], each.mean("profile"), atol=3e-5)
-    one = model.at(fit._draws[2, int(each["draw"][1])]).occupancy([1, 5], people[:1])
+    one = model.at(fit._fitted.draws[2, int(each["draw"][1])]).occupancy([1, 5], people[:1])
     np.testing.assert_allclose(each[2, 1, 0], one.estimate[0], atol=3e-5)
 
 

@@ -111,7 +111,7 @@ def test_what_advances_and_where_paths_begin_are_kept(tmp_path, data):
     frame = FRAME.assign(time=FRAME["time"] + start, age=(FRAME["time"] + start) / 10)
     model = ms.Model(PLAIN | {(0, 1): ms.Exponential("age")}, ms.Panel(frame, exact=[2]))
     model.at(np.full(4, -0.2)).save(tmp_path / "fit.nc", data=data)
-    problem = ms.load(tmp_path / "fit.nc")._study
+    problem = ms.load(tmp_path / "fit.nc")._fitted.study
     assert problem.design.covariates.advancing == pytest.approx({"age": 0.1})
     assert problem.origin_range == (start.min(), start.max())
 
@@ -134,8 +134,10 @@ def test_missing_values_are_read_as_they_were(tmp_path, missing):
     fit = model.at(np.full(6, -0.7))
     fit.save(tmp_path / "fit.nc")
     loaded, values = ms.load(tmp_path / "fit.nc"), fit.estimates.to_numpy()
-    rule = loaded._objective.choose_rule(values).quadrature
-    assert loaded._objective.pointwise(values, rule).sum() == pytest.approx(fit.loglik, rel=1e-12)
+    rule = loaded._fitted.objective.choose_rule(values).quadrature
+    assert loaded._fitted.objective.pointwise(values, rule).sum() == pytest.approx(
+        fit.loglik, rel=1e-12
+    )
     assert_same_predictions(loaded, fit, None)
 
 

@@ -92,7 +92,7 @@ def _tables(
     if kind == "stata":
         with module.read_stata(file, iterator=True, convert_categoricals=False) as reader:
             frame, sets = reader.read(), reader.value_labels()
-            named = zip(frame.columns, reader._lbllist, strict=True)  # pandas has no public list
+            named = zip(frame.columns, reader._lbllist, strict=True)  # pandas has no public list  # noqa: SLF001
             return {"": frame}, {name: sets[own] for name, own in named if own in sets}
     if kind in ("parquet", "feather"):
         frame = getattr(pd, f"read_{kind}")(file)

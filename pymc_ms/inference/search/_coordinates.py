@@ -46,25 +46,28 @@ class Coordinates:
             for s in self._splines
             if isinstance(s.log_smoothing, str)
         }
-        self.penalty = self._penalty()
+        self.penalty = self._penalty(self.smoothings)
 
     def smoothed(self, smoothings: Mapping[str, float]) -> Self:
         """A copy with some log smoothings changed."""
         other = copy.copy(self)
         other.smoothings = {**self.smoothings, **smoothings}
-        other.penalty = other._penalty()
+        other.penalty = self._penalty(other.smoothings)
         return other
 
     def log_smoothing(self, given: str | float) -> float:
         """A spline's, from its name or its fixed value."""
         return self.smoothings[given] if isinstance(given, str) else given
 
-    def _penalty(self) -> NDArray:
+    def _penalty(self, smoothings: Mapping[str, float]) -> NDArray:
         """P, such that the search subtracts ½·pointᵀ·P·point."""
         penalty = np.zeros((len(self.bounded),) * 2)
         for spline in self._splines:
             own = np.ix_(spline.block.indices, spline.block.indices)
-            penalty[own] = math.exp(self.log_smoothing(spline.log_smoothing)) * spline.penalty
+            given = spline.log_smoothing
+            penalty[own] = (
+                math.exp(smoothings[given] if isinstance(given, str) else given) * spline.penalty
+            )
         return penalty
 
     def coefficients(self, point: NDArray) -> NDArray:

@@ -1,28 +1,60 @@
 """Fitting by maximum likelihood or at the posterior's mode."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_ms._arguments import check_count
 from pymc_ms._messages import warn
 from pymc_ms.backend._compat import make_idata
 from pymc_ms.design._design import Design
+from pymc_ms.design._names import read_values
 from pymc_ms.design._study import Study
-from pymc_ms.errors import FitWarning
+from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.inference import _warnings as fit_warnings
 from pymc_ms.inference._draws import to_dataset
 from pymc_ms.inference._result import MAP, ML, Mode, Result
 from pymc_ms.inference.search._coordinates import Coordinates
 from pymc_ms.inference.search._laplace import Laplace
 from pymc_ms.inference.search._local import Search
-from pymc_ms.inference.search._modes import Found
+from pymc_ms.inference.search._modes import Found, find_optima
 from pymc_ms.inference.search._smoothing import choose_smoothing, effective_df
-from pymc_ms.likelihood._objective import Objective
+from pymc_ms.likelihood._objective import LocalObjective, Objective
 
 _CHAINS, _DRAWS = 4, 1000
+
+
+class SearchPlan(NamedTuple):
+    """The options that `Model.fit_ml` and `Model.fit_map` share."""
+
+    init: Any
+    starts: int | None
+    seed: int | None
+    executor: Any
+    progressbar: bool
+
+
+def optimise(
+    objective: Objective, coordinates: Coordinates, plan: SearchPlan, sandwich: bool = False
+) -> Result:
+    """Search from several starts, and approximate the posterior or likelihood at the best end."""
+    check_count(plan.starts, "starts")
+    study, begin = objective.study, None
+    if plan.executor is not None and not isinstance(objective, LocalObjective):
+        raise ModelError("This model already runs on its client=. Leave executor= out.")
+    rng = np.random.default_rng(0 if plan.seed is None else plan.seed)
+    if plan.init is not None:
+        given = read_values(plan.init, study.design.names, "init=", 0, np.nan)
+        begin = complete_start(study, coordinates, given[: study.design.n_searched])
+    found = find_optima(
+        objective, coordinates, begin, plan.starts, rng, plan.progressbar, plan.executor
+    )
+    return _fit_at_best(
+        objective, coordinates, found, rng, sandwich=sandwich, progressbar=plan.progressbar
+    )
 
 
 def complete_start(study: Study, coordinates: Coordinates, given: NDArray) -> NDArray:
@@ -52,7 +84,7 @@ def _laplace_idata(
     return make_idata({"posterior": to_dataset(design, draws.reshape(_CHAINS, _DRAWS, -1))})
 
 
-def fit_at_best(
+def _fit_at_best(
     objective: Objective,
     coordinates: Coordinates,
     found: list[Found],

@@ -7,20 +7,62 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import softmax
 
+from pymc_ms._docstrings import documented
 from pymc_ms.backend._builder import subject_labels
 from pymc_ms.data._observations import Observation
+from pymc_ms.data._panel import Panel, data_of
 from pymc_ms.data._rows import PanelData
 from pymc_ms.design._study import Study
 from pymc_ms.graph import StateGraph
+from pymc_ms.inference._fitted import Fitted
 from pymc_ms.likelihood._invented import History, InventedHistories, joined
 from pymc_ms.prediction._estimand import Estimand, Evaluator, Point, Prepare, read_times
 from pymc_ms.prediction._extrapolation import AdvancingForecast, advancing_row
 from pymc_ms.prediction._growth import Growth
 from pymc_ms.prediction._population import columns_read
+from pymc_ms.prediction._prediction import Prediction, predicted
 from pymc_ms.prediction._request import read_slopes
+
+
+@documented
+def predict(
+    fitted: Fitted,
+    panel: Panel,
+    times: ArrayLike,
+    *,
+    advance: Mapping[Hashable, float] | None = None,
+    draws: int | None = 1000,
+) -> Prediction:
+    """Each subject's true state at past or future times, given all of that subject's rows.
+
+    Between rows, covariates are as in the likelihood. After the last row they hold, or advance.
+
+    Parameters
+    ----------
+    panel
+        The rows of fitted subjects, or of new ones.
+    times
+        One or more times on the panel's scale.
+    $advance
+    $draws
+
+    Returns
+    -------
+    Prediction
+        With the dims ``subject``, ``time`` and ``state``. Before a subject's origin, or its
+        first row if there is none, the probabilities are NaN.
+
+    Examples
+    --------
+    $example_fit
+    >>> patient = ms.Panel(cav[cav["id"] == 100003], "id", time="years", exact=["dead"])
+    >>> fit.predict(patient, [1.5]).estimate.values.round(2)
+    array([[[0.62, 0.38, 0.  ]]])
+    """
+    return predicted(fitted, _predict(fitted.study, data_of(panel), times, advance), draws)
 
 
 def _with_state(
@@ -52,10 +94,10 @@ def _growth_from_last_rows(study: Study, slopes: Mapping[Hashable, float]) -> Gr
     return Growth(study.design, frame, slopes, study.exposure.span)
 
 
-def predict(fitted: Study, panel: PanelData, times: Any, advance: Any) -> Estimand:
+def _predict(model: Study, panel: PanelData, times: Any, advance: Any) -> Estimand:
     """By subject, time and state. Before a subject's origin or first row it is NaN."""
     times = read_times(times, -np.inf)
-    study = fitted.on(panel, onwards=True)
+    study = model.on(panel, onwards=True)
     histories, graph, periods = study.histories, study.graph, study.design.covariates.periods
     plain = [seen._replace(conditions=False) for seen in histories.observations]
     ends, slopes = histories.times[histories.bounds[1:] - 1], read_slopes(study, advance)

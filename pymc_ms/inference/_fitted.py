@@ -1,0 +1,122 @@
+"""`Fitted`: the record that a `Fit` holds, and that predictions, checks and reports read."""
+
+import math
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_ms.backend._compat import get_group, groups_of
+from pymc_ms.design._design import Block
+from pymc_ms.design._names import matching
+from pymc_ms.errors import ModelError
+from pymc_ms.inference._draws import to_array
+from pymc_ms.inference._result import MAP, ML, POSTERIOR, PRIOR, Result
+from pymc_ms.inference.mcmc._prior_draws import sample_prior
+from pymc_ms.likelihood._objective import LocalObjective
+from pymc_ms.priors._priors import Priors
+
+
+class Fitted:
+    """A study with its priors and the result of fitting it. What takes work is computed once."""
+
+    def __init__(self, objective: LocalObjective, priors: Priors, result: Result) -> None:
+        self.objective, self.study, self.priors, self.result = (
+            objective,
+            objective.study,
+            priors,
+            result,
+        )
+        self.estimates = result.estimates
+        self.index = pd.Index(self.study.design.names, name="coefficient")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the coefficients: Laplace's, or that of the draws."""
+        covariance = self.result.covariance
+        if covariance is None:
+            centred = self.flat_draws - self.result.estimates
+            covariance = centred.T @ centred / max(len(centred) - 1, 1)
+        return pd.DataFrame(covariance, self.index, self.index, copy=True)
+
+    @cached_property
+    def idata(self) -> Any:
+        """ArviZ data: MCMC draws with each subject's ``log_likelihood``; Laplace or prior draws."""
+        return self.result.make_idata()
+
+    @cached_property
+    def loglik(self) -> float:
+        """The log-likelihood at the estimates, without any penalty."""
+        if not math.isnan(self.result.loglik):
+            return self.result.loglik
+        self.study.require_data()
+        estimates = self.result.estimates
+        return float(self.objective.pointwise(estimates, self.objective.kept_rule(estimates)).sum())
+
+    @property
+    def edf(self) -> float:
+        """The number of free coefficients; with splines or random effects, the effective number."""
+        return self.result.edf if math.isfinite(self.result.edf) else float(len(self.index))
+
+    @property
+    def aic(self) -> float:
+        """−2·loglik + 2·edf; lower is better."""
+        return -2 * self.loglik + 2 * self.edf
+
+    @property
+    def bic(self) -> float:
+        """−2·loglik + edf·log(number of subjects), counting subjects by their weights."""
+        return -2 * self.loglik + self.edf * math.log(self.study.size[1])
+
+    @property
+    def posterior(self) -> Any:
+        """The group of `idata` that holds the draws."""
+        return get_group(self.idata, "prior" if self.result.method == PRIOR else "posterior")
+
+    @cached_property
+    def draws(self) -> NDArray:
+        """By chain, draw and coefficient."""
+        return to_array(self.study.design, self.posterior)
+
+    @property
+    def flat_draws(self) -> NDArray:
+        """By draw and coefficient."""
+        return np.concatenate(self.draws)
+
+    @cached_property
+    def prior_draws(self) -> pd.DataFrame:
+        """Of a MAP or MCMC fit, with a column for each coefficient."""
+        self.require(MAP, POSTERIOR)
+        if self.priors.saved and "prior" not in groups_of(self.idata):
+            raise ModelError("A flat prior has no draws. Give every coefficient a proper one.")
+        idata = (
+            self.idata
+            if self.priors.saved
+            else sample_prior(self.study, self.priors, 2000, 0).make_idata()
+        )
+        return pd.DataFrame(
+            to_array(self.study.design, get_group(idata, "prior"))[0], columns=self.index
+        )
+
+    def require(self, *methods: str) -> None:
+        """Refuse a fit that was made in another way."""
+        calls = {ML: "fit_ml()", MAP: "fit_map()", POSTERIOR: "sample()"}
+        if self.result.method not in methods:
+            raise ModelError(
+                f"This needs a fit from {' or '.join(calls[method] for method in methods)}."
+            )
+
+    def names(self, blocks: Iterable[Block]) -> list[str]:
+        """Of the coefficients in some blocks."""
+        return [self.index[index] for block in blocks for index in block.indices]
+
+    def chosen(self, keys: str | Iterable[str] | None, default: list[str]) -> list[str]:
+        """The names that ``coefficients=`` stands for."""
+        given = [keys] if isinstance(keys, str) else default if keys is None else keys
+        names = [name for key in given for name in matching(key, list(self.index), "coefficients=")]
+        if not names:
+            raise ModelError("There is no coefficient to show. Name some in coefficients=.")
+        return list(dict.fromkeys(names))

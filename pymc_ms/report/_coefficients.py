@@ -1,0 +1,125 @@
+"""Tables and figures of a fit's coefficients."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from pymc_ms._arguments import check_prob
+from pymc_ms._messages import listing
+from pymc_ms._progress import progress
+from pymc_ms.design._design import EFFECT, SD, SPLINE, Block
+from pymc_ms.design.formulas._parsing import INTERCEPT
+from pymc_ms.errors import ModelError
+from pymc_ms.inference._fitted import Fitted
+from pymc_ms.inference._result import ML
+from pymc_ms.inference.search._profile import Profile
+from pymc_ms.plots import _coefficients as figures
+from pymc_ms.plots._coefficients import plot_forest
+
+#: A limit this far from its estimate in logs, a factor of ten billion, says that there is none.
+_BOUNDLESS = 23.0
+
+
+def _is_log(block: Block) -> bool:
+    parameter = block.name.rpartition("|")[0] if block.role == EFFECT else block.name
+    return block.role != SD and parameter.rpartition(".")[2].startswith(("log_", "logit"))
+
+
+def summary(fitted: Fitted, prob: float = 0.95, natural: bool = False) -> pd.DataFrame:
+    """Tabulate the coefficients: ``estimate``, ``sd``, ``lower`` and ``upper``.
+
+    MCMC fits add ``ess_bulk``, ``ess_tail`` and ``r_hat``.
+
+    Parameters
+    ----------
+    prob
+        The probability of the equal-tailed interval.
+    natural
+        Exponentiate the ``log_`` and ``logit`` coefficients, which keep their names: an
+        intercept becomes a shape, scale, rate or odds, and an effect a ratio. ``sd`` follows
+        by the delta method. A limit over ten billion times from its estimate is 0 or inf.
+    """
+    result, tails = fitted.result, [(1 - check_prob(prob)) / 2, (1 + prob) / 2]
+    if result.covariance is None:
+        sd = fitted.flat_draws.std(axis=0, ddof=len(fitted.flat_draws) > 1)
+    else:
+        sd = np.sqrt(np.diag(result.covariance))
+    limits = result.estimates + np.outer(ndtri(tails), sd)
+    if result.by_quantiles.any():
+        limits = np.where(
+            result.by_quantiles, np.quantile(fitted.flat_draws, tails, axis=0), limits
+        )
+    columns = {"estimate": result.estimates, "sd": sd, "lower": limits[0], "upper": limits[1]}
+    table = pd.DataFrame(columns, fitted.index, copy=True)
+    if natural:
+        logs = fitted.names(filter(_is_log, fitted.study.design.blocks))
+        located = ["estimate", "lower", "upper"]
+        for limit, end in (("lower", -np.inf), ("upper", np.inf)):
+            far = (table[limit] - table["estimate"]).abs() > _BOUNDLESS
+            table.loc[far & table.index.isin(logs), limit] = end
+        with np.errstate(over="ignore"):
+            table.loc[logs, located] = np.exp(table.loc[logs, located])
+        table.loc[logs, "sd"] *= table.loc[logs, "estimate"]
+        table.columns.name = "exponentiated"
+    return table if result.mixing is None else table.assign(**result.mixing)
+
+
+def profile_intervals(
+    fitted: Fitted,
+    coefficients: str | Iterable[str] | None = None,
+    prob: float = 0.95,
+    *,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Profile-likelihood intervals of an ML fit, for these names or ``*`` patterns, or for all.
+
+    They need no normal approximation. A limit is infinite where the likelihood never falls far
+    enough, or does so only past the kernel's limits.
+    """
+    fitted.require(ML)
+    fitted.study.require_data()
+    usual = fitted.names(b for b in fitted.study.scaling.order if b.role != SPLINE)
+    names = fitted.chosen(coefficients, [n for n in fitted.index if n in usual])
+    z = ndtri((1 + check_prob(prob)) / 2)
+    table = summary(fitted).loc[names]
+    if others := [name for name in names if name not in usual]:
+        raise ModelError(f"{listing(others)} belongs to a spline. Use the bands of fit.hazard().")
+    with progress("Profiling", len(names), progressbar) as advance:
+        for name, sd in table["sd"].items():
+            profile = Profile(fitted.study, fitted.result.estimates, fitted.index.get_loc(name))
+            table.loc[name, ["lower", "upper"]] = [profile.limit(sign, z, sd) for sign in (-1, 1)]
+            advance(1)
+    return table[["estimate", "lower", "upper"]]
+
+
+def plot_effects(
+    fitted: Fitted,
+    coefficients: str | Iterable[str] | None = None,
+    *,
+    prob: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """Draw a forest plot: of the covariates' effects, or of these names or ``*`` patterns.
+
+    If all are ``log_`` or ``logit`` coefficients, they are shown as ratios.
+    """
+    design = fitted.study.design
+    blocks = [b for b in design.blocks[: len(design.parts)] if b.role != "spline"]
+    effects = [name for name in fitted.names(blocks) if not name.endswith(f"[{INTERCEPT}]")]
+    names = fitted.chosen(coefficients, effects or fitted.names(blocks))
+    are_ratios = set(names) <= set(fitted.names(filter(_is_log, design.blocks))) and not all(
+        name.endswith(f"[{INTERCEPT}]") for name in names
+    )
+    return plot_forest(summary(fitted, prob, natural=are_ratios).loc[names], are_ratios, prob, ax)
+
+
+def plot_smoothing(fitted: Fitted, *, ax: Any = None) -> Any:
+    """Draw AIC along `smoothing_path`."""
+    if fitted.result.smoothing_path is None:
+        raise ModelError(
+            "No smoothing was chosen. That takes a PSpline, and fit_ml() or fit_map()."
+        )
+    return figures.plot_smoothing(fitted.result.smoothing_path, ax)

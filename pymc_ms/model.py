@@ -14,10 +14,10 @@ from pymc_ms._arguments import check_count
 from pymc_ms.backend._compat import make_idata
 from pymc_ms.backend._library_settings import require_float64
 from pymc_ms.data._panel import Panel, data_of
-from pymc_ms.design._names import read_values
 from pymc_ms.design._options import Options
 from pymc_ms.design._specification import Specification
 from pymc_ms.design._study import Study
+from pymc_ms.design.coefficients._names import read_values
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import Family
 from pymc_ms.fit import Fit

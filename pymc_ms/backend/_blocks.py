@@ -17,7 +17,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
 
 from pymc_ms.design._design import Block
-from pymc_ms.design._scaling import Scaling
+from pymc_ms.design.coefficients._scaling import Scaling
 from pymc_ms.priors._priors import GivenPrior
 
 

@@ -17,7 +17,7 @@ from scipy.linalg import eigh
 
 from pymc_ms.backend._blocks import Frame
 from pymc_ms.design._design import Spline
-from pymc_ms.design._scaling import Scaling
+from pymc_ms.design.coefficients._scaling import Scaling
 
 #: Prior standard deviations of what the penalty leaves free: the mean log hazard, and the root
 #: mean square of its linear and its quadratic part.

@@ -14,8 +14,9 @@ from pymc_ms.backend._derived_priors import add_quantities
 from pymc_ms.backend._distributions import add_prior
 from pymc_ms.backend._library_settings import require_float64
 from pymc_ms.backend._spline_prior import SMOOTHING_SPREAD, SplinePrior, usual_log_smoothing
-from pymc_ms.design._design import SD, SMOOTHING, Block, Spline
+from pymc_ms.design._design import Block, Spline
 from pymc_ms.design._study import Study
+from pymc_ms.design.coefficients._kinds import SD
 from pymc_ms.priors._hyper import Hyperparameters, Standardise
 from pymc_ms.priors._priors import Priors
 
@@ -51,7 +52,7 @@ class Variables:
         if not held:
             self._inform_hierarchies()
         for block in design.blocks if not held else ():
-            if block.role in (SMOOTHING, SD) and block.terms:
+            if block.kind.is_hyperparameter and block.terms:
                 self.blocks.append((block, self._add_spread(block)))
         replaced = {part.name for part in design.parts if part.tensor}
         for block in study.scaling.order:

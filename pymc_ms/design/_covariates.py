@@ -14,7 +14,7 @@ from pymc_ms.data._columns import changes
 from pymc_ms.data._observations import Histories
 from pymc_ms.data._rows import PanelData
 from pymc_ms.data._stray_cells import check_numbers
-from pymc_ms.design._options import READING, START
+from pymc_ms.design.coefficients._kinds import READING, START
 from pymc_ms.design.formulas._coding import Coding, Learnt, Saved, uncoded_names
 from pymc_ms.design.formulas._frozen import Rows
 from pymc_ms.design.formulas._parsing import (

@@ -19,15 +19,14 @@ from numpy.typing import NDArray
 from pymc_ms._messages import listing, show, warn
 from pymc_ms.design._covariates import Covariates
 from pymc_ms.design._linear import Linear, Predictor
-from pymc_ms.design._names import constrain
 from pymc_ms.design._options import Options
-from pymc_ms.design._parameters import RATIO, ParameterDesign, ParameterLayout
+from pymc_ms.design._parameters import ParameterDesign, ParameterLayout
+from pymc_ms.design.coefficients._kinds import EFFECT, KINDS, RATIO, SD, SMOOTHING, SPLINE, Kind
+from pymc_ms.design.coefficients._names import constrain
 from pymc_ms.design.formulas._parsing import INTERCEPT, check_rank
 from pymc_ms.errors import DataWarning, ModelError
 from pymc_ms.families._pspline import PSpline
 from pymc_ms.kernels._packing import NONE
-
-SPLINE, SMOOTHING, SD, EFFECT = "spline", "smoothing", "sd", "effect"
 
 
 class Block(NamedTuple):
@@ -40,6 +39,10 @@ class Block(NamedTuple):
     terms: list[str]
     #: Positions of ``terms`` among the free coefficients.
     indices: NDArray
+
+    @property
+    def kind(self) -> Kind:
+        return KINDS[self.role]
 
 
 class Spline(NamedTuple):
@@ -213,7 +216,9 @@ class Design:
 
     def _check_ties(self, parts: Sequence[ParameterDesign]) -> None:
         kinds = {
-            name: (part.role, *part.groups) if part.role in (SMOOTHING, SD) else part.role == SPLINE
+            name: (part.role, *part.groups)
+            if KINDS[part.role].is_hyperparameter
+            else KINDS[part.role].is_latent
             for part in parts
             for name in part.names
         }

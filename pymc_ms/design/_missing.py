@@ -21,7 +21,7 @@ from pymc_ms.data._observations import Histories, Observation, conditioned_at, p
 from pymc_ms.data._rows import PanelData
 from pymc_ms.design._covariates import GAP, Lacking
 from pymc_ms.design._needs import BY_PAST, BY_START, Needs
-from pymc_ms.design._options import READING, START
+from pymc_ms.design.coefficients._kinds import READING, START
 from pymc_ms.errors import DataWarning
 from pymc_ms.graph import StateGraph, States
 

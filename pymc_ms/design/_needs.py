@@ -15,7 +15,8 @@ from pymc_ms.data._observations import (
 )
 from pymc_ms.data._rows import PanelData
 from pymc_ms.design._covariates import GAP, Lacking, uses_of
-from pymc_ms.design._options import BRANCH, START, Logit
+from pymc_ms.design._options import Logit
+from pymc_ms.design.coefficients._kinds import BRANCH, START
 from pymc_ms.design.formulas._parsing import columns_named, mentioned, names_read
 from pymc_ms.families._base import FamilyData
 from pymc_ms.families._exponential import Exponential

@@ -12,11 +12,9 @@ from numpy.typing import NDArray
 from pymc_ms._messages import listing, show, suggestion
 from pymc_ms.data._histories import Hidden
 from pymc_ms.data._labels import find
+from pymc_ms.design.coefficients._kinds import BRANCH, READING, START
 from pymc_ms.errors import ModelError
 from pymc_ms.graph import StateGraph
-
-#: The roles of the three kinds of log odds.
-BRANCH, READING, START = "branch", "reading", "start"
 
 
 class Options(NamedTuple):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pymc_ms.design._covariates import GAP, Covariates
 from pymc_ms.design._growth import Growth, cannot_grow
-from pymc_ms.design._options import BRANCH, READING, START, Logit
+from pymc_ms.design._options import Logit
 from pymc_ms.design._proportional_hazards import (
     CALENDAR,
     Ratio,
@@ -18,6 +18,7 @@ from pymc_ms.design._proportional_hazards import (
     steps_in_time_column,
     times_used,
 )
+from pymc_ms.design.coefficients._kinds import BRANCH, RATIO, READING, START
 from pymc_ms.design.formulas._parsing import columns_named, split_groups
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import FamilyData, is_tensor
@@ -25,8 +26,6 @@ from pymc_ms.families._weibull import Weibull
 from pymc_ms.graph import StateGraph, States
 from pymc_ms.kernels._packing import NONE
 from pymc_ms.kernels._process import Hazard, Process, Step, TimeEffect
-
-RATIO = "ratio"  # the role of a ``ph=`` block; the others are those of `Parameter` and `Logit`
 
 
 class ParameterDesign(NamedTuple):

@@ -19,8 +19,8 @@ from pymc_ms.design._missing import LeftOut
 from pymc_ms.design._needs import BY_ROWS, BY_START, ONWARDS
 from pymc_ms.design._options import read_piecewise
 from pymc_ms.design._parameters import ParameterLayout
-from pymc_ms.design._scaling import Scaling
 from pymc_ms.design._specification import Specification
+from pymc_ms.design.coefficients._scaling import Scaling
 from pymc_ms.errors import DataError, DataWarning, ModelError
 
 

@@ -28,9 +28,9 @@ _SATURATED = 1e180
 class Parameter(NamedTuple):
     """One parameter of a family.
 
-    ``role`` says how it follows the unit of time, which sets its starting value and its default
-    prior. A ``"scale"`` is a time, or the log of one; a ``"rate"`` or a ``"slope"`` is per unit of
-    time; a ``"shape"``, its reciprocal a ``"spread"``, a ``"tail"`` or a ``"step"`` has no unit; a
+    ``role`` is its kind, a key of `KINDS`, which sets its starting value and its default prior. A
+    ``"scale"`` is a time, or the log of one; a ``"rate"`` or a ``"slope"`` is per unit of time; a
+    ``"shape"``, its reciprocal a ``"spread"``, a ``"tail"`` or a ``"step"`` has no unit; a
     ``"spline"`` is a log rate. Of a ``"custom"`` parameter nothing is known.
     """
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from pymc_ms.backend._compat import get_group, groups_of
 from pymc_ms.design._design import Block
-from pymc_ms.design._names import matching
+from pymc_ms.design.coefficients._names import matching
 from pymc_ms.errors import ModelError
 from pymc_ms.inference._draws import to_array
 from pymc_ms.inference._result import MAP, ML, POSTERIOR, PRIOR, Result

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from pymc_ms.design._covariates import GAP, Covariates
 from pymc_ms.design._growth import advanced
-from pymc_ms.design._parameters import RATIO, ParameterDesign
+from pymc_ms.design._parameters import ParameterDesign
 from pymc_ms.design._study import Study
+from pymc_ms.design.coefficients._kinds import RATIO
 from pymc_ms.errors import DataError, ModelError
 
 

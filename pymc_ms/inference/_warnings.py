@@ -7,7 +7,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_ms._messages import count, listing
-from pymc_ms.design._design import SPLINE
 from pymc_ms.design._exposure import events_by_gap
 from pymc_ms.design._study import Study
 from pymc_ms.inference._holding import holding_bias
@@ -55,7 +54,10 @@ def about_identification(study: Study, sd: NDArray, has_priors: bool) -> list[st
     messages, design, graph = [], study.design, study.graph
     for edge in [*range(len(graph.edges)), NONE]:
         own = [
-            i for b in study.scaling.order if b.edge == edge and b.role != SPLINE for i in b.indices
+            i
+            for b in study.scaling.order
+            if b.edge == edge and not b.kind.is_latent
+            for i in b.indices
         ]
         weak = [design.names[i] for i in sorted(own) if sd[i] > _WEAK]
         if not weak:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from pymc_ms._messages import show, warn
 from pymc_ms.design._covariates import GAP, Covariates
 from pymc_ms.design._design import Design
-from pymc_ms.design._options import START
+from pymc_ms.design.coefficients._kinds import START
 from pymc_ms.errors import DataError, FitWarning, ModelError
 from pymc_ms.kernels.renewal._work import CUBIC_NODES
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data._follow_up import FollowUp
 from pymc_ms.design._covariates import GAP
-from pymc_ms.design._options import READING
 from pymc_ms.design._study import Study
+from pymc_ms.design.coefficients._kinds import READING
 from pymc_ms.design.formulas._parsing import columns_named
 from pymc_ms.errors import DataError, DataWarning
 from pymc_ms.prediction._growth import Growth, grows_in_a_mixture, profile_design

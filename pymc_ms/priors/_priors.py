@@ -14,8 +14,9 @@ from scipy.linalg import block_diag
 from scipy.special import logit
 
 from pymc_ms._messages import listing, show
-from pymc_ms.design._design import EFFECT, SD, SMOOTHING, SPLINE, Block, Design
-from pymc_ms.design._names import assign, matching
+from pymc_ms.design._design import Block, Design
+from pymc_ms.design.coefficients._kinds import KINDS
+from pymc_ms.design.coefficients._names import assign, matching
 from pymc_ms.design.formulas._parsing import INTERCEPT
 from pymc_ms.errors import ModelError
 from pymc_ms.priors._derived import Quantity, is_quantity, read_quantity
@@ -95,7 +96,9 @@ def read_priors(priors: Any, design: Design) -> Priors:
             from_fits[name] = prior
         else:
             dist = _on_link_scale(prior, name, blocks[name])
-            given[design.position(name)] = _checked(dist, name, keys[id(prior)], blocks[name].role)
+            given[design.position(name)] = _checked(
+                dist, name, keys[id(prior)], blocks[name].kind.is_positive
+            )
     quantities = [
         read_quantity(
             key, p if isinstance(p, Between) else _checked(_from_preliz(p), key, key).dist, design
@@ -111,7 +114,11 @@ def _matches(key: Any, prior: Any, blocks: Mapping[str, Block], design: Design) 
     if equal != key:
         reason = f"tied to {show(equal)}: use that name" if isinstance(equal, str) else "fixed"
         raise ModelError(f"{show(key)} in priors= is {reason}.")
-    closed = {SPLINE, EFFECT, *(role for role in (SD, SMOOTHING) if role not in str(key))}
+    closed = {
+        role
+        for role, kind in KINDS.items()
+        if kind.is_latent or (kind.is_hyperparameter and role not in str(key))
+    }
     names = [
         name for name in matching(key, design.names, "priors=") if blocks[name].role not in closed
     ]
@@ -122,7 +129,7 @@ def _matches(key: Any, prior: Any, blocks: Mapping[str, Block], design: Design) 
         )
     if _is_fit(prior):
         names = [
-            n for n in names if n in prior.estimates.index and blocks[n].role not in (SD, SMOOTHING)
+            n for n in names if n in prior.estimates.index and not blocks[n].kind.is_hyperparameter
         ]
         if not names:
             raise ModelError(
@@ -165,7 +172,7 @@ def _on_link_scale(prior: Any, name: str, block: Block) -> Any:
     if not isinstance(prior, Between):
         return _from_preliz(prior)
     parameter = block.name.rpartition(".")[2]
-    if block.role == SD:
+    if block.kind.is_positive:
         return pm.LogNormal.dist(*prior.on_link(np.log, show(name), "positive"))
     if parameter == "logit" and name.endswith(f"[{INTERCEPT}]"):
         return prior.as_dist(logit, show(name), "probabilities between 0 and 1")
@@ -173,7 +180,7 @@ def _on_link_scale(prior: Any, name: str, block: Block) -> Any:
     return prior.as_dist(np.log if is_logged else np.asarray, show(name), "positive")
 
 
-def _checked(prior: Any, name: str, key: str, role: str = "") -> GivenPrior:
+def _checked(prior: Any, name: str, key: str, is_positive: bool = False) -> GivenPrior:
     if not isinstance(prior, TensorVariable) or not is_random(prior):
         raise ModelError(
             f"The prior of {show(name)} must be a PyMC distribution such as "
@@ -191,7 +198,7 @@ def _checked(prior: Any, name: str, key: str, role: str = "") -> GivenPrior:
             "coefficients the same prior, put * in the key."
         )
     transform = _default_transform(prior.owner.op, prior)
-    if role == SD and transform is None:
+    if is_positive and transform is None:
         raise ModelError(
             f"{show(name)} is a standard deviation, so its prior must be on positive numbers, "
             "such as pm.HalfNormal.dist(0.5)."

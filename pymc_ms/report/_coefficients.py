@@ -10,7 +10,8 @@ from scipy.special import ndtri
 from pymc_ms._arguments import check_prob
 from pymc_ms._messages import listing
 from pymc_ms._progress import progress
-from pymc_ms.design._design import EFFECT, SD, SPLINE, Block
+from pymc_ms.design._design import Block
+from pymc_ms.design.coefficients._kinds import EFFECT
 from pymc_ms.design.formulas._parsing import INTERCEPT
 from pymc_ms.errors import ModelError
 from pymc_ms.inference._fitted import Fitted
@@ -25,7 +26,7 @@ _BOUNDLESS = 23.0
 
 def _is_log(block: Block) -> bool:
     parameter = block.name.rpartition("|")[0] if block.role == EFFECT else block.name
-    return block.role != SD and parameter.rpartition(".")[2].startswith(("log_", "logit"))
+    return not block.kind.is_positive and parameter.rpartition(".")[2].startswith(("log_", "logit"))
 
 
 def summary(fitted: Fitted, prob: float = 0.95, natural: bool = False) -> pd.DataFrame:
@@ -81,7 +82,7 @@ def profile_intervals(
     """
     fitted.require(ML)
     fitted.study.require_data()
-    usual = fitted.names(b for b in fitted.study.scaling.order if b.role != SPLINE)
+    usual = fitted.names(b for b in fitted.study.scaling.order if not b.kind.is_latent)
     names = fitted.chosen(coefficients, [n for n in fitted.index if n in usual])
     z = ndtri((1 + check_prob(prob)) / 2)
     table = summary(fitted).loc[names]
@@ -107,7 +108,7 @@ def plot_effects(
     If all are ``log_`` or ``logit`` coefficients, they are shown as ratios.
     """
     design = fitted.study.design
-    blocks = [b for b in design.blocks[: len(design.parts)] if b.role != "spline"]
+    blocks = [b for b in design.blocks[: len(design.parts)] if not b.kind.is_latent]
     effects = [name for name in fitted.names(blocks) if not name.endswith(f"[{INTERCEPT}]")]
     names = fitted.chosen(coefficients, effects or fitted.names(blocks))
     are_ratios = set(names) <= set(fitted.names(filter(_is_log, design.blocks))) and not all(

@@ -5,8 +5,8 @@ from pymc.printing import str_for_dist
 from pymc_ms._messages import count, show
 from pymc_ms.backend._spline_prior import SMOOTHING_SPREAD, usual_log_smoothing
 from pymc_ms.backend._variables import SD_SCALE
-from pymc_ms.design._design import SD, SMOOTHING
 from pymc_ms.design._study import Study
+from pymc_ms.design.coefficients._kinds import SD, SMOOTHING
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.kernels._choice import is_markov
 from pymc_ms.kernels._packing import NONE

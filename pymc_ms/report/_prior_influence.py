@@ -8,7 +8,6 @@ import pandas as pd
 
 from pymc_ms.backend._blocks import variable_name
 from pymc_ms.backend._compat import power_scaling
-from pymc_ms.design._design import EFFECT, SPLINE
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.inference._result import POSTERIOR
 from pymc_ms.plots import _coefficients as figures
@@ -52,7 +51,7 @@ def plot_prior_posterior(
     fitted: Fitted, coefficients: str | Iterable[str] | None = None, *, ax: Any = None
 ) -> Any:
     """Draw the prior and the posterior of these names or ``*`` patterns, a panel for each."""
-    usual = fitted.names(b for b in fitted.study.design.blocks if b.role not in (EFFECT, SPLINE))
+    usual = fitted.names(b for b in fitted.study.design.blocks if not b.kind.is_latent)
     posterior = pd.DataFrame(fitted.flat_draws, columns=fitted.index)[
         fitted.chosen(coefficients, usual)
     ]

@@ -15,8 +15,8 @@ from pymc_ms.data._labels import find, state_number
 from pymc_ms.data._panel import unused_name
 from pymc_ms.data._rows import PanelData
 from pymc_ms.design._covariates import GAP
-from pymc_ms.design._options import READING
 from pymc_ms.design._study import Study
+from pymc_ms.design.coefficients._kinds import READING
 from pymc_ms.errors import DataWarning
 from pymc_ms.graph import States
 from pymc_ms.simulation._advanced_rows import AdvancedRows

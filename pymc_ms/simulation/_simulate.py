@@ -9,10 +9,10 @@ import pandas as pd
 from pymc_ms._arguments import check_count
 from pymc_ms.data._panel import Panel, as_panel
 from pymc_ms.data._rows import PanelData
-from pymc_ms.design._names import read_values
 from pymc_ms.design._options import Options
 from pymc_ms.design._specification import Specification
 from pymc_ms.design._study import Study
+from pymc_ms.design.coefficients._names import read_values
 from pymc_ms.errors import ModelError
 from pymc_ms.simulation import _panels as _simulate
 from pymc_ms.simulation._donors import certain_ends

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from pymc_ms._parallel import cores, run_all
 from pymc_ms._progress import progress
 from pymc_ms.design._design import Block
-from pymc_ms.design._options import BRANCH
 from pymc_ms.design._study import Study
+from pymc_ms.design.coefficients._kinds import BRANCH
 from pymc_ms.errors import ModelError
 from pymc_ms.inference.search._coordinates import Coordinates
 from pymc_ms.inference.search._local import COARSE, Optimum, Search

@@ -11,8 +11,8 @@ from pymc_ms._arguments import check_count
 from pymc_ms._messages import warn
 from pymc_ms.backend._compat import make_idata
 from pymc_ms.design._design import Design
-from pymc_ms.design._names import read_values
 from pymc_ms.design._study import Study
+from pymc_ms.design.coefficients._names import read_values
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.inference import _warnings as fit_warnings
 from pymc_ms.inference._draws import to_dataset

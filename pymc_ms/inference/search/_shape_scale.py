@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms.design._design import Design
-from pymc_ms.design._scaling import Scaling
+from pymc_ms.design.coefficients._scaling import Scaling
 from pymc_ms.design.formulas._parsing import INTERCEPT
 from pymc_ms.inference.search._coordinates import Coordinates
 

@@ -1,4 +1,4 @@
-"""The centred, scaled coordinates in which searches run and default priors are stated.
+"""The centring and the unit of each coefficient, in which its default prior is stated.
 
 A *centred* intercept is its parameter's value for the average subject, not at covariates of
 zero. Nothing else changes, so the map has Jacobian determinant 1. With each coefficient divided
@@ -13,19 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms.design._covariates import GAP
-from pymc_ms.design._design import SPLINE, Block, Design
+from pymc_ms.design._design import Block, Design
 from pymc_ms.design._exposure import Exposure
-from pymc_ms.design._options import READING
-from pymc_ms.design._parameters import RATIO
-from pymc_ms.design._starting_values import StartingValues
+from pymc_ms.design.coefficients._kinds import RATIO, SPLINE
+from pymc_ms.design.coefficients._starting_values import StartingValues
 from pymc_ms.design.formulas._parsing import INTERCEPT
 from pymc_ms.kernels._packing import NONE
 from pymc_ms.kernels._process import Hazard, TimeEffect
-
-#: Default prior standard deviations, in units, of a centred intercept and of an effect, by role.
-_INTERCEPT_SPREAD = {"shape": 0.5, "spread": 0.75, "tail": 1.0, "slope": 1.0, READING: 1.5}
-_EFFECT_SPREAD = {"shape": 0.5, "spread": 0.5, "tail": 0.5, "slope": 0.5}
-_OTHER_INTERCEPT, _OTHER_EFFECT = 2.0, 1.0
 
 
 class Centring(NamedTuple):
@@ -103,7 +97,7 @@ class Scaling:
         units = np.ones(len(self._design.predictors))
         latest = abs(self._exposure.first_time) + self._exposure.span
         for block in self._design.blocks:
-            if block.role == "slope":
+            if block.kind.is_per_time:
                 units[block.slot] = 1 / (
                     self.starting_values.lead(block.edge) + self._exposure.span
                 )
@@ -129,8 +123,8 @@ class Scaling:
         return np.column_stack([columns.get(index, absent) for index in block.indices])
 
     def _scale_block(self, block: Block) -> None:
-        if block.role in (SPLINE, "step"):
-            self.level[block.indices] = block.role == SPLINE
+        if block.kind.is_vector:
+            self.level[block.indices] = block.kind.follows_rates
             return
         in_use = self._design.covariates.in_use[block.role if block.edge == NONE else GAP]
         weights = (
@@ -161,14 +155,14 @@ class Scaling:
             solution = np.linalg.lstsq(columns[weights > 0], np.ones(np.sum(weights > 0)))[0]
             if np.allclose(columns[weights > 0] @ solution, 1):
                 level = np.where(np.abs(solution) * size > 1e-8, solution, 0.0)
-        spread = _INTERCEPT_SPREAD.get(block.role, _OTHER_INTERCEPT)
+        spread = block.kind.intercept_spread
         if block.role in ("shape", "spread"):
             spread += min(
                 0.5, math.log1p(self.starting_values.lead(block.edge) / self._exposure.span)
             )
         self.level[block.indices] = level
         self.unit[block.indices] = self.starting_values.unit(block) / np.where(size > 0, size, 1.0)
-        spreads = np.where(level != 0, spread, _EFFECT_SPREAD.get(block.role, _OTHER_EFFECT))
+        spreads = np.where(level != 0, spread, block.kind.effect_spread)
         self.prior_sd[block.indices] = spreads * self.unit[block.indices]
 
     def moments(self, time: TimeEffect) -> tuple[float, float]:

@@ -9,14 +9,11 @@ from scipy.optimize import least_squares
 
 from pymc_ms.design._design import Block, Design
 from pymc_ms.design._exposure import Exposure
-from pymc_ms.design._options import BRANCH, READING
+from pymc_ms.design.coefficients._kinds import BRANCH
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import FamilyData
 from pymc_ms.families._registry import hazard_rows
 from pymc_ms.kernels._packing import NONE
-
-#: The log odds of a misreading, before the data are seen: about one reading in nine.
-_MISREADING = -2.0
 
 
 class StartingValues:
@@ -42,7 +39,7 @@ class StartingValues:
         """A change in the parameter that moves a log hazard by about 1."""
         if block.role == "custom":
             return self._of_custom(block, 1 / self._exposure.span)[1]
-        return 1 / self._exposure.span if block.role == "slope" else 1.0
+        return 1 / self._exposure.span if block.kind.is_per_time else 1.0
 
     def start(self, block: Block) -> float:
         """The block's level at the crude rates."""
@@ -58,8 +55,8 @@ class StartingValues:
         """The block's level at which the hazard averages about ``rate`` over the follow-up."""
         if block.role == "custom":
             return self._of_custom(block, rate)[0]
-        if block.role not in ("shape", "spread", "scale", "rate", "spline"):
-            return _MISREADING * (block.role == READING)
+        if not block.kind.follows_rates:
+            return block.kind.centre
         span, lead = self._exposure.span, self.lead(block.edge)
         shape_block = self.sibling(block, "shape") or self.sibling(block, "spread")
         if shape_block is None:

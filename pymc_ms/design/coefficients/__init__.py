@@ -1,0 +1,1 @@
+"""The coefficients: their kinds and names, their default priors, and their parameterisation."""

@@ -7,7 +7,7 @@ blocks add to the centred intercept.
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -17,21 +17,8 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
 
 from pymc_ms.design._design import Block
-from pymc_ms.design.coefficients._scaling import Scaling
+from pymc_ms.design.coefficients._parameterisation import Parameterisation
 from pymc_ms.priors._priors import GivenPrior
-
-
-class Frame(NamedTuple):
-    """Sampler's coordinates: (centred or unbounded value − location)/scale, by coefficient."""
-
-    location: NDArray
-    scale: NDArray
-    #: For each spline: its covariance in a pilot fit, and the log smoothing of that fit.
-    splines: Mapping[str, tuple[NDArray, float]] = {}
-    #: For each group: about how much its data say of each random effect, as a precision.
-    groups: Mapping[str, NDArray] = {}
-    #: For each log scale on a ridge: its intercept, and an affine form for the shape's move.
-    ridges: Mapping[str, tuple[int, NDArray]] = {}
 
 
 def variable_name(block: Block) -> str:
@@ -66,17 +53,19 @@ class BlockPrior(Transform):
     def __init__(
         self,
         block: Block,
-        scaling: Scaling,
-        frame: Frame,
+        parameterisation: Parameterisation,
         given: Mapping[int, GivenPrior],
         joint: tuple[NDArray, NDArray],
         ridge: NDArray,
     ) -> None:
-        self._ridge = 1.0 * ridge
+        self._ridge, scaling = 1.0 * ridge, parameterisation.scaling
         indices, self._given, (self._joint, self._whiten) = block.indices, given, joint
         self._is_default = ~np.isin(np.arange(len(indices)), [*given, *self._joint])
         self._mean, self._sd = scaling.prior_mean[indices], scaling.prior_sd[indices]
-        self._location, self._scale = frame.location[indices], frame.scale[indices]
+        self._location, self._scale = (
+            parameterisation.location[indices],
+            parameterisation.scale[indices],
+        )
         centring = scaling.centrings.get(block.name)
         self._is_intercept, self._means = np.zeros((2, len(indices)))
         if centring is not None:

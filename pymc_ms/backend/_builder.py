@@ -11,12 +11,13 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_ms.backend._blocks import Frame, variable_name
+from pymc_ms.backend._blocks import variable_name
 from pymc_ms.backend._compat import SUBJECT_DIM, evaluate, subject_labels
 from pymc_ms.backend._distributions import add_panel
 from pymc_ms.backend._op import SymbolicLikelihood, as_data
 from pymc_ms.backend._symbolic import symbolic_parameters
 from pymc_ms.backend._variables import Variables
+from pymc_ms.design.coefficients._parameterisation import Parameterisation
 from pymc_ms.errors import ModelError
 from pymc_ms.kernels._packing import Packed
 from pymc_ms.likelihood._objective import LocalObjective
@@ -27,7 +28,7 @@ from pymc_ms.simulation._paths import LastStates
 class Setup(NamedTuple):
     """What a pilot fit gives: the sampler's coordinates, a rule, and the searched coefficients."""
 
-    frame: Frame
+    parameterisation: Parameterisation
     rule: Packed
     estimates: NDArray
 
@@ -77,7 +78,9 @@ def add_observed(name: str, objective: LocalObjective, priors: Priors, setup: Se
     model, blocks = pm.modelcontext(None), study.design.blocks
     taken = any(model.name_for(variable_name(block)) in model.named_vars for block in blocks)
     prefix = f"{name}::" if taken else ""
-    variables = Variables(study, priors, setup.frame, prefix=prefix, stand_ins=setup.estimates)
+    variables = Variables(
+        study, priors, setup.parameterisation, prefix=prefix, stand_ins=setup.estimates
+    )
     parameters = symbolic_parameters(name, study, variables)
     dim = f"{name}_{SUBJECT_DIM}" if SUBJECT_DIM in model.coords else SUBJECT_DIM
     model.add_coord(dim, subject_labels(study.panel.subjects))

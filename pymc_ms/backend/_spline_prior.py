@@ -15,9 +15,8 @@ from numpy.typing import NDArray
 from pymc.logprob.transforms import Transform
 from scipy.linalg import eigh
 
-from pymc_ms.backend._blocks import Frame
 from pymc_ms.design._design import Spline
-from pymc_ms.design.coefficients._scaling import Scaling
+from pymc_ms.design.coefficients._parameterisation import Parameterisation
 
 #: Prior standard deviations of what the penalty leaves free: the mean log hazard, and the root
 #: mean square of its linear and its quadratic part.
@@ -46,16 +45,18 @@ class SplinePrior(Transform):
     name = "scaled"
     ndim_supp = 1
 
-    def __init__(self, spline: Spline, scaling: Scaling, frame: Frame, held: bool) -> None:
+    def __init__(self, spline: Spline, parameterisation: Parameterisation, held: bool) -> None:
         indices = spline.block.indices
         self._penalty = spline.penalty
         self._free = free_precision(spline)
-        self._mean = scaling.prior_mean[indices]
+        self._mean = parameterisation.scaling.prior_mean[indices]
         self._held = held
         self._rank = len(indices) - spline.order
         usual = usual_log_smoothing(spline)
         prior_covariance = np.linalg.inv(self._free + math.exp(usual) * self._penalty)
-        covariance, log_smoothing = frame.splines.get(spline.block.name, (prior_covariance, usual))
+        covariance, log_smoothing = parameterisation.splines.get(
+            spline.block.name, (prior_covariance, usual)
+        )
         roughness, self._basis = eigh(self._penalty, np.linalg.inv(covariance))
         self._roughness = np.maximum(roughness, 0.0)
         self._information = np.maximum(1 - math.exp(log_smoothing) * roughness, 1e-6)
@@ -64,7 +65,7 @@ class SplinePrior(Transform):
             self._roughness = 0 * roughness
             self._information = 1 + 0 * roughness
         self._inverse = np.linalg.inv(self._basis)
-        self._evidence = self._inverse @ frame.location[indices]
+        self._evidence = self._inverse @ parameterisation.location[indices]
 
     def _precision(self, context: Any) -> Any:
         return self._information + pt.exp(context[..., 1:]) * self._roughness

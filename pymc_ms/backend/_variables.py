@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.distributions.shape_utils import change_dist_size
 
-from pymc_ms.backend._blocks import BlockPrior, Frame, term_dim, variable_name
+from pymc_ms.backend._blocks import BlockPrior, term_dim, variable_name
 from pymc_ms.backend._compat import draw, evaluate
 from pymc_ms.backend._derived_priors import add_quantities
 from pymc_ms.backend._distributions import add_prior
@@ -17,6 +17,7 @@ from pymc_ms.backend._spline_prior import SMOOTHING_SPREAD, SplinePrior, usual_l
 from pymc_ms.design._design import Block, Spline
 from pymc_ms.design._study import Study
 from pymc_ms.design.coefficients._kinds import SD
+from pymc_ms.design.coefficients._parameterisation import Parameterisation
 from pymc_ms.priors._hyper import Hyperparameters, Standardise
 from pymc_ms.priors._priors import Priors
 
@@ -36,14 +37,14 @@ class Variables:
         self,
         study: Study,
         priors: Priors,
-        frame: Frame,
+        parameterisation: Parameterisation,
         *,
         held: bool = False,
         prefix: str = "",
         stand_ins: NDArray | None = None,
     ) -> None:
         require_float64()
-        self._study, self._priors, self._frame = study, priors, frame
+        self._study, self._priors, self._parameterisation = study, priors, parameterisation
         self._held, self._prefix, design = held, prefix, study.design
         self._hyperparameters = Hyperparameters(prefix, held)
         #: Each free block with its variable, in the order in which they were made.
@@ -64,7 +65,7 @@ class Variables:
         self.searched = self.joined([v for _, v in self.blocks], design.n_searched)
         for group in design.groups if not held else ():
             name, dim = self._names(group.block)
-            transform = Standardise(frame.groups.get(group.block.name, 0.0))
+            transform = Standardise(parameterisation.groups.get(group.block.name, 0.0))
             effects = pm.Normal(
                 name, 0, self._value(group.sd), dims=dim, default_transform=transform
             )
@@ -115,10 +116,10 @@ class Variables:
         return sum(terms, pt.constant(form[-1], dtype="float64"))
 
     def _inform_hierarchies(self) -> None:
-        """Move what the pilot learnt of each pooled coefficient from the frame to its transform."""
+        """Move what the pilot learnt of each pooled coefficient to that one's transform."""
         given = dict(self._priors.given)
-        location = self._frame.location.copy()
-        scale = self._frame.scale.copy()
+        location = self._parameterisation.location.copy()
+        scale = self._parameterisation.scale.copy()
         for index, prior in self._priors.given.items():
             if isinstance(prior.transform, Standardise):
                 mean, sd = map(float, evaluate(prior.held().dist.owner.inputs[-2:]))
@@ -127,7 +128,7 @@ class Variables:
                 given[index] = prior._replace(transform=Standardise(information, evidence))
                 location[index], scale[index] = 0.0, 1.0
         self._priors = self._priors._replace(given=given)
-        self._frame = self._frame._replace(location=location, scale=scale)
+        self._parameterisation = self._parameterisation._replace(location=location, scale=scale)
 
     def _whiten_joint(self) -> None:
         """Write the prior from earlier fits as each coefficient's, given those made before it."""
@@ -146,7 +147,7 @@ class Variables:
         spline = next((s for s in self._study.design.splines if s.block is block), None)
         prior: Any
         if isinstance(spline, Spline):
-            prior = SplinePrior(spline, scaling, self._frame, self._held)
+            prior = SplinePrior(spline, self._parameterisation, self._held)
             context.append(
                 usual_log_smoothing(spline) if self._held else self._value(spline.log_smoothing)
             )
@@ -158,10 +159,10 @@ class Variables:
             }
             places = np.flatnonzero(np.isin(block.indices, self._priors.joint.indices))
             forms = self._joint_forms[block.indices[places]]
-            intercept, move = self._frame.ridges.get(block.name, (-1, None))
+            intercept, move = self._parameterisation.ridges.get(block.name, (-1, None))
             joint = places, forms[:, block.indices[places]]
             prior = BlockPrior(
-                block, scaling, self._frame, given, joint, block.indices == intercept
+                block, self._parameterisation, given, joint, block.indices == intercept
             )
             context += [self._evaluate(form) for form in forms]
             for own in given.values():

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtri
 
-from pymc_ms.backend._blocks import Frame
 from pymc_ms.backend._builder import Setup
+from pymc_ms.design.coefficients._parameterisation import Parameterisation
 from pymc_ms.inference._result import Mode
 from pymc_ms.inference.search._coordinates import Coordinates, prior_coordinates
 from pymc_ms.inference.search._laplace import Laplace
@@ -44,7 +44,7 @@ class Pilot(NamedTuple):
 def _shrink_to_mode(
     objective: LocalObjective, coordinates: Coordinates, best: Optimum, draw: NDArray
 ) -> NDArray:
-    """Pull a normal draw in until the posterior could reach it.
+    """Shrink a normal draw towards the mode, until its posterior density is plausible.
 
     Off a curved ridge it can lie a hundred log units down, where no chain goes, and where the
     integrals may need fifty times the work.
@@ -67,10 +67,12 @@ def run_pilot(objective: LocalObjective, priors: Priors, progressbar: object) ->
     rng, design = np.random.default_rng(0), objective.study.design
     if not design.n_searched:
         nothing, rule = np.empty(0), objective.choose_rule(np.empty(0), looser=0.1).quadrature
-        return Pilot(Setup(Frame(nothing, nothing), rule, nothing), [], [])
+        return Pilot(
+            Setup(Parameterisation.default(objective.study.scaling), rule, nothing), [], []
+        )
     coordinates = prior_coordinates(objective.study, priors)
     found = find_optima(objective, coordinates, None, _STARTS, rng, progressbar)
-    best, (location, scale, *_) = found[0].optimum, coordinates.frame
+    best = found[0].optimum
     laplace = Laplace(best, coordinates)
     splines = {}
     for spline in design.splines:
@@ -87,8 +89,10 @@ def run_pilot(objective: LocalObjective, priors: Priors, progressbar: object) ->
         squares = slopes**2 * objective.study.weights[design.covariates.subject]
         groups[group.block.name] = np.bincount(codes + 1, squares, len(group.levels) + 1)[1:]
     ridges = ShapeScale(design, coordinates).ridges(objective.study.scaling, estimates)
-    spread = scale * np.clip(laplace.sd, 1e-8, 1.0)
-    frame = Frame(location + scale * best.point, spread, splines, groups, ridges)
+    parameterisation = coordinates.parameterisation.around(
+        best.point, np.clip(laplace.sd, 1e-8, 1.0)
+    )
+    parameterisation = parameterisation._replace(splines=splines, groups=groups, ridges=ridges)
 
     points, tensors = [], [part.slot for part in design.parts if part.tensor]
     for draw in laplace.draw(_RULE_DRAWS, rng, _WIDTH, most=2.0):
@@ -98,7 +102,9 @@ def run_pilot(objective: LocalObjective, priors: Priors, progressbar: object) ->
         units = objective.study.scaling.slot_units()[tensors]
         points[-1][:, tensors] += rng.normal(0, _UNKNOWN_SPREAD / 2, len(tensors)) * units
     fraction = RULE_FRACTION / 3 if tensors else RULE_FRACTION
-    setup = Setup(frame, objective.choose_rule_across(points, fraction).quadrature, estimates)
+    setup = Setup(
+        parameterisation, objective.choose_rule_across(points, fraction).quadrature, estimates
+    )
     modes = list_modes(objective.study, coordinates, found)
     pairs = zip(modes[1:], found[1:], strict=True)
     rivals = [

@@ -21,9 +21,9 @@ from pymc_ms.priors._priors import Priors
 
 def sample_prior(study: Study, priors: Priors, size: int, seed: Any) -> Result:
     """Independent draws; or, with a prior on a quantity, thinned draws by NUTS."""
-    frame = prior_coordinates(study, priors).frame
+    parameterisation = prior_coordinates(study, priors).parameterisation
     with pm.Model(model=None) as model:
-        variables = Variables(study, priors, frame)
+        variables = Variables(study, priors, parameterisation)
     if priors.quantities:
         options = {
             "nuts_sampler": "nutpie",

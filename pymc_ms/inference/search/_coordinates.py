@@ -15,11 +15,11 @@ from pytensor.graph.replace import clone_replace
 from scipy.linalg import block_diag
 
 from pymc_ms._messages import listing
-from pymc_ms.backend._blocks import Frame
 from pymc_ms.backend._compat import evaluate, interpreted
 from pymc_ms.backend._spline_prior import free_precision, usual_log_smoothing
 from pymc_ms.backend._variables import Variables
 from pymc_ms.design._study import Study
+from pymc_ms.design.coefficients._parameterisation import Parameterisation
 from pymc_ms.errors import ModelError
 from pymc_ms.priors._priors import Priors
 
@@ -28,16 +28,13 @@ _INTERPRETER = threading.Lock()
 
 
 class Coordinates:
-    """A map from points, whose entries are all of order 1, to the searched coefficients.
-
-    These are the centred and scaled coefficients, with no prior but the splines' penalty.
-    """
+    """The default `Parameterisation`, with no prior but the splines' penalty."""
 
     has_priors = False
 
     def __init__(self, study: Study) -> None:
-        self._scaling, self._splines = study.scaling, study.design.splines
-        self.frame = Frame(study.scaling.prior_mean.copy(), study.scaling.unit.copy())
+        self._splines = study.design.splines
+        self.parameterisation = Parameterisation.default(study.scaling)
         #: The coefficients whose prior has a bounded support.
         self.bounded = np.zeros(study.design.n_searched, bool)
         #: The free log smoothings, by name.
@@ -72,17 +69,15 @@ class Coordinates:
 
     def coefficients(self, point: NDArray) -> NDArray:
         """The coefficients at a point."""
-        return self._scaling.uncentre(self.frame.location + self.frame.scale * point)
+        return self.parameterisation.coefficients(point)
 
     def point(self, coefficients: NDArray, *, strict: bool = False) -> NDArray:
         """The inverse. Values that the prior excludes are replaced, or with ``strict`` refused."""
-        return (self._scaling.centre(coefficients) - self.frame.location) / self.frame.scale
+        return self.parameterisation.point(coefficients)
 
     def add_prior(self, point: NDArray, gradient: NDArray) -> tuple[float, NDArray]:
         """The log prior, and the gradient by the point of that plus a function of coefficients."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            by_centred = self._scaling.pull_back(self.coefficients(point), gradient)
-        return 0.0, self.frame.scale * by_centred
+        return 0.0, self.parameterisation.pull_back(point, gradient)
 
     def jacobian(self, point: NDArray) -> NDArray:
         """The derivative of each coefficient by the point."""
@@ -138,8 +133,11 @@ class _PymcCoordinates(Coordinates):
                     middle = support_point(prior.dist)
                     self._inside[index], location = evaluate([middle, prior.to_line(middle)])
                     self.bounded[index] = True
-                    self.frame.location[index], self.frame.scale[index] = location, 1.0
-            variables = Variables(study, priors, self.frame, held=True)
+                    self.parameterisation.location[index], self.parameterisation.scale[index] = (
+                        location,
+                        1.0,
+                    )
+            variables = Variables(study, priors, self.parameterisation, held=True)
         point, given, gradient = (pt.tensor(dtype="float64", shape=(size,)) for _ in range(3))
         values = {model.rvs_to_values[v]: b for b, v in variables.blocks}
         coefficients, log_prior = clone_replace(

@@ -41,7 +41,7 @@ class Laplace:
         spread = jacobian @ self._root
         covariance = spread @ spread.T
         along_flat = np.linalg.norm(jacobian @ self._flat, axis=1)
-        free = along_flat > 1e-2 * self._coordinates.frame.scale
+        free = along_flat > 1e-2 * self._coordinates.parameterisation.scale
         covariance[free] = covariance[:, free] = np.nan
         covariance[free, free] = np.inf
         return covariance

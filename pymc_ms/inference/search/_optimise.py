@@ -112,7 +112,9 @@ def _fit_at_best(
         objective.study, coordinates.coefficients(best.point)
     )
     # Both for the average subject and as it stands: either alone can be large by the coding.
-    sd = np.minimum(laplace.sd, np.sqrt(laplace.covariance().diagonal()) / coordinates.frame.scale)
+    sd = np.minimum(
+        laplace.sd, np.sqrt(laplace.covariance().diagonal()) / coordinates.parameterisation.scale
+    )
     messages += fit_warnings.about_identification(objective.study, sd, coordinates.has_priors)
     if not coordinates.has_priors:
         messages += fit_warnings.about_sparseness(objective.study, False, but=messages)

@@ -32,10 +32,10 @@ class ShapeScale:
             if role == "scale" and (edge, "shape") in intercepts
         ]
         self._scales, self._shapes = np.array(pairs, np.int64).reshape(-1, 2).T
-        self._neutral = coordinates.frame.location[self._shapes]
+        self._neutral = coordinates.parameterisation.location[self._shapes]
 
     def ridges(self, scaling: Scaling, estimates: NDArray) -> dict[str, tuple[int, NDArray]]:
-        """The same for a sampler's `Frame`, where a shape is made before its scale."""
+        """The same for a sampler's `Parameterisation`, where a shape is made before its scale."""
         ridges, made = {}, np.zeros(len(estimates), bool)
         for block in scaling.order:
             if block.indices[0] in self._scales and (

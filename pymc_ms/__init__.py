@@ -7,10 +7,12 @@ import pymc_ms.backend._library_settings as _  # noqa: F401  first, since it imp
 
 # isort: split
 from pymc_ms import datasets
-from pymc_ms._compare import compare, likelihood_ratio_test
+from pymc_ms._compare import LikelihoodRatio, compare, likelihood_ratio_test
 from pymc_ms._observe import check_integrals, observe
+from pymc_ms.checks._results import Check, PearsonTest
 from pymc_ms.data._panel import Panel
 from pymc_ms.errors import DataError, DataWarning, FitWarning, ModelError
+from pymc_ms.families._base import Family
 from pymc_ms.families._custom import Custom
 from pymc_ms.families._events import Events
 from pymc_ms.families._exponential import Exponential
@@ -24,32 +26,42 @@ from pymc_ms.families._piecewise import Piecewise
 from pymc_ms.families._pspline import PSpline
 from pymc_ms.families._weibull import Weibull
 from pymc_ms.fit import Fit, load
+from pymc_ms.inference._result import Mode
 from pymc_ms.model import Model
-from pymc_ms.nonparametric._npmle import npmle
-from pymc_ms.priors._elicit import between
+from pymc_ms.nonparametric._npmle import Npmle, npmle
+from pymc_ms.prediction._prediction import Prediction
+from pymc_ms.priors._elicit import Between, between
 from pymc_ms.simulation._simulate import simulate
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Between",
+    "Check",
     "Custom",
     "DataError",
     "DataWarning",
     "Events",
     "Exponential",
+    "Family",
     "Fit",
     "FitWarning",
     "Gamma",
     "GammaProcess",
     "GenWeibull",
     "Gompertz",
+    "LikelihoodRatio",
     "LogLogistic",
     "LogNormal",
+    "Mode",
     "Model",
     "ModelError",
+    "Npmle",
     "PSpline",
     "Panel",
+    "PearsonTest",
     "Piecewise",
+    "Prediction",
     "Weibull",
     "between",
     "check_integrals",

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import logsumexp
 from scipy.stats import chi2
 
+from pymc_ms._docstrings import documented
 from pymc_ms._messages import count, listing, warn
 from pymc_ms.backend._compat import leave_one_out, log_likelihood_of
 from pymc_ms.checks._pairing import outcomes_of, pair_subjects
@@ -39,15 +40,31 @@ def _check(fits: Sequence[Fit], names: Sequence[Hashable]) -> None:
         warn(f"{listing(failed)} did not converge, so the comparison is unreliable.", FitWarning)
 
 
+@documented
 def compare(fits: Mapping[Hashable, Fit]) -> pd.DataFrame:
     """Rank fits of the same data, best first.
 
-    MCMC fits are ranked by PSIS-LOO, which leaves out one subject at a time: ``elpd``, its ``se``,
-    ``p_loo``, the gap to the best as ``elpd_diff`` with ``diff_se``, and ``high_k``, the subjects
-    for whom the approximation is unreliable. ML and MAP fits are ranked by ``aic``, with ``bic``.
+    Parameters
+    ----------
+    fits
+        ``{name: fit}``: all from `Model.sample`, or all from `Model.fit_ml` and `Model.fit_map`.
+        Their subjects may come in any order.
 
-    The subjects may come in any order. ``diff_se`` pairs them by label, or by their rows where the
-    panels label them differently.
+    Returns
+    -------
+    pandas.DataFrame
+        By name, with its ``rank``. ML and MAP fits have ``loglik``, ``edf``, ``aic``, ``bic``,
+        ``aic_diff`` and ``bic_diff``, and are ranked by AIC. MCMC fits are ranked by PSIS-LOO, which
+        leaves out one subject at a time: ``elpd``, its ``se``, ``p_loo``, the gap to the best as
+        ``elpd_diff`` with ``diff_se``, and ``high_k``, those for whom it is unreliable.
+        ``diff_se`` pairs subjects by label, or by their rows where the panels' labels differ.
+
+    Examples
+    --------
+    $example_fit
+    >>> plain = ms.Model(dict.fromkeys(edges, ms.Exponential()), panel).fit_ml()
+    >>> ms.compare({"plain": plain, "ihd": fit})["aic_diff"].round(1).to_dict()
+    @N
     """
     if not isinstance(fits, Mapping) or not fits:
         raise ModelError("compare() takes a dictionary such as {'markov': fit, 'weibull': other}.")
@@ -72,8 +89,8 @@ def compare(fits: Mapping[Hashable, Fit]) -> pd.DataFrame:
 
 
 def _by_loo(fits: list[Fit], index: pd.Index) -> pd.DataFrame:
-    problems = [fitted_of(fit).study for fit in fits]
-    if any((study.weights != 1).any() for study in problems):
+    studies = [fitted_of(fit).study for fit in fits]
+    if any((study.weights != 1).any() for study in studies):
         raise ModelError(
             "PSIS-LOO leaves out one subject at a time. Repeat the rows in place of weights=."
         )
@@ -82,8 +99,8 @@ def _by_loo(fits: list[Fit], index: pd.Index) -> pd.DataFrame:
     totals, root = elpd.sum(axis=1), math.sqrt(elpd.shape[1])
     best = int(totals.argmax())
     pairs = [
-        pair_subjects((problems[best], study), (elpd[best], own))
-        for study, own in zip(problems, elpd, strict=True)
+        pair_subjects((studies[best], study), (elpd[best], own))
+        for study, own in zip(studies, elpd, strict=True)
     ]
     if unpaired := [name for name, pair in zip(index, pairs, strict=True) if pair is None]:
         warn(
@@ -115,11 +132,30 @@ def _within_sample(fit: Fit) -> float:
     return float(logsumexp(values, axis=(0, 1), b=1 / values[..., 0].size).sum())
 
 
+@documented
 def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
     """Test an ML fit against that of a model which contains it.
 
     Nesting is for you to ensure. Where the smaller model lies on a boundary, as when a transition
     is absent, the p-value is too large.
+
+    Parameters
+    ----------
+    smaller, larger
+        Fits of the same data, from `Model.fit_ml`.
+
+    Returns
+    -------
+    LikelihoodRatio
+        The ``statistic``, its ``df``, and the χ² ``p_value``.
+
+    Examples
+    --------
+    $example_fit
+    >>> plain = ms.Model(dict.fromkeys(edges, ms.Exponential()), panel).fit_ml()
+    >>> test = ms.likelihood_ratio_test(plain, fit)
+    >>> round(test.statistic, 1), test.df
+    @N
     """
     _check([smaller, larger], ["smaller", "larger"])
     for fit in (smaller, larger):

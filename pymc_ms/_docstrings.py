@@ -7,6 +7,16 @@ from typing import Any, TypeVar
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
+_PANEL = """\
+>>> import numpy as np
+>>> import pymc_ms as ms
+>>> cav = ms.datasets.cav(progressive=True).replace({"mild": "ill", "severe": "ill"})
+>>> panel = ms.Panel(cav, "id", time="years", exact=["dead"])"""
+_EDGES = '>>> edges = [("well", "ill"), ("well", "dead"), ("ill", "dead")]'
+_MODEL = f"""{_PANEL}
+{_EDGES}
+>>> model = ms.Model(dict.fromkeys(edges, ms.Exponential("ihd")), panel)"""
+
 _PASSAGES = {
     "profiles": """\
 profiles
@@ -40,13 +50,47 @@ advance
     "draws": """\
 draws
     The most draws to use, spread evenly over the chains. None uses all.""",
-    "example_fit": """\
->>> import numpy as np
->>> import pymc_ms as ms
->>> cav = ms.datasets.cav(progressive=True).replace({"mild": "ill", "severe": "ill"})
->>> panel = ms.Panel(cav, "id", time="years", exact=["dead"])
->>> edges = [("well", "ill"), ("well", "dead"), ("ill", "dead")]
->>> fit = ms.Model(dict.fromkeys(edges, ms.Exponential("ihd")), panel).fit_ml()""",
+    "ax": """\
+ax
+    The Matplotlib axes to draw on. By default a new figure is made.""",
+    "axes": """\
+Returns
+-------
+matplotlib.axes.Axes
+    The axes that were drawn on. Their ``figure`` can be saved.""",
+    "progressbar": """\
+progressbar
+    Show progress when the work is long.""",
+    "values": """\
+values
+    A mapping by name, or an array in the order of `Model.coefficients`. A mapping may leave out
+    smoothings and random effects; the effects are then 0.""",
+    "search": """\
+init
+    Run one local search from these values. A mapping may leave coefficients out.
+starts
+    The number of searches. Without ``init`` the default is 4 to 12, by the number of
+    transitions that have a shape.
+seed
+    Seeds the random starts and the Laplace draws. The default is a fixed seed.
+executor
+    A `concurrent.futures` executor or a Dask client, for the searches after the first. The
+    result is the same with any or none.""",
+    "replicates": """\
+replicates
+    The number of resamplings of the subjects' residuals. For a fit from `Model.sample_prior`,
+    the number of simulated data sets.
+seed
+    For the random numbers. The result is the same whatever the executor.
+executor
+    Runs the replicates, such as a `concurrent.futures.ProcessPoolExecutor`.""",
+    "example_panel": _PANEL,
+    "example_model": _MODEL,
+    "example_fit": _MODEL + "\n>>> fit = model.fit_ml()",
+    "example_npmle": f"""{_PANEL}
+{_EDGES}
+>>> rounded = cav.assign(years=np.ceil(cav["years"])).drop_duplicates(["id", "years"], keep="last")
+>>> estimate = ms.npmle(edges, ms.Panel(rounded, "id", time="years"))""",
 }
 
 

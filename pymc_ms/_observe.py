@@ -7,17 +7,20 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from pymc_ms._messages import listing, warn
+from pymc_ms._types import Draws
 from pymc_ms.backend._builder import add_observed
 from pymc_ms.backend._compat import get_group, interpreted
 from pymc_ms.backend._distributions import MultiStateRV, parameters_of
 from pymc_ms.backend._library_settings import require_float64
 from pymc_ms.data._panel import Panel, data_of
 from pymc_ms.design._options import Options
-from pymc_ms.design._specification import Specification
+from pymc_ms.design._specification import Specification, Transitions
 from pymc_ms.design._study import Study
 from pymc_ms.errors import FitWarning, ModelError
+from pymc_ms.fit import Prior
 from pymc_ms.inference.mcmc._pilot import run_pilot
 from pymc_ms.inference.mcmc._sample import CHECK_DRAWS, check_rule
 from pymc_ms.likelihood._objective import LocalObjective
@@ -26,13 +29,13 @@ from pymc_ms.priors._priors import read_priors
 
 def observe(
     name: str,
-    transitions: Any,
+    transitions: Transitions,
     panel: Panel,
     *,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Prior] | None = None,
     **options: Any,
-) -> Any:
-    """Add a multi-state model to the current `pm.Model`. The options are those of `Model`.
+) -> TensorVariable:
+    """Add a multi-state model to the current `pm.Model`.
 
     A family's parameter may be a tensor on the natural scale: a scalar, or a value for each of
     ``panel.subjects``. Formulas get their coefficients and priors as in `Model`; if an earlier
@@ -41,11 +44,31 @@ def observe(
     A short search of the posterior chooses how finely to integrate. It cannot see what your
     tensors will do, so call `check_integrals` after sampling.
 
+    Parameters
+    ----------
+    name
+        Of the observed variable.
+    transitions, panel, priors
+        As in `Model`.
+    **options
+        The other options of `Model`, except ``client``.
+
     Returns
     -------
     TensorVariable
         The observed variable, with one logp per subject. Its values, and its predictive draws,
         number each subject's last state in the order of the transitions' states.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_ms as ms
+    >>> panel = ms.simulate({("a", "b"): ms.Exponential(0.3)}, [0, 1, 2], subjects=50, seed=1)
+    >>> with pm.Model() as model:
+    ...     rate = pm.Gamma("rate", 2, 4)
+    ...     observed = ms.observe("panel", {("a", "b"): ms.Exponential(rate)}, panel)
+    >>> model.free_RVs
+    [rate]
     """
     if pm.Model.get_context(error_if_none=False) is None:
         raise ModelError("Call ms.observe inside `with pm.Model():`, or use ms.Model.")
@@ -58,7 +81,7 @@ def observe(
     return add_observed(name, objective, given, run_pilot(objective, given, True).setup)
 
 
-def check_integrals(idata: Any, model: pm.Model | None = None) -> dict[str, float]:
+def check_integrals(idata: Draws, model: pm.Model | None = None) -> dict[str, float]:
     """Measure the error of each `observe`'s total log-likelihood, on average over posterior draws.
 
     Where that is above ``tol`` it warns, and refines the integrals for the next sampling.
@@ -75,6 +98,18 @@ def check_integrals(idata: Any, model: pm.Model | None = None) -> dict[str, floa
     -------
     dict
         The error, by the name of each observed variable.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_ms as ms
+    >>> panel = ms.simulate({("a", "b"): ms.Exponential(0.3)}, [0, 1, 2], subjects=50, seed=1)
+    >>> with pm.Model() as model:
+    ...     rate = pm.Gamma("rate", 2, 4)
+    ...     observed = ms.observe("panel", {("a", "b"): ms.Exponential(rate)}, panel)
+    ...     idata = pm.sample(500, nuts_sampler="nutpie", random_seed=1, progressbar=False)
+    >>> ms.check_integrals(idata, model)
+    {'panel': 0.0}
     """
     model, posterior, errors = pm.modelcontext(model), get_group(idata, "posterior"), {}
     variables = [v for v in model.observed_RVs if isinstance(v.owner.op, MultiStateRV)]

@@ -12,8 +12,8 @@ class ModelError(ValueError):
 
 
 class FitWarning(UserWarning):
-    """A result is doubtful."""
+    """A result may be unreliable. The message says why, and what to do."""
 
 
 class DataWarning(UserWarning):
-    """Some data are doubtful, or were dropped."""
+    """Some data look wrong, or were dropped. The message names them."""

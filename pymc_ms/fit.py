@@ -1,19 +1,24 @@
 """`Fit`: what every way of fitting returns. Its methods are the functions of the layers below."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from functools import wraps
 from os import PathLike
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Concatenate, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
+from pytensor.tensor import TensorVariable
 
+from pymc_ms._docstrings import documented
+from pymc_ms._types import Draws, Seed, Visits
 from pymc_ms.checks import _influence, _prevalence, _survival, _tests
 from pymc_ms.data._panel import Panel, as_panel
+from pymc_ms.families._custom import Custom
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.inference._result import Mode
 from pymc_ms.prediction.quantities import _durations, _states, _stays, _subjects, _transitions
+from pymc_ms.priors._elicit import Between
 from pymc_ms.report import _coefficients, _description, _diagnosis, _printing, _prior_influence
 from pymc_ms.simulation._given_visits import on_schedule
 from pymc_ms.simulation._panels import simulate
@@ -40,10 +45,17 @@ def _method(
     return method
 
 
+@documented
 class Fit:
     """A fitted model, with its estimates, predictions and checks.
 
     `Model.fit_ml`, `Model.fit_map`, `Model.sample`, `Model.sample_prior` and `Model.at` return one.
+
+    Examples
+    --------
+    $example_fit
+    >>> fit.converged, round(fit.aic, 1)
+    @N
     """
 
     def __init__(self, fitted: Fitted) -> None:
@@ -62,7 +74,7 @@ class Fit:
         return self._fitted.cov
 
     @property
-    def idata(self) -> Any:
+    def idata(self) -> Draws:
         """ArviZ data: MCMC draws with each subject's ``log_likelihood``; Laplace or prior draws."""
         return self._fitted.idata
 
@@ -147,7 +159,8 @@ class Fit:
     # Files
     save = _method(_fits.save)
 
-    def simulate(self, visits: Any = None, seed: Any = None) -> Panel:
+    @documented
+    def simulate(self, visits: Visits | None = None, seed: Seed = None) -> Panel:
         """Simulate a panel: at the estimates, or after MCMC or from the prior at one random draw.
 
         Its `Panel.paths` are the latent paths.
@@ -161,6 +174,17 @@ class Fit:
             times and covariates.
         seed
             For the random numbers.
+
+        Returns
+        -------
+        Panel
+            With the columns and the options of the fitted one.
+
+        Examples
+        --------
+        $example_fit
+        >>> len(fit.simulate(seed=1).subjects)
+        556
         """
         fitted, rng = self._fitted, np.random.default_rng(seed)
         is_point = fitted.result.covariance is not None
@@ -175,12 +199,21 @@ class Fit:
         return _printing.as_html(self._fitted)
 
 
+#: A PreliZ distribution serves too.
+Prior: TypeAlias = TensorVariable | Between | Fit
+
+
 def fitted_of(fit: Fit) -> Fitted:
     """The record behind a user's fit."""
     return fit._fitted  # noqa: SLF001
 
 
-def load(path: str | PathLike[str], *, custom: Any = None) -> Fit:
+@documented
+def load(
+    path: str | PathLike[str],
+    *,
+    custom: Custom | Mapping[tuple[Hashable, Hashable], Custom] | None = None,
+) -> Fit:
     """Open what `Fit.save` wrote. No code is run from the file.
 
     Parameters
@@ -191,9 +224,21 @@ def load(path: str | PathLike[str], *, custom: Any = None) -> Fit:
         The model's `Custom` family, or ``{(from, to): family}`` if it has several. They are checked
         against the hazards that were saved.
 
+    Returns
+    -------
+    Fit
+        It predicts as the saved one did.
+
     Raises
     ------
     DataError
         If the file is damaged, has a later format, or has a formula that could run code.
+
+    Examples
+    --------
+    $example_fit
+    >>> fit.save("fit.nc")
+    >>> ms.load("fit.nc").estimates.equals(fit.estimates)
+    True
     """
     return Fit(_fits.load_fit(path, custom))

@@ -1,26 +1,27 @@
 """`Model`: the class through which users specify and fit a multi-state model."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 import pymc as pm
+from matplotlib.axes import Axes
 from numpy.typing import ArrayLike, NDArray
 
 from pymc_ms._arguments import check_count
+from pymc_ms._docstrings import documented
+from pymc_ms._types import Branching, Initial, Misclassification, Seed, Workers
 from pymc_ms.backend._compat import make_idata
 from pymc_ms.backend._library_settings import require_float64
 from pymc_ms.data._panel import Panel, data_of
 from pymc_ms.design._options import Options
-from pymc_ms.design._specification import Specification
+from pymc_ms.design._specification import Specification, Transitions
 from pymc_ms.design._study import Study
 from pymc_ms.design.coefficients._names import read_values
 from pymc_ms.errors import ModelError
-from pymc_ms.families._base import Family
-from pymc_ms.fit import Fit
+from pymc_ms.fit import Fit, Prior
 from pymc_ms.inference._draws import to_dataset
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.inference._requirements import require_coefficients
@@ -38,9 +39,13 @@ from pymc_ms.priors._priors import read_priors
 from pymc_ms.report._description import Text, describe_model, headline
 from pymc_ms.report._latex import to_latex
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 Values: TypeAlias = Mapping[str, float] | pd.Series | ArrayLike
 
 
+@documented
 class Model:
     """A multi-state model of a panel.
 
@@ -97,24 +102,35 @@ class Model:
         If the specification cannot be used.
     DataError
         If the data do not agree with it.
+
+    Examples
+    --------
+    $example_panel
+    >>> transitions = {
+    ...     ("well", "ill"): ms.Weibull(ph="ihd"),
+    ...     ("well", "dead"): ms.Exponential(),
+    ...     ("ill", "dead"): ms.Weibull(),
+    ... }
+    >>> ms.Model(transitions, panel, priors={"*.log_hr[ihd]": ms.between(0.5, 3)})
+    @N
     """
 
     def __init__(
         self,
-        transitions: Mapping[tuple[Hashable, Hashable], Family] | nx.DiGraph,
+        transitions: Transitions,
         panel: Panel,
         *,
-        priors: Mapping[str, Any] | None = None,
+        priors: Mapping[str, Prior] | None = None,
         fix: Mapping[str, float] | None = None,
         tie: Iterable[Iterable[str]] | None = None,
-        branching: Mapping[Hashable, Any] | None = None,
-        misclassification: Mapping[tuple[Hashable, Hashable], str | float] | None = None,
-        initial: Any = None,
+        branching: Branching = None,
+        misclassification: Misclassification = None,
+        initial: Initial = None,
         piecewise: str | ArrayLike | None = None,
         tol: float | None = None,
         threads: int | None = None,
         missing: str | None = None,
-        client: Any = None,
+        client: "Client | None" = None,
         advance: bool = False,
     ) -> None:
         options = Options(
@@ -147,46 +163,115 @@ class Model:
         """
         return self._prepared_sampler(progressbar=True).model
 
+    @documented
     def describe(self) -> str:
-        """The specification as text, with every prior."""
+        """The specification as text, with every prior.
+
+        Returns
+        -------
+        str
+            Each transition's family, and each coefficient's prior, tie or fixed value.
+
+        Examples
+        --------
+        $example_model
+        >>> print(model.describe().splitlines()[0])
+        @N
+        """
         return describe_model(self._study, self._priors)
 
-    def plot_graph(self, *, ax: Any = None) -> Any:
-        """Draw the state diagram, with each transition's family."""
+    @documented
+    def plot_graph(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the state diagram, with each transition's family.
+
+        Parameters
+        ----------
+        $ax
+
+        $axes
+
+        Examples
+        --------
+        $example_model
+        >>> ax = model.plot_graph()
+        """
         return plot_graph(
             self._study.graph,
             [family.kind.__name__ for family in self._study.specification.families],
             ax,
         )
 
+    @documented
     def to_latex(self) -> str:
-        """The likelihood written out for each type of history in the data. For acyclic graphs."""
+        """The likelihood written out for each type of history in the data. For acyclic graphs.
+
+        Returns
+        -------
+        str
+            LaTeX, to paste into a document that loads ``amsmath``.
+
+        Examples
+        --------
+        $example_model
+        >>> "int" in model.to_latex()
+        True
+        """
         return Text(to_latex(self._study))
 
+    @documented
     def loglik(self, values: Values, pointwise: bool = False) -> float | NDArray:
         """The log-likelihood, to within ``tol``.
 
         Parameters
         ----------
-        values
-            A mapping by name, or an array in the order of `coefficients`. A mapping may leave
-            out smoothings and random effects; the likelihood is conditional on those effects.
+        $values
         pointwise
-            Give each subject's term, times its weight, in the order of ``panel.subjects``.
+            Give each subject's term, times its weight.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The total, or the terms in the order of ``panel.subjects``.
+
+        Examples
+        --------
+        $example_model
+        >>> round(model.loglik([-2.2, 0.5, -3.0, 0.0, -1.7, 0.0]), 1)
+        @N
         """
         coefficients = self._read(values)
         terms = self._objective.pointwise(coefficients, self._objective.kept_rule(coefficients))
         return terms if pointwise else float(terms.sum())
 
+    @documented
     def loglik_and_grad(self, values: Values) -> tuple[float, NDArray]:
         """The log-likelihood, to within ``tol``, and its exact gradient by `coefficients`.
 
         The rule of integration is kept, so that a repeat call nearby costs one pass of the kernel.
+
+        Parameters
+        ----------
+        $values
+
+        Returns
+        -------
+        loglik : float
+            The total over the subjects.
+        gradient : numpy.ndarray
+            In the order of `coefficients`.
+
+        Examples
+        --------
+        $example_model
+        >>> loglik, gradient = model.loglik_and_grad([-2.2, 0.5, -3.0, 0.0, -1.7, 0.0])
+        >>> gradient.round(1)
+        @N
         """
         coefficients = self._read(values)
         rule = self._objective.kept_rule(coefficients)
         return self._objective.value_and_gradient(coefficients, rule)
 
+    @documented
     def fit_ml(
         self,
         init: Values | None = None,
@@ -194,44 +279,62 @@ class Model:
         *,
         seed: int | None = None,
         sandwich: bool = False,
-        executor: Any = None,
+        executor: Workers = None,
         progressbar: bool = True,
     ) -> Fit:
         """Maximise the likelihood, less any spline's penalty. Priors play no part.
 
         Parameters
         ----------
-        init
-            Run one local search from these values. A mapping may leave coefficients out.
-        starts
-            The number of searches. Without ``init`` the default is 4 to 12, by the number of
-            transitions that have a shape.
-        seed
-            Seeds the random starts and the Laplace draws. The default is a fixed seed.
+        $search
         sandwich
             Use the covariance that stays valid if the model is wrong, from the subjects' scores.
-        executor
-            A `concurrent.futures` executor or a Dask client, for the searches after the first.
-            The result is the same with any or none.
-        progressbar
-            Show progress when the work is long.
+        $progressbar
+
+        Returns
+        -------
+        Fit
+            At the best optimum found, with Laplace's approximation for its intervals.
+
+        Examples
+        --------
+        $example_model
+        >>> round(model.fit_ml().loglik, 1)
+        @N
         """
         require_coefficients(self._study.design, one_level=True)
         plan = SearchPlan(init, starts, seed, executor, progressbar)
         return self._fit(optimise(self._objective, Coordinates(self._study), plan, sandwich))
 
+    @documented
     def fit_map(
         self,
         init: Values | None = None,
         starts: int | None = None,
         *,
         seed: int | None = None,
-        executor: Any = None,
+        executor: Workers = None,
         progressbar: bool = True,
     ) -> Fit:
-        """Find the posterior's mode and its Laplace approximation. Options are as in `fit_ml`.
+        """Find the posterior's mode, and Laplace's approximation there.
 
         Where a prior has bounds, the mode is that of the unbounded scale on which PyMC samples.
+
+        Parameters
+        ----------
+        $search
+        $progressbar
+
+        Returns
+        -------
+        Fit
+            At the highest mode found.
+
+        Examples
+        --------
+        $example_model
+        >>> float(model.fit_map().estimates["well->ill.log_rate[ihd]"].round(2))
+        @N
         """
         require_coefficients(self._study.design, one_level=True)
         if self._priors.is_hierarchical:
@@ -241,7 +344,8 @@ class Model:
         plan = SearchPlan(init, starts, seed, executor, progressbar)
         return self._fit(optimise(self._objective, self._prior_coordinates, plan))
 
-    def sample(self, draws: int | None = None, *, executor: Any = None, **kwargs: Any) -> Fit:
+    @documented
+    def sample(self, draws: int | None = None, *, executor: Workers = None, **kwargs: Any) -> Fit:
         """Sample the posterior with NUTS.
 
         Sampling is repeated with smaller steps if the default ``target_accept`` gives divergences,
@@ -264,16 +368,43 @@ class Model:
         -------
         Fit
             With the draws in ``idata``, and the verdict on them in ``converged``.
+
+        Examples
+        --------
+        $example_model
+        >>> model.sample(random_seed=1, progressbar=False).converged
+        True
         """
         check_count(draws, "draws")
         arguments = read_arguments(kwargs, executor is not None)
         sampler = self._prepared_sampler(arguments.shown)
         return self._fit(sampler.sample(draws and int(draws), arguments, executor))
 
-    def sample_prior(self, draws: int = 1000, seed: Any = None, *, random_seed: Any = None) -> Fit:
-        """Draws from the prior, to predict and simulate from.
+    @documented
+    def sample_prior(
+        self, draws: int = 1000, seed: Seed = None, *, random_seed: Seed = None
+    ) -> Fit:
+        """Draw from the prior, to predict and simulate from.
 
-        The data set only the default priors' scales. ``random_seed`` is PyMC's name for ``seed``.
+        The data set only the scales of the default priors.
+
+        Parameters
+        ----------
+        draws
+            The number of draws.
+        seed, random_seed
+            For the random numbers. The second is PyMC's name for the first.
+
+        Returns
+        -------
+        Fit
+            With the draws in the group ``prior`` of its ``idata``.
+
+        Examples
+        --------
+        $example_model
+        >>> model.sample_prior(200, seed=1).survival([5], {"ihd": [0]}).draws.shape
+        @N
         """
         require_coefficients(self._study.design)
         check_count(draws, "draws")
@@ -281,8 +412,26 @@ class Model:
             sample_prior(self._study, self._priors, draws, random_seed if seed is None else seed)
         )
 
+    @documented
     def at(self, values: Values) -> Fit:
-        """The model at ``values``, given as in `loglik`, to predict and simulate from."""
+        """The model at given coefficients, to predict and simulate from.
+
+        Parameters
+        ----------
+        $values
+
+        Returns
+        -------
+        Fit
+            With no uncertainty.
+
+        Examples
+        --------
+        $example_model
+        >>> given = model.at(np.log([0.1, 1, 0.05, 1, 0.2, 1]))
+        >>> given.hazard([1], {"ihd": [0]}).estimate.values.round(2)
+        @N
+        """
         given = self._read(values)
         idata = partial(
             make_idata, {"posterior": to_dataset(self._study.design, given[None, None])}

@@ -1,6 +1,5 @@
 """The manual's code runs, its messages exist, and the notebooks run with few draws."""
 
-import doctest
 import os
 import re
 import subprocess
@@ -24,12 +23,6 @@ def test_a_page_runs_without_a_warning(name, tmp_path, monkeypatch):
         exec(compile(block, name, "exec"), names)
     plt.close("all")
     assert names["ms"] is ms
-
-
-@pytest.mark.parametrize("name", ["Custom", "Events", "between"])
-def test_a_docstrings_examples(name):
-    (test,) = (t for t in doctest.DocTestFinder().find(getattr(ms, name), name) if t.examples)
-    assert doctest.DocTestRunner().run(test).failed == 0
 
 
 def test_the_reference_has_every_public_name():

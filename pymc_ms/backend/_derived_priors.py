@@ -26,7 +26,7 @@ from pymc_ms.likelihood._accuracy import Target, choose_rule
 from pymc_ms.likelihood._evaluator import radius_of
 from pymc_ms.likelihood._invented import InventedHistories
 from pymc_ms.priors._derived import Quantity
-from pymc_ms.priors._elicit import Between
+from pymc_ms.priors._elicit import Between, as_dist
 
 #: A median is interpolated among these log multiples of the mean follow-up, to about 0.1%.
 _LOG_TIMES = np.linspace(-7, 7, 97)
@@ -89,12 +89,12 @@ def _log_density(quantity: Quantity, linked: Any) -> Any:
     """The stated density, on the link scale."""
     if isinstance(quantity.prior, Between):
         if quantity.time is None:
-            return pm.logp(quantity.prior.as_dist(np.log, show(quantity.key), "positive"), linked)
+            return pm.logp(as_dist(quantity.prior, np.log, show(quantity.key), "positive"), linked)
 
         def link(p: NDArray) -> NDArray:
             return np.log(-np.log(p if quantity.falls else 1 - p))
 
-        return pm.logp(quantity.prior.as_dist(link, show(quantity.key), "between 0 and 1"), linked)
+        return pm.logp(as_dist(quantity.prior, link, show(quantity.key), "between 0 and 1"), linked)
     if quantity.time is None:
         return pm.logp(quantity.prior, pt.exp(linked)) + linked
     probability = pt.exp(-pt.exp(linked)) if quantity.falls else -pt.expm1(-pt.exp(linked))

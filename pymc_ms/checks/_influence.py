@@ -5,6 +5,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_ms._arguments import check_count
+from pymc_ms._docstrings import documented
 from pymc_ms.backend._compat import leave_one_out
 from pymc_ms.checks._results import Check
 from pymc_ms.inference._fitted import Fitted
@@ -36,6 +37,7 @@ def influence_table(
     return pd.DataFrame(columns, objective.study.panel.subjects)
 
 
+@documented
 def influence(fitted: Fitted, subjects: int | None = 10) -> Check:
     """The subjects without whom the estimates would move most.
 
@@ -50,6 +52,12 @@ def influence(fitted: Fitted, subjects: int | None = 10) -> Check:
         In its ``table``, by subject, ``distance`` is that move in standard deviations, by one
         Newton step. ``coefficient`` moves most, by ``shift_in_sd``. MCMC fits add ``elpd`` and
         ``pareto_k`` from PSIS-LOO.
+
+    Examples
+    --------
+    $example_fit
+    >>> fit.influence(3).table["distance"].values.round(2)
+    @N
     """
     check_count(subjects, "subjects")
     fitted.require(ML, MAP, POSTERIOR)

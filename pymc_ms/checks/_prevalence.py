@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.stats import binom
 
 from pymc_ms._arguments import check_count
+from pymc_ms._docstrings import documented
 from pymc_ms._messages import listing, warn
+from pymc_ms._types import Seed
 from pymc_ms.checks._one_step import Counts, OneStep
 from pymc_ms.checks._product_limit import ProductLimit
 from pymc_ms.checks._record import Record
@@ -162,12 +164,13 @@ def _limits(proportion: NDArray, variance: NDArray) -> list[NDArray]:
     return limits
 
 
+@documented
 def prevalence(
     fitted: Fitted,
     times: ArrayLike | None = None,
     *,
     replicates: int = 100,
-    seed: Any = 0,
+    seed: Seed = 0,
     progressbar: bool = True,
     since_start: bool | None = None,
 ) -> Check:
@@ -193,6 +196,12 @@ def prevalence(
     Check
         Its ``table`` has, by time and state, ``observed``, ``expected``, and the pointwise
         95% limits ``lower`` and ``upper`` for the observed proportion.
+
+    Examples
+    --------
+    $example_fit
+    >>> fit.prevalence([5]).table[["observed", "expected"]].values.round(2).tolist()
+    @N
     """
     fitted.study.require_data()
     run = Run(replicates, seed, None, progressbar)

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
+from pymc_ms._docstrings import documented
 from pymc_ms._messages import count, warn
 from pymc_ms.checks._goodness import Outcome
 from pymc_ms.errors import FitWarning
@@ -20,14 +22,33 @@ _WIDTH, _MOST_ROWS = 88, 80
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """A ``table`` that sets the data beside the model, and its figure."""
+    """What `Fit.prevalence`, `Fit.kaplan_meier` and `Fit.influence` return.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        The data beside the model. Each of those methods lists its columns.
+    """
 
     table: pd.DataFrame
     _plot: Callable[..., Any] = field(repr=False)
     _description: str = field(repr=False)
 
-    def plot(self, *, ax: Any = None) -> Any:
-        """Draw the table."""
+    @documented
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the table.
+
+        Parameters
+        ----------
+        $ax
+
+        $axes
+
+        Examples
+        --------
+        $example_fit
+        >>> ax = fit.prevalence().plot()
+        """
         return self._plot(self.table, ax=ax)
 
     def __repr__(self) -> str:
@@ -35,7 +56,25 @@ class Check:
 
 
 class PearsonTest:
-    """Observed and expected counts, and how often they would differ as much under the model."""
+    """Observed and expected counts, and how often they would differ as much under the model.
+
+    `Fit.goodness_of_fit` and `Fit.predictive_check` return one.
+
+    Attributes
+    ----------
+    statistic : float
+        Σ (observed − expected)²/expected.
+    p_value : float
+        The fraction of replicates, counting the data as one, with as large a statistic. It is NaN
+        if there is nothing to test.
+    table : pandas.DataFrame
+        Each cell's ``observed`` and ``expected`` count, the 95% limits ``lower`` and ``upper`` for
+        the observed, and its ``contribution`` to the statistic.
+    replicates : numpy.ndarray
+        The statistic of each replicate.
+    failed : int
+        The number of further replicates that failed.
+    """
 
     def __init__(self, method: str, outcome: Outcome) -> None:
         self._method, self._description = method, outcome.description
@@ -43,24 +82,31 @@ class PearsonTest:
             f"There is nothing to test: {outcome.obstacle}. This is no evidence that the model "
             "fits. Try the other table=, more intervals=, or a comparison with a larger model."
         )
-        #: Σ (observed − expected)²/expected.
         self.statistic: float = outcome.statistic
-        #: The statistic of each replicate, and the number of further ones that failed.
         self.replicates: NDArray = outcome.replicates
         self.failed: int = outcome.failed
         as_large = np.sum(self.replicates >= self.statistic * (1 - 1e-9))
-        #: The fraction of replicates, counting the data as one, with as large a statistic.
-        #: It is NaN if there is nothing to test.
         self.p_value = float((1 + as_large) / (1 + len(self.replicates)))
-        #: Each cell's ``observed`` and ``expected`` count, the 95% limits ``lower`` and ``upper``
-        #: for the observed, and its ``contribution`` to the statistic.
         self.table: pd.DataFrame = outcome.table
         if self._obstacle:
             self.p_value = math.nan
             warn(self._obstacle, FitWarning)
 
-    def plot(self, *, ax: Any = None) -> Any:
-        """Draw the observed against the expected counts."""
+    @documented
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the observed against the expected counts.
+
+        Parameters
+        ----------
+        $ax
+
+        $axes
+
+        Examples
+        --------
+        $example_fit
+        >>> ax = fit.goodness_of_fit(100, seed=1).plot()
+        """
         result = "nothing to test" if self._obstacle else f"p = {self.p_value:.2g}"
         return plot_counts(self.table, f"{self._method}: {result}", ax)
 

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from pymc_ms._arguments import check_prob
+from pymc_ms._docstrings import documented
 from pymc_ms._messages import warn
 from pymc_ms.checks._one_step import Counts, OneStep, Steps
 from pymc_ms.checks._product_limit import ProductLimit
@@ -186,6 +187,7 @@ class _AtRisk:
         return np.clip(numbers[:, 0] / numbers.sum(axis=1), 0, 1)
 
 
+@documented
 def kaplan_meier(fitted: Fitted, *, by_first_state: bool = False, prob: float = 0.95) -> Check:
     """Kaplan–Meier survival since the first row, beside the survival that the model gives.
 
@@ -205,6 +207,11 @@ def kaplan_meier(fitted: Fitted, *, by_first_state: bool = False, prob: float = 
     Check
         Its ``table`` has ``first_state``, ``time``, ``kaplan_meier``, ``lower``, ``upper`` and
         ``fitted``.
+
+    Examples
+    --------
+    $example_fit
+    >>> ax = fit.kaplan_meier().plot()
     """
     fitted.study.require_data()
     table, description = survival_table(fitted, bool(by_first_state), check_prob(prob))

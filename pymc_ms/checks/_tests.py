@@ -1,9 +1,10 @@
 """The two tests of fit, which differ in the table that they take by default."""
 
 from concurrent.futures import Executor
-from typing import Any
 
 from pymc_ms._arguments import check_count
+from pymc_ms._docstrings import documented
+from pymc_ms._types import Seed
 from pymc_ms.checks._goodness import Table, prior_test, residual_test
 from pymc_ms.checks._record import Record
 from pymc_ms.checks._resampling import Run
@@ -14,10 +15,11 @@ from pymc_ms.inference._fitted import Fitted
 from pymc_ms.inference._result import PRIOR
 
 
+@documented
 def goodness_of_fit(
     fitted: Fitted,
     replicates: int = 400,
-    seed: Any = None,
+    seed: Seed = None,
     *,
     executor: Executor | None = None,
     intervals: int = 5,
@@ -31,32 +33,33 @@ def goodness_of_fit(
 
     Parameters
     ----------
-    replicates
-        The number of resamplings of the subjects' residuals. For a fit from `sample_prior`,
-        the number of simulated data sets.
-    seed
-        The result is the same whatever the executor.
-    executor
-        Runs the replicates, such as a `concurrent.futures.ProcessPoolExecutor`.
+    $replicates
     intervals
         The number of time intervals, which have about equally many events.
-    progressbar
-        Show progress when the work is long.
+    $progressbar
 
     Returns
     -------
     PearsonTest
         With ``p_value``, ``statistic``, ``table`` and ``plot()``. If there is nothing to test,
         a warning says why and ``p_value`` is NaN.
+
+    Examples
+    --------
+    $example_fit
+    >>> test = fit.goodness_of_fit(200, seed=1)
+    >>> round(test.statistic), test.p_value < 0.05
+    @N
     """
     run = Run(replicates, seed, executor, progressbar)
     return _test(fitted, "Goodness of fit", "final", intervals, run)
 
 
+@documented
 def predictive_check(
     fitted: Fitted,
     replicates: int = 400,
-    seed: Any = None,
+    seed: Seed = None,
     *,
     table: str | None = None,
     executor: Executor | None = None,
@@ -67,19 +70,26 @@ def predictive_check(
 
     Parameters
     ----------
-    replicates, seed, executor, progressbar
-        As in `goodness_of_fit`.
+    $replicates
     table
         ``"final"``, as in `goodness_of_fit`; or ``"visits"``, the state at each visit and each
         exactly timed move, by time, the last state seen and the gap since then. The default
         is the first if the data allow it.
     intervals
         The number of time intervals: by default 5 for ``"final"`` and 3 for ``"visits"``.
+    $progressbar
 
     Returns
     -------
     PearsonTest
-        As from `goodness_of_fit`.
+        With ``p_value``, ``statistic``, ``table`` and ``plot()``. If there is nothing to test,
+        a warning says why and ``p_value`` is NaN.
+
+    Examples
+    --------
+    $example_fit
+    >>> list(fit.predictive_check(200, seed=1, table="visits").table.columns)
+    @N
     """
     run = Run(replicates, seed, executor, progressbar)
     return _test(fitted, "Predictive check", table, intervals, run)

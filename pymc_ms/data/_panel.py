@@ -6,7 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
+from pymc_ms._docstrings import documented
 from pymc_ms._messages import listing
 from pymc_ms.data._columns import column, unused_name
 from pymc_ms.data._dates import count_time
@@ -72,6 +74,12 @@ class Panel:
     ------
     DataError
         With the rows at fault and a remedy.
+
+    Examples
+    --------
+    >>> import pymc_ms as ms
+    >>> ms.Panel(ms.datasets.cav(), "id", time="years", exact=["dead"])
+    @N
     """
 
     def __init__(
@@ -84,7 +92,7 @@ class Panel:
         exact: Iterable[Hashable] | None = None,
         obstype: Hashable = None,
         state_sets: Mapping[Hashable, Iterable[Hashable]] | None = None,
-        origin: Any = None,
+        origin: Hashable = None,
         delayed_entry: bool = True,
         verified: Hashable = None,
         weights: Hashable = None,
@@ -124,7 +132,7 @@ class Panel:
         table: str | None = None,
         **options: Any,
     ) -> Self:
-        """Read a file of rows. The other options are those of `Panel`.
+        """Read a file of rows.
 
         It reads delimited text, Excel, Parquet, Feather, Stata, SAS, SPSS and R files, also when
         they are gzipped. Columns are matched whatever their letter case and spacing. Messages give
@@ -132,6 +140,10 @@ class Panel:
 
         Parameters
         ----------
+        path
+            The file. Its format is found from its content and its name.
+        subject
+            The column of identifiers.
         sep, decimal
             Of a text file. They are found from the file; where it is ambiguous, an error says so.
         encoding
@@ -141,10 +153,20 @@ class Panel:
             may be codes or value labels.
         table
             The sheet of a workbook, or the object of an R file, if several have the columns.
+        **options
+            The options of `Panel`, such as ``time``, ``state`` and ``exact``.
 
         Returns
         -------
         Panel
+            Of the file's rows.
+
+        Examples
+        --------
+        >>> import pymc_ms as ms
+        >>> ms.datasets.psor().to_csv("psor.csv", sep=";", decimal=",", index=False)
+        >>> ms.Panel.read("psor.csv", "ptnum", time="months")
+        @N
         """
         named = {"subject": subject, "time": "time", "state": "state"}
         named |= {
@@ -173,10 +195,10 @@ class Panel:
         time_unit: str = "years",
         dayfirst: bool | None = None,
         dates: str | bool | None = None,
-        origin: Any = None,
+        origin: Hashable = None,
         **options: Any,
     ) -> Self:
-        """Make a panel from stays that were watched throughout. Other options are as in `Panel`.
+        """Make a panel from stays that were watched throughout.
 
         Its columns ``time`` and ``state`` take the place of those named here. Between stays that
         do not meet, the subject was not watched.
@@ -185,7 +207,7 @@ class Panel:
         ----------
         frame
             A row for each stay; or, as mstate has it, for each transition that it was at risk of.
-        start, stop, from_state, to_state
+        subject, start, stop, from_state, to_state
             Column names.
         status
             A column that is 1 where that move ended the stay. Words such as "censor" and "event"
@@ -193,11 +215,26 @@ class Panel:
             "censor", or equals ``from_state``.
         duration
             In place of ``start`` and ``stop``: a column of the stays' lengths, in their order.
+        time_unit, dayfirst, dates, origin
+            As in `Panel`.
+        **options
+            The other options of `Panel`, such as ``weights`` and ``missing``.
 
         Returns
         -------
         Panel
             With a continuous row at the end of each stay.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import pymc_ms as ms
+        >>> stays = pd.DataFrame(
+        ...     [(1, 0, 2, "well", "ill", 1), (1, 2, 5, "ill", "dead", 0)],
+        ...     columns=["subject", "start", "stop", "from", "to", "status"],
+        ... )
+        >>> ms.Panel.from_intervals(stays).frame["state"].tolist()
+        @N
         """
         frame = check_frame(frame)
         names = Names(
@@ -244,7 +281,7 @@ class Panel:
         *,
         terminal: Iterable[str] | None = None,
         subject: Hashable = None,
-        origin: Any = 0,
+        origin: Hashable = 0,
         entry: Hashable = None,
         weights: Hashable = None,
         time_unit: str = "years",
@@ -299,6 +336,18 @@ class Panel:
         DataWarning
             If events share an exact time. They are then set a short time apart, in the order of
             ``events``, with a terminal one last.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import pymc_ms as ms
+        >>> people = pd.DataFrame({"clear": [1], "found": [3], "end": [5], "died": [1]})
+        >>> events = {
+        ...     "dementia": {"left": "clear", "right": "found"},
+        ...     "death": {"time": "end", "status": "died"},
+        ... }
+        >>> ms.Panel.from_events(people, events, terminal=["death"]).frame["state"].tolist()
+        @N
         """
         dating = time_unit, dayfirst, dates
         options = {"weights": weights, "missing": missing}
@@ -323,6 +372,7 @@ class Panel:
         """Of simulated data: every entry into a state, seen or not. Otherwise None."""
         return None if self._data.paths is None else self._data.paths.copy()
 
+    @documented
     def state_table(self) -> pd.DataFrame:
         """Count the pairs of consecutive rows, by the state at the first and at the second.
 
@@ -332,6 +382,12 @@ class Panel:
         -------
         pandas.DataFrame
             The counts, with the first state in the index and the second in the columns.
+
+        Examples
+        --------
+        $example_panel
+        >>> int(panel.state_table().loc["well", "ill"])
+        @N
         """
         states = self._data.states()
         who = np.repeat(np.arange(len(self._data.subjects)), np.diff(self._data.bounds))[
@@ -345,8 +401,23 @@ class Panel:
         names = list(labels)
         return pd.DataFrame(table, pd.Index(names, name="from"), pd.Index(names, name="to"))
 
-    def plot(self, subjects: int | Iterable[Hashable] = 30, *, ax: Any = None) -> Any:
-        """Draw a timeline for each of these subjects, or of this many from the first on."""
+    @documented
+    def plot(self, subjects: int | Iterable[Hashable] = 30, *, ax: Axes | None = None) -> Axes:
+        """Draw a timeline of each subject's recorded states.
+
+        Parameters
+        ----------
+        subjects
+            The subjects to draw, or a number of them from the first on.
+        $ax
+
+        $axes
+
+        Examples
+        --------
+        $example_panel
+        >>> ax = panel.plot(10)
+        """
         chosen = (
             self.subjects[:subjects]
             if isinstance(subjects, int | np.integer)

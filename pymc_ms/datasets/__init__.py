@@ -35,6 +35,12 @@ def cav(progressive: bool = False) -> _pd.DataFrame:
         ``id``; ``years`` since the transplant; ``state`` (well, mild, severe, dead); ``age``;
         ``dage``, the donor's age; ``sex`` (1 is female); ``pdiag``, the primary diagnosis; and
         ``cumrej``, the rejection episodes so far.
+
+    Examples
+    --------
+    >>> import pymc_ms as ms
+    >>> ms.datasets.cav(progressive=True).shape
+    @N
     """
     frame = _read("cav").rename(columns={"PTNUM": "id"})
     if progressive:
@@ -62,5 +68,11 @@ def psor() -> _pd.DataFrame:
         ``ptnum``; ``months``, the time of the visit; ``state`` (1 to 4, by the number of damaged
         joints); ``hieffusn``, whether many joints have effusions; and ``ollwsdrt``, whether the
         sedimentation rate is low, which is missing in some rows.
+
+    Examples
+    --------
+    >>> import pymc_ms as ms
+    >>> ms.datasets.psor().shape
+    @N
     """
     return _read("psor")

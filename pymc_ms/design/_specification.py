@@ -1,9 +1,9 @@
 """`Specification`: all that a user says of a model, apart from its data and its priors."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import networkx as nx
 import numpy as np
@@ -15,6 +15,8 @@ from pymc_ms.design._parameters import formulas_of
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import Family, FamilyData, family_data
 from pymc_ms.graph import StateGraph, States
+
+Transitions: TypeAlias = Mapping[tuple[Hashable, Hashable], Family] | nx.DiGraph
 
 
 class Specification(NamedTuple):

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias, Union
 
 from numpy.typing import NDArray
 
@@ -14,8 +14,11 @@ from pymc_ms._numerics.jit import compiled, inlined
 from pymc_ms._numerics.lanes import WIDTH, Lanes, load, maximum, store, where_less
 from pymc_ms.errors import ModelError
 
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
 #: A formula, a fixed number, or a PyTensor variable.
-Specification: TypeAlias = Any
+ParameterValue: TypeAlias = Union[str, float, "TensorVariable"]
 Clock = Literal["reset", "forward"]
 #: ``(parameters, constants, log_ratio, tape, log_times, out, size, needs_cumulative)``: write at
 #: ``out`` on the tape, in rows of ``size``, the cumulative hazard H and the log hazard at the
@@ -64,7 +67,7 @@ class FamilyData:
     kind: type["Family"]
     parameters: tuple[Parameter, ...]
     #: By parameter: its formula, number or tensor.
-    values: Mapping[str, Specification]
+    values: Mapping[str, Any]
     ph: str | None
     clock: Clock
     #: The arguments that are neither parameters nor common to all families.
@@ -104,7 +107,8 @@ class FamilyData:
 class Family:
     """The distribution of one transition's time, with its covariates.
 
-    A subclass states its parameters and traits, which `FamilyData` describes.
+    It is the base of `Weibull` and the other families. A subclass states its parameters and its
+    traits, which `FamilyData` describes. For a distribution of your own, use `Custom`.
     """
 
     _parameters: tuple[Parameter, ...]
@@ -114,7 +118,7 @@ class Family:
     #: The compiled function that answers a `Request`.
     _tabulate: ClassVar[Any]
 
-    def __init__(self, values: Mapping[str, Specification], ph: str | None, clock: Clock) -> None:
+    def __init__(self, values: Mapping[str, ParameterValue], ph: str | None, clock: Clock) -> None:
         name = type(self).__name__
         if ph is not None and not isinstance(ph, str):
             raise ModelError(f"{name}: ph= takes a formula such as 'age + sex', not {ph!r}.")
@@ -175,7 +179,7 @@ def is_tensor(value: object) -> bool:
     return hasattr(value, "owner") and hasattr(value, "ndim")
 
 
-def _checked(family: str, parameter: Parameter, value: object) -> Specification:
+def _checked(family: str, parameter: Parameter, value: object) -> ParameterValue:
     if isinstance(value, str) or is_tensor(value):
         return value
     if isinstance(value, bool) or not isinstance(value, Real):

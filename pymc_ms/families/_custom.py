@@ -14,7 +14,7 @@ from pytensor.scalar.basic import autocast_float_as
 from pymc_ms._messages import listing
 from pymc_ms.data._labels import as_labels
 from pymc_ms.errors import ModelError
-from pymc_ms.families._base import Clock, Family, Parameter, Specification
+from pymc_ms.families._base import Clock, Family, Parameter, ParameterValue
 from pymc_ms.families._custom_code import CustomCode, translate
 
 
@@ -58,12 +58,12 @@ class Custom(Family):
 
     def __init__(
         self,
-        cumulative_hazard: Callable[..., Any],
+        cumulative_hazard: Callable[..., pt.TensorVariable],
         positive: Iterable[str] | None = None,
         *,
         ph: str | None = None,
         clock: Clock = "reset",
-        **params: Specification,
+        **params: ParameterValue,
     ) -> None:
         logged = [str(name) for name in as_labels(positive)]
         if unknown := [name for name in logged if name not in params]:
@@ -93,16 +93,38 @@ class Custom(Family):
     @classmethod
     def from_dist(
         cls,
-        dist: Any,
+        dist: type[pm.Distribution],
         positive: Iterable[str] | None = None,
         *,
         ph: str | None = None,
         clock: Clock = "reset",
-        **params: Specification,
+        **params: ParameterValue,
     ) -> "Custom":
-        """A family from a PyMC distribution on t > 0 that has a log-cdf, such as `pm.Wald`.
+        """A family from a PyMC distribution.
 
-        The options are those of `Custom`, and ``params`` go by the distribution's own names.
+        Parameters
+        ----------
+        dist
+            The class of a distribution on t > 0 that has a log-cdf, such as `pm.Wald`.
+        positive
+            The parameters that get a log link, and the coefficients ``log_<name>``.
+        ph
+            A formula for proportional hazards (``log_hr``), with no intercept.
+        clock
+            ``"reset"``: t is the time since the state was entered. ``"forward"``: the panel's time.
+        **params
+            For each of the distribution's parameters a formula, or a number that fixes it.
+
+        Returns
+        -------
+        Custom
+            The family.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import pymc_ms as ms
+        >>> wald = ms.Custom.from_dist(pm.Wald, positive=["mu", "lam"], mu="age", lam="1")
         """
 
         def hazards(t: Any, **values: Any) -> tuple[Any, Any]:

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from pymc_ms._numerics.elementary import exp
 from pymc_ms._numerics.jit import inlined
 from pymc_ms._numerics.lanes import Lanes, splat
-from pymc_ms.families._base import Clock, Family, Parameter, Specification, tabulator
+from pymc_ms.families._base import Clock, Family, Parameter, ParameterValue, tabulator
 
 
 @inlined
@@ -30,6 +30,15 @@ class Exponential(Family):
         A formula for proportional hazards (``log_hr``), with no intercept.
     clock
         ``"reset"``: t is the time since the state was entered. ``"forward"``: the panel's time.
+
+    Examples
+    --------
+    >>> import pymc_ms as ms
+    >>> ms.Exponential("age + sex")
+    @N
+    >>> fixed = {("well", "dead"): ms.Exponential(rate=0.25)}
+    >>> ms.simulate(fixed, [0, 1, 2], subjects=100, seed=1).subjects.size
+    100
     """
 
     _parameters = (Parameter("rate", "rate"),)
@@ -37,6 +46,6 @@ class Exponential(Family):
     _tabulate = tabulator(_prepare, _terms)
 
     def __init__(
-        self, rate: Specification = "1", *, ph: str | None = None, clock: Clock = "reset"
+        self, rate: ParameterValue = "1", *, ph: str | None = None, clock: Clock = "reset"
     ) -> None:
         super().__init__({"rate": rate}, ph, clock)

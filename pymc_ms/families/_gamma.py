@@ -12,7 +12,7 @@ from pymc_ms.families._base import (
     Clock,
     Family,
     Parameter,
-    Specification,
+    ParameterValue,
     hazard_ratio,
     tabulator,
     unless_saturated,
@@ -70,6 +70,15 @@ class Gamma(Family):
         A formula for proportional hazards (``log_hr``), with no intercept.
     clock
         ``"reset"``: t is the time since the state was entered. ``"forward"``: the panel's time.
+
+    Examples
+    --------
+    >>> import pymc_ms as ms
+    >>> ms.Gamma(rate="age")
+    @N
+    >>> fixed = {("well", "dead"): ms.Gamma(shape=2, rate=0.5)}
+    >>> ms.simulate(fixed, [0, 1, 2], subjects=100, seed=1).subjects.size
+    100
     """
 
     _parameters = (Parameter("shape", "shape"), Parameter("rate", "rate"))
@@ -77,8 +86,8 @@ class Gamma(Family):
 
     def __init__(
         self,
-        shape: Specification = "1",
-        rate: Specification = "1",
+        shape: ParameterValue = "1",
+        rate: ParameterValue = "1",
         *,
         ph: str | None = None,
         clock: Clock = "reset",

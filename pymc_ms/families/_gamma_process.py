@@ -12,7 +12,7 @@ from pymc_ms._numerics.elementary import exp, log, log1p
 from pymc_ms._numerics.gamma import log_gamma_terms
 from pymc_ms._numerics.jit import inlined
 from pymc_ms._numerics.lanes import Lanes, largest, maximum, minimum, splat, where_less
-from pymc_ms.families._base import Clock, Family, Parameter, Specification, hazard_ratio, tabulator
+from pymc_ms.families._base import Clock, Family, Parameter, ParameterValue, hazard_ratio, tabulator
 
 
 @inlined
@@ -102,6 +102,15 @@ class GammaProcess(Family):
         A formula for proportional hazards (``log_hr``), with no intercept.
     clock
         ``"reset"``: t is the time since the state was entered. ``"forward"``: the panel's time.
+
+    Examples
+    --------
+    >>> import pymc_ms as ms
+    >>> ms.GammaProcess(rate="age")
+    @N
+    >>> fixed = {("well", "dead"): ms.GammaProcess(rate=2, threshold=5)}
+    >>> ms.simulate(fixed, [0, 1, 2], subjects=100, seed=1).subjects.size
+    100
     """
 
     _parameters = (Parameter("rate", "rate"), Parameter("threshold", "shape"))
@@ -110,8 +119,8 @@ class GammaProcess(Family):
 
     def __init__(
         self,
-        rate: Specification = "1",
-        threshold: Specification = "1",
+        rate: ParameterValue = "1",
+        threshold: ParameterValue = "1",
         *,
         ph: str | None = None,
         clock: Clock = "reset",

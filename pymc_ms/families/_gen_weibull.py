@@ -9,7 +9,7 @@ from pymc_ms.families._base import (
     Clock,
     Family,
     Parameter,
-    Specification,
+    ParameterValue,
     hazard_ratio,
     tabulator,
     unless_saturated,
@@ -63,6 +63,15 @@ class GenWeibull(Family):
         A formula for proportional hazards (``log_hr``), with no intercept.
     clock
         ``"reset"``: t is the time since the state was entered. ``"forward"``: the panel's time.
+
+    Examples
+    --------
+    >>> import pymc_ms as ms
+    >>> ms.GenWeibull(ph="age")
+    @N
+    >>> fixed = {("well", "dead"): ms.GenWeibull(shape=2, scale=4, theta=3)}
+    >>> ms.simulate(fixed, [0, 1, 2], subjects=100, seed=1).subjects.size
+    100
     """
 
     _parameters = (
@@ -74,9 +83,9 @@ class GenWeibull(Family):
 
     def __init__(
         self,
-        shape: Specification = "1",
-        scale: Specification = "1",
-        theta: Specification = "1",
+        shape: ParameterValue = "1",
+        scale: ParameterValue = "1",
+        theta: ParameterValue = "1",
         *,
         ph: str | None = None,
         clock: Clock = "reset",

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from pymc_ms._numerics.elementary import LARGEST_EXPONENT, exp, expm1
 from pymc_ms._numerics.jit import inlined
 from pymc_ms._numerics.lanes import Lanes, maximum, minimum, where_less
-from pymc_ms.families._base import Clock, Family, Parameter, Specification, tabulator
+from pymc_ms.families._base import Clock, Family, Parameter, ParameterValue, tabulator
 
 _SERIES = tuple((-1) ** power / math.factorial(power + 2) for power in range(7, -1, -1))
 
@@ -54,6 +54,15 @@ class Gompertz(Family):
         A formula for proportional hazards (``log_hr``), with no intercept.
     clock
         ``"reset"``: t is the time since the state was entered. ``"forward"``: the panel's time.
+
+    Examples
+    --------
+    >>> import pymc_ms as ms
+    >>> ms.Gompertz("sex", clock="forward")
+    @N
+    >>> fixed = {("well", "dead"): ms.Gompertz(rate=0.1, slope=0.2)}
+    >>> ms.simulate(fixed, [0, 1, 2], subjects=100, seed=1).subjects.size
+    100
     """
 
     _parameters = (Parameter("rate", "rate"), Parameter("slope", "slope", positive=False))
@@ -62,8 +71,8 @@ class Gompertz(Family):
 
     def __init__(
         self,
-        rate: Specification = "1",
-        slope: Specification = "1",
+        rate: ParameterValue = "1",
+        slope: ParameterValue = "1",
         *,
         ph: str | None = None,
         clock: Clock = "reset",

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from pymc_ms._numerics.elementary import exp, softplus
 from pymc_ms._numerics.jit import inlined
 from pymc_ms._numerics.lanes import Lanes, splat
-from pymc_ms.families._base import Clock, Family, Parameter, Specification, hazard_ratio, tabulator
+from pymc_ms.families._base import Clock, Family, Parameter, ParameterValue, hazard_ratio, tabulator
 
 
 @inlined
@@ -43,6 +43,15 @@ class LogLogistic(Family):
         A formula for proportional hazards (``log_hr``), with no intercept.
     clock
         ``"reset"``: t is the time since the state was entered. ``"forward"``: the panel's time.
+
+    Examples
+    --------
+    >>> import pymc_ms as ms
+    >>> ms.LogLogistic(scale="age")
+    @N
+    >>> fixed = {("well", "dead"): ms.LogLogistic(shape=2, scale=4)}
+    >>> ms.simulate(fixed, [0, 1, 2], subjects=100, seed=1).subjects.size
+    100
     """
 
     _parameters = (Parameter("shape", "shape"), Parameter("scale", "scale"))
@@ -50,8 +59,8 @@ class LogLogistic(Family):
 
     def __init__(
         self,
-        shape: Specification = "1",
-        scale: Specification = "1",
+        shape: ParameterValue = "1",
+        scale: ParameterValue = "1",
         *,
         ph: str | None = None,
         clock: Clock = "reset",

@@ -10,7 +10,7 @@ from scipy.special import erfcx
 from pymc_ms._numerics.elementary import exp, log, log1p
 from pymc_ms._numerics.jit import inlined
 from pymc_ms._numerics.lanes import Lanes, maximum, splat, where_less
-from pymc_ms.families._base import Clock, Family, Parameter, Specification, hazard_ratio, tabulator
+from pymc_ms.families._base import Clock, Family, Parameter, ParameterValue, hazard_ratio, tabulator
 
 _PIVOT, _LOG_ROOT = 5.0, math.log(2 * math.pi) / 2
 
@@ -65,6 +65,15 @@ class LogNormal(Family):
         A formula for proportional hazards (``log_hr``), with no intercept.
     clock
         ``"reset"``: t is the time since the state was entered. ``"forward"``: the panel's time.
+
+    Examples
+    --------
+    >>> import pymc_ms as ms
+    >>> ms.LogNormal(mu="age")
+    @N
+    >>> fixed = {("well", "dead"): ms.LogNormal(mu=1, sigma=0.5)}
+    >>> ms.simulate(fixed, [0, 1, 2], subjects=100, seed=1).subjects.size
+    100
     """
 
     _parameters = (Parameter("mu", "scale", positive=False), Parameter("sigma", "spread"))
@@ -72,8 +81,8 @@ class LogNormal(Family):
 
     def __init__(
         self,
-        mu: Specification = "1",
-        sigma: Specification = "1",
+        mu: ParameterValue = "1",
+        sigma: ParameterValue = "1",
         *,
         ph: str | None = None,
         clock: Clock = "reset",

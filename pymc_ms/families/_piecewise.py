@@ -10,7 +10,7 @@ from pymc_ms._numerics.elementary import add_to, exp
 from pymc_ms._numerics.jit import compiled
 from pymc_ms._numerics.lanes import WIDTH, load, maximum, minimum, splat, store, where_less
 from pymc_ms.errors import ModelError
-from pymc_ms.families._base import Clock, Family, Parameter, Request, Specification
+from pymc_ms.families._base import Clock, Family, Parameter, ParameterValue, Request
 
 #: A time is past a cut when it exceeds it by this fraction, so that rounding cannot decide.
 PAST_A_CUT = 1e-13
@@ -54,6 +54,12 @@ class Piecewise(Family):
         A formula for proportional hazards (``log_hr``), with no intercept.
     clock
         ``"reset"``: t is the time since the state was entered. ``"forward"``: the panel's time.
+
+    Examples
+    --------
+    >>> import pymc_ms as ms
+    >>> ms.Piecewise([1, 5], ph="age")
+    @N
     """
 
     _smooth = _stepwise = True
@@ -62,7 +68,7 @@ class Piecewise(Family):
     def __init__(
         self,
         cuts: ArrayLike,
-        rate: Specification = "1",
+        rate: ParameterValue = "1",
         *,
         ph: str | None = None,
         clock: Clock = "reset",

@@ -134,6 +134,12 @@ class PSpline(Family):
         A formula for proportional hazards (``log_hr``), with no intercept.
     clock
         ``"reset"``: t is the time since the state was entered. ``"forward"``: the panel's time.
+
+    Examples
+    --------
+    >>> import pymc_ms as ms
+    >>> ms.PSpline(8, ph="age")
+    @N
     """
 
     _smooth = True

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from pymc_ms._numerics.elementary import LARGEST_EXPONENT, exp
 from pymc_ms._numerics.jit import inlined
 from pymc_ms._numerics.lanes import Lanes, minimum, splat
-from pymc_ms.families._base import Clock, Family, Parameter, Specification, tabulator
+from pymc_ms.families._base import Clock, Family, Parameter, ParameterValue, tabulator
 
 
 @inlined
@@ -42,6 +42,15 @@ class Weibull(Family):
         A formula for proportional hazards (``log_hr``), with no intercept.
     clock
         ``"reset"``: t is the time since the state was entered. ``"forward"``: the panel's time.
+
+    Examples
+    --------
+    >>> import pymc_ms as ms
+    >>> ms.Weibull(scale="age")
+    @N
+    >>> fixed = {("well", "dead"): ms.Weibull(shape=2, scale=4)}
+    >>> ms.simulate(fixed, [0, 1, 2], subjects=100, seed=1).subjects.size
+    100
     """
 
     _parameters = (Parameter("shape", "shape"), Parameter("scale", "scale"))
@@ -49,8 +58,8 @@ class Weibull(Family):
 
     def __init__(
         self,
-        shape: Specification = "1",
-        scale: Specification = "1",
+        shape: ParameterValue = "1",
+        scale: ParameterValue = "1",
         *,
         ph: str | None = None,
         clock: Clock = "reset",

@@ -18,7 +18,17 @@ GIVEN = "Given values"
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """One optimum: its log-likelihood and coefficients, and how many searches ended there."""
+    """One optimum, as `Fit.modes` lists it.
+
+    Attributes
+    ----------
+    loglik : float
+        The log-likelihood there.
+    estimates : pandas.Series
+        By coefficient.
+    starts : int
+        The number of searches that ended there.
+    """
 
     loglik: float
     estimates: pd.Series

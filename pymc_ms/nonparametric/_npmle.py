@@ -13,8 +13,10 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from pymc_ms._arguments import check_count
+from pymc_ms._docstrings import documented
 from pymc_ms._messages import count, listing, warn
 from pymc_ms._progress import progress
+from pymc_ms._types import Seed
 from pymc_ms.data._panel import Panel, data_of
 from pymc_ms.design._options import state_of
 from pymc_ms.errors import FitWarning, ModelError
@@ -25,7 +27,7 @@ from pymc_ms.nonparametric._maximise import Solution, maximise
 from pymc_ms.nonparametric._strata import Stratum, read_strata
 from pymc_ms.prediction._estimand import Estimand, read_times
 from pymc_ms.prediction._labels import strata_of_profiles
-from pymc_ms.prediction._prediction import Prediction, StepCurves
+from pymc_ms.prediction._prediction import Prediction
 from pymc_ms.prediction._uncertainty import Values
 
 #: A curve is marked as unreliable where fewer subjects than this are expected to be at risk.
@@ -34,11 +36,22 @@ _FEW = 5.0
 _LEAST_EVENTS = 0.01
 
 
-class Npmle(StepCurves):
+class Npmle:
     """What `npmle` returns. Its predictions have a profile for each stratum.
 
     Their ``summary`` has a column ``reliable``, which is false where fewer than five subjects are
     at risk; plots are dotted there.
+
+    Attributes
+    ----------
+    loglik : float
+        The log-likelihood, summed over the strata.
+    history : numpy.ndarray
+        The same at the start, and after each iteration.
+    iterations : int
+        Their number.
+    is_optimal : bool
+        Whether no reduced gradient is below −``tol``, relative to the number at risk plus 1.
     """
 
     def __init__(
@@ -56,13 +69,11 @@ class Npmle(StepCurves):
             Jumps(s.chain, solution) for s, solution in zip(strata, solutions, strict=True)
         ]
         self._time_label, longest = time_label, max(len(solution.history) for solution in solutions)
-        #: The log-likelihood, summed over the strata: at the start, and after each iteration.
         self.history: NDArray = np.sum(
             [np.pad(s.history, (0, longest - len(s.history)), "edge") for s in solutions], axis=0
         )
         self.loglik: float = float(self.history[-1])
         self.iterations: int = longest - 1
-        #: Whether no reduced gradient is below −``tol``, relative to the number at risk plus 1.
         self.is_optimal: bool = all(solution.violation <= tol for solution in solutions)
 
     @property
@@ -87,8 +98,26 @@ class Npmle(StepCurves):
             frames.append(pd.DataFrame(columns))
         return pd.concat(frames, ignore_index=True)
 
+    @documented
     def cumulative_hazard(self, times: ArrayLike) -> Prediction:
-        """On the panel's time. Dims: ``profile``, ``time``, ``transition``."""
+        """The cumulative hazard of each transition, on the panel's time.
+
+        Parameters
+        ----------
+        times
+            One or more times.
+
+        Returns
+        -------
+        Prediction
+            With the dims ``profile``, ``time`` and ``transition``.
+
+        Examples
+        --------
+        $example_npmle
+        >>> estimate.cumulative_hazard([5]).estimate.values.round(1)
+        @N
+        """
         at, sources = read_times(times, -np.inf), [source for source, _ in self._graph.edges]
         coords = {"time": at, "transition": self._graph.edge_names}
         return self._predict(
@@ -98,12 +127,31 @@ class Npmle(StepCurves):
             self._at_risk(at)[..., sources],
         )
 
+    @documented
     def occupancy(
         self, times: ArrayLike, *, start: float | None = None, state: Hashable = None
     ) -> Prediction:
-        """Dims: ``profile``, ``time``, ``state``.
+        """The probability of being in each state.
 
-        By default the states begin as in the subjects who are first to be followed.
+        Parameters
+        ----------
+        times
+            One or more times, none before ``start``.
+        start
+            When the curves begin. The default is the first time in the data.
+        state
+            The state then. By default it is as in the subjects who are first to be followed.
+
+        Returns
+        -------
+        Prediction
+            With the dims ``profile``, ``time`` and ``state``.
+
+        Examples
+        --------
+        $example_npmle
+        >>> estimate.occupancy([5]).estimate.values.round(2)
+        @N
         """
         begin = -np.inf if start is None else start
         at, graph = read_times(times, begin), self._graph
@@ -121,8 +169,28 @@ class Npmle(StepCurves):
         )
         return self._predict("occupancy", {"time": at, "state": graph.labels}, curve, living)
 
+    @documented
     def transition_probability(self, start: float, times: ArrayLike) -> Prediction:
-        """Dims: ``profile``, ``time``, ``from_state``, ``to_state``."""
+        """The probability of each later state, given the state at one time.
+
+        Parameters
+        ----------
+        start
+            The time at which the state is given.
+        times
+            One or more times, none before ``start``.
+
+        Returns
+        -------
+        Prediction
+            With the dims ``profile``, ``time``, ``from_state`` and ``to_state``.
+
+        Examples
+        --------
+        $example_npmle
+        >>> estimate.transition_probability(2, [5]).sel(from_state="ill").estimate.values.round(2)
+        @N
+        """
         at, graph = read_times(times, start), self._graph
         coords = {"time": at, "from_state": graph.labels, "to_state": graph.labels}
         living = np.delete(self._at_risk(at), list(graph.absorbing), axis=-1).sum(axis=-1)[
@@ -214,6 +282,7 @@ def _resampled(
     return estimates
 
 
+@documented
 def npmle(
     edges: Iterable[tuple[Hashable, Hashable]] | nx.DiGraph,
     panel: Panel,
@@ -222,7 +291,7 @@ def npmle(
     *,
     strata: Hashable = None,
     bootstrap: int | None = None,
-    seed: Any = None,
+    seed: Seed = None,
     accelerate: bool = True,
     max_iterations: int = 50_000,
     executor: Executor | None = None,
@@ -251,6 +320,17 @@ def npmle(
         Stop after this many, with a warning.
     progressbar
         Show progress when the work is long.
+
+    Returns
+    -------
+    Npmle
+        With the curves as its methods, and the verdict on the search in ``is_optimal``.
+
+    Examples
+    --------
+    $example_npmle
+    >>> estimate.is_optimal
+    True
     """
     graph = StateGraph(edges.edges if isinstance(edges, nx.DiGraph) else edges)
     if not nx.is_directed_acyclic_graph(graph.digraph):

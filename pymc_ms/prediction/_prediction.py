@@ -1,9 +1,8 @@
 """`Prediction`: a quantity with its uncertainty."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from pymc_ms._arguments import check_count, check_prob
 from pymc_ms._docstrings import documented
 from pymc_ms._messages import listing, show
+from pymc_ms._types import Panels
 from pymc_ms.errors import ModelError
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.plots._curves import Style, plot_curves, plot_points
@@ -20,21 +20,27 @@ from pymc_ms.prediction._estimand import Estimand
 from pymc_ms.prediction._labels import places_by_value
 from pymc_ms.prediction._uncertainty import Source, Values, delta_band, draw_band, values_of
 
+if TYPE_CHECKING:
+    from pymc_ms.nonparametric._npmle import Npmle
+
 
 def _index(labels: Any) -> NDArray:
     index = pd.Index(list(labels), tupleize_cols=False)
     return index.to_numpy() if index.dtype.kind in "iufb" else index.to_numpy(object)
 
 
-class StepCurves(ABC):
-    """A non-parametric estimate, which can be laid under the plot of a prediction."""
-
-    @abstractmethod
-    def _beneath(self, estimand: Estimand, times: NDArray) -> xr.Dataset: ...
-
-
+@documented
 class Prediction:
-    """A predicted quantity. Its draws are computed when they are first needed."""
+    """A predicted quantity. Its draws are computed when they are first needed.
+
+    `Fit.occupancy` and the other predictions return one, and list its dims.
+
+    Examples
+    --------
+    $example_fit
+    >>> fit.occupancy([1, 5], {"ihd": [0, 1]}).estimate.dims
+    ('profile', 'time', 'state')
+    """
 
     def __init__(self, estimand: Estimand, values: Values) -> None:
         self._estimand, self._values = estimand, values
@@ -53,8 +59,9 @@ class Prediction:
         coords = self._values.coords() | self._coords
         return xr.DataArray(self._values.draws(), coords, list(coords), self._estimand.name)
 
+    @documented
     def summary(self, prob: float = 0.95, method: str = "draws") -> pd.DataFrame:
-        """A tidy table: a column for each dim, then ``estimate``, ``sd``, ``lower`` and ``upper``.
+        """Tabulate the estimates with their intervals.
 
         Parameters
         ----------
@@ -63,22 +70,35 @@ class Prediction:
         method
             ``"draws"``; or for an ML or MAP fit ``"delta"``, the delta method on the logit scale
             for a probability and on the log scale for another positive quantity.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each dim, and then ``estimate``, ``sd``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        $example_fit
+        >>> table = fit.survival([5], {"ihd": [0]}).summary(method="delta")
+        >>> table[["estimate", "lower", "upper"]].values.round(2)
+        @N
         """
         bands = self._bands(prob, method)
         if not self._coords:
             return pd.DataFrame({name: [value.item()] for name, value in bands.items()})
         return bands.to_dataframe(list(self._coords)).reset_index()
 
+    @documented
     def plot(
         self,
         *,
-        ax: Any = None,
+        ax: Panels | None = None,
         prob: float | None = 0.95,
         method: str = "draws",
         stacked: bool = False,
-        npmle: StepCurves | None = None,
-    ) -> Any:
-        """Draw curves with bands, or points with intervals. Returns the axes, or an array of them.
+        npmle: "Npmle | None" = None,
+    ) -> Panels:
+        """Draw curves with bands, or points with intervals.
 
         Parameters
         ----------
@@ -90,6 +110,16 @@ class Prediction:
             Stack the probabilities of the states.
         npmle
             What `npmle` gave, to lay under an occupancy or a cumulative hazard as thin steps.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or numpy.ndarray
+            The axes, or an array of them if there are several.
+
+        Examples
+        --------
+        $example_fit
+        >>> axes = fit.occupancy(np.linspace(0, 10, 21), {"ihd": [0, 1]}).plot(stacked=True)
         """
         estimand = self._estimand
         bands = self._bands(None if stacked else prob, method)
@@ -139,8 +169,26 @@ class Prediction:
         )
         return Prediction(estimand, self._values.then(combine))
 
-    def sel(self, **labels: Any) -> "Prediction":
-        """Keep some labels of some dims, as in ``sel(state=["mild", "severe"])``."""
+    @documented
+    def sel(self, **labels: Hashable | Iterable[Hashable]) -> "Prediction":
+        """Keep some labels of some dims.
+
+        Parameters
+        ----------
+        **labels
+            For each dim, a label or a list of them.
+
+        Returns
+        -------
+        Prediction
+            With the same dims.
+
+        Examples
+        --------
+        $example_fit
+        >>> fit.occupancy([1, 5], {"ihd": [0]}).sel(state="ill").estimate.values.round(2).ravel()
+        @N
+        """
         estimand, values = self._estimand, self._values
         for dim, wanted in labels.items():
             is_several = isinstance(wanted, list | range | np.ndarray | pd.Index | pd.Series)

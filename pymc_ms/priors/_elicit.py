@@ -15,7 +15,7 @@ from pymc_ms.errors import ModelError
 
 @dataclass(frozen=True)
 class Between:
-    """What `between` returns."""
+    """What `between` returns: the limits ``low`` and ``high``, and the ``prob`` between them."""
 
     low: float
     high: float
@@ -24,19 +24,24 @@ class Between:
     def __repr__(self) -> str:
         return f"between({self.low:g}, {self.high:g}, prob={self.prob:g})"
 
-    def on_link(self, link: Callable[[Any], Any], name: str, needs: str) -> tuple[float, float]:
-        """The mean and standard deviation on the scale of a link."""
-        with np.errstate(all="ignore"):
-            ends = link(np.array([self.low, self.high]))
-        if not np.isfinite(ends).all():
-            raise ModelError(
-                f"The prior of {name} is {self!r}, but its limits are on the natural scale, and "
-                f"must be {needs}."
-            )
-        return float(ends.mean()), float(np.ptp(ends) / 2 / ndtri((1 + self.prob) / 2))
 
-    def as_dist(self, link: Callable[[Any], Any], name: str, needs: str) -> Any:
-        return pm.Normal.dist(*map(np.float64, self.on_link(link, name, needs)))
+def on_link(
+    prior: Between, link: Callable[[Any], Any], name: str, needs: str
+) -> tuple[float, float]:
+    """The mean and standard deviation on the scale of a link."""
+    with np.errstate(all="ignore"):
+        ends = link(np.array([prior.low, prior.high]))
+    if not np.isfinite(ends).all():
+        raise ModelError(
+            f"The prior of {name} is {prior!r}, but its limits are on the natural scale, and "
+            f"must be {needs}."
+        )
+    return float(ends.mean()), float(np.ptp(ends) / 2 / ndtri((1 + prior.prob) / 2))
+
+
+def as_dist(prior: Between, link: Callable[[Any], Any], name: str, needs: str) -> Any:
+    """The normal distribution on the scale of a link."""
+    return pm.Normal.dist(*map(np.float64, on_link(prior, link, name, needs)))
 
 
 def between(low: float, high: float, prob: float = 0.95) -> Between:
@@ -45,6 +50,18 @@ def between(low: float, high: float, prob: float = 0.95) -> Between:
     The limits are on the natural scale: a rate, shape, scale or hazard ratio for a ``log_``
     coefficient; for a ``logit``, the intercept's probability against the reference, or an odds
     ratio. The prior is normal on the coefficient's own scale.
+
+    Parameters
+    ----------
+    low, high
+        The limits.
+    prob
+        The prior probability between them.
+
+    Returns
+    -------
+    Between
+        A value for the ``priors=`` of a `Model`.
 
     Examples
     --------

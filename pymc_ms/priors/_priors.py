@@ -20,7 +20,7 @@ from pymc_ms.design.coefficients._names import assign, matching
 from pymc_ms.design.formulas._parsing import INTERCEPT
 from pymc_ms.errors import ModelError
 from pymc_ms.priors._derived import Quantity, is_quantity, read_quantity
-from pymc_ms.priors._elicit import Between
+from pymc_ms.priors._elicit import Between, as_dist, on_link
 from pymc_ms.priors._hyper import Hyperparameters, Standardise, is_random, random_inputs
 
 
@@ -173,11 +173,11 @@ def _on_link_scale(prior: Any, name: str, block: Block) -> Any:
         return _from_preliz(prior)
     parameter = block.name.rpartition(".")[2]
     if block.kind.is_positive:
-        return pm.LogNormal.dist(*prior.on_link(np.log, show(name), "positive"))
+        return pm.LogNormal.dist(*on_link(prior, np.log, show(name), "positive"))
     if parameter == "logit" and name.endswith(f"[{INTERCEPT}]"):
-        return prior.as_dist(logit, show(name), "probabilities between 0 and 1")
+        return as_dist(prior, logit, show(name), "probabilities between 0 and 1")
     is_logged = parameter == "logit" or parameter.startswith("log_")
-    return prior.as_dist(np.log if is_logged else np.asarray, show(name), "positive")
+    return as_dist(prior, np.log if is_logged else np.asarray, show(name), "positive")
 
 
 def _checked(prior: Any, name: str, key: str, is_positive: bool = False) -> GivenPrior:

@@ -1,13 +1,14 @@
 """Tables and figures of a fit's coefficients."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from pymc_ms._arguments import check_prob
+from pymc_ms._docstrings import documented
 from pymc_ms._messages import listing
 from pymc_ms._progress import progress
 from pymc_ms.design._design import Block
@@ -29,10 +30,9 @@ def _is_log(block: Block) -> bool:
     return not block.kind.is_positive and parameter.rpartition(".")[2].startswith(("log_", "logit"))
 
 
+@documented
 def summary(fitted: Fitted, prob: float = 0.95, natural: bool = False) -> pd.DataFrame:
-    """Tabulate the coefficients: ``estimate``, ``sd``, ``lower`` and ``upper``.
-
-    MCMC fits add ``ess_bulk``, ``ess_tail`` and ``r_hat``.
+    """Tabulate the coefficients.
 
     Parameters
     ----------
@@ -42,6 +42,18 @@ def summary(fitted: Fitted, prob: float = 0.95, natural: bool = False) -> pd.Dat
         Exponentiate the ``log_`` and ``logit`` coefficients, which keep their names: an
         intercept becomes a shape, scale, rate or odds, and an effect a ratio. ``sd`` follows
         by the delta method. A limit over ten billion times from its estimate is 0 or inf.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By coefficient: ``estimate``, ``sd``, ``lower`` and ``upper``. MCMC fits add ``ess_bulk``,
+        ``ess_tail`` and ``r_hat``.
+
+    Examples
+    --------
+    $example_fit
+    >>> fit.summary(natural=True).loc["well->ill.log_rate[ihd]"].round(2).to_dict()
+    @N
     """
     result, tails = fitted.result, [(1 - check_prob(prob)) / 2, (1 + prob) / 2]
     if result.covariance is None:
@@ -68,6 +80,7 @@ def summary(fitted: Fitted, prob: float = 0.95, natural: bool = False) -> pd.Dat
     return table if result.mixing is None else table.assign(**result.mixing)
 
 
+@documented
 def profile_intervals(
     fitted: Fitted,
     coefficients: str | Iterable[str] | None = None,
@@ -75,10 +88,27 @@ def profile_intervals(
     *,
     progressbar: bool = True,
 ) -> pd.DataFrame:
-    """Profile-likelihood intervals of an ML fit, for these names or ``*`` patterns, or for all.
+    """Profile-likelihood intervals of an ML fit. They need no normal approximation.
 
-    They need no normal approximation. A limit is infinite where the likelihood never falls far
-    enough, or does so only past the kernel's limits.
+    Parameters
+    ----------
+    coefficients
+        Names, or patterns with ``*``. The default is all but those of splines.
+    prob
+        The confidence level.
+    $progressbar
+
+    Returns
+    -------
+    pandas.DataFrame
+        By coefficient: ``estimate``, ``lower`` and ``upper``. A limit is infinite where the
+        likelihood never falls far enough, or does so only past the kernel's limits.
+
+    Examples
+    --------
+    $example_fit
+    >>> fit.profile_intervals("well->ill.log_rate[ihd]").values.round(2)
+    @N
     """
     fitted.require(ML)
     fitted.study.require_data()
@@ -96,16 +126,30 @@ def profile_intervals(
     return table[["estimate", "lower", "upper"]]
 
 
+@documented
 def plot_effects(
     fitted: Fitted,
     coefficients: str | Iterable[str] | None = None,
     *,
     prob: float = 0.95,
-    ax: Any = None,
-) -> Any:
-    """Draw a forest plot: of the covariates' effects, or of these names or ``*`` patterns.
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a forest plot. If all are ``log_`` or ``logit`` coefficients, they are shown as ratios.
 
-    If all are ``log_`` or ``logit`` coefficients, they are shown as ratios.
+    Parameters
+    ----------
+    coefficients
+        Names, or patterns with ``*``. The default is the covariates' effects.
+    prob
+        The probability of the intervals.
+    $ax
+
+    $axes
+
+    Examples
+    --------
+    $example_fit
+    >>> ax = fit.plot_effects("*[ihd]")
     """
     design = fitted.study.design
     blocks = [b for b in design.blocks[: len(design.parts)] if not b.kind.is_latent]
@@ -117,8 +161,23 @@ def plot_effects(
     return plot_forest(summary(fitted, prob, natural=are_ratios).loc[names], are_ratios, prob, ax)
 
 
-def plot_smoothing(fitted: Fitted, *, ax: Any = None) -> Any:
-    """Draw AIC along `smoothing_path`."""
+@documented
+def plot_smoothing(fitted: Fitted, *, ax: Axes | None = None) -> Axes:
+    """Draw AIC against the smoothing of each spline, along `Fit.smoothing_path`.
+
+    Parameters
+    ----------
+    $ax
+
+    $axes
+
+    Examples
+    --------
+    >>> import pymc_ms as ms
+    >>> truth = {("well", "dead"): ms.Weibull(2, 3)}
+    >>> panel = ms.simulate(truth, [0, 4], subjects=300, exact=["dead"], seed=1)
+    >>> ax = ms.Model({("well", "dead"): ms.PSpline(6)}, panel).fit_ml().plot_smoothing()
+    """
     if fitted.result.smoothing_path is None:
         raise ModelError(
             "No smoothing was chosen. That takes a PSpline, and fit_ml() or fit_map()."

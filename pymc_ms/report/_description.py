@@ -2,6 +2,7 @@
 
 from pymc.printing import str_for_dist
 
+from pymc_ms._docstrings import documented
 from pymc_ms._messages import count, show
 from pymc_ms.backend._spline_prior import SMOOTHING_SPREAD, usual_log_smoothing
 from pymc_ms.backend._variables import SD_SCALE
@@ -111,8 +112,21 @@ def describe_model(study: Study, priors: Priors) -> Text:
     return Text("\n".join(lines))
 
 
+@documented
 def describe(fitted: Fitted) -> str:
-    """The specification as text, with every prior."""
+    """The specification as text, with every prior.
+
+    Returns
+    -------
+    str
+        Each transition's family, and each coefficient's prior, tie or fixed value.
+
+    Examples
+    --------
+    $example_fit
+    >>> print(fit.describe().splitlines()[0])
+    @N
+    """
     return (
         Text(fitted.priors.saved[0])
         if fitted.priors.saved

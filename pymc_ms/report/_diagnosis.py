@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_ms._docstrings import documented
 from pymc_ms._messages import listing
 from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
@@ -16,8 +17,21 @@ from pymc_ms.report._description import Text
 from pymc_ms.report._prior_influence import prior_shift
 
 
+@documented
 def diagnose(fitted: Fitted) -> str:
-    """A short report on what may be wrong with the fit, and what to do about it."""
+    """A short report on what may be wrong with the fit, and what to do about it.
+
+    Returns
+    -------
+    str
+        The report.
+
+    Examples
+    --------
+    $example_fit
+    >>> print(fit.diagnose().splitlines()[0])
+    @N
+    """
     fitted.require(ML, MAP, POSTERIOR)
     size, contraction = fitted.study.design.n_searched, None
     if fitted.result.method != ML:

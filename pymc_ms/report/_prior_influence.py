@@ -1,11 +1,12 @@
 """How much a fit owes to its priors."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_ms._docstrings import documented
+from pymc_ms._types import Panels
 from pymc_ms.backend._blocks import variable_name
 from pymc_ms.backend._compat import power_scaling
 from pymc_ms.inference._fitted import Fitted
@@ -17,11 +18,22 @@ from pymc_ms.report._coefficients import summary
 _SENSITIVE = 0.05
 
 
+@documented
 def prior_shift(fitted: Fitted) -> pd.DataFrame:
-    """How far each coefficient moved from its prior.
+    """How far each coefficient of a MAP or MCMC fit moved from its prior.
 
-    ``shift`` is in prior standard deviations. ``contraction`` is 1 − (sd/prior sd)²: near 0
-    the data have said little.
+    Returns
+    -------
+    pandas.DataFrame
+        By coefficient: ``prior_mean``, ``prior_sd``, ``estimate``, ``sd``; the ``shift``, in prior
+        standard deviations; and the ``contraction``, 1 − (sd/prior sd)², which is near 0 where the
+        data have said little.
+
+    Examples
+    --------
+    $example_model
+    >>> bool(model.fit_map().prior_shift()["contraction"].min() > 0.9)
+    True
     """
     prior, table = fitted.prior_draws, summary(fitted)[["estimate", "sd"]]
     table.insert(0, "prior_mean", prior.mean())
@@ -30,8 +42,22 @@ def prior_shift(fitted: Fitted) -> pd.DataFrame:
     return table.assign(contraction=1 - (table["sd"] / table["prior_sd"]) ** 2)
 
 
+@documented
 def sensitivity(fitted: Fitted) -> pd.DataFrame:
-    """ArviZ's power-scaling sensitivity of each coefficient to the prior and the likelihood."""
+    """ArviZ's power-scaling sensitivity of an MCMC fit to its prior and its likelihood.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By coefficient: the sensitivities ``prior`` and ``likelihood``, and a ``diagnosis`` in words
+        where the first is above 0.05.
+
+    Examples
+    --------
+    $example_model
+    >>> list(model.sample(random_seed=1, progressbar=False).sensitivity().columns)
+    ['prior', 'likelihood', 'diagnosis']
+    """
     fitted.require(POSTERIOR)
     names = [variable_name(block) for block in fitted.study.design.blocks if block.terms]
     prior, likelihood = (
@@ -47,10 +73,29 @@ def sensitivity(fitted: Fitted) -> pd.DataFrame:
     )
 
 
+@documented
 def plot_prior_posterior(
-    fitted: Fitted, coefficients: str | Iterable[str] | None = None, *, ax: Any = None
-) -> Any:
-    """Draw the prior and the posterior of these names or ``*`` patterns, a panel for each."""
+    fitted: Fitted, coefficients: str | Iterable[str] | None = None, *, ax: Panels | None = None
+) -> Panels:
+    """Draw the prior and the posterior of a MAP or MCMC fit, with a panel for each coefficient.
+
+    Parameters
+    ----------
+    coefficients
+        Names, or patterns with ``*``. The default is all but splines and random effects.
+    ax
+        Axes for each panel. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or numpy.ndarray
+        The axes, or an array of them if there are several.
+
+    Examples
+    --------
+    $example_model
+    >>> axes = model.fit_map().plot_prior_posterior("*[ihd]")
+    """
     usual = fitted.names(b for b in fitted.study.design.blocks if not b.kind.is_latent)
     posterior = pd.DataFrame(fitted.flat_draws, columns=fitted.index)[
         fitted.chosen(coefficients, usual)

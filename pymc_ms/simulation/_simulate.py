@@ -1,16 +1,16 @@
 """`simulate`: data from a model, with no data to begin from."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_ms._arguments import check_count
+from pymc_ms._types import Branching, Initial, Misclassification, Seed, Visits
 from pymc_ms.data._panel import Panel, as_panel
 from pymc_ms.data._rows import PanelData
 from pymc_ms.design._options import Options
-from pymc_ms.design._specification import Specification
+from pymc_ms.design._specification import Specification, Transitions
 from pymc_ms.design._study import Study
 from pymc_ms.design.coefficients._names import read_values
 from pymc_ms.errors import ModelError
@@ -20,18 +20,18 @@ from pymc_ms.simulation._given_visits import GivenVisits, hold_first_states, vis
 
 
 def simulate(
-    transitions: Any,
-    visits: Any,
+    transitions: Transitions,
+    visits: Visits,
     *,
     exact: Iterable[Hashable] | None = None,
-    seed: Any = None,
+    seed: Seed = None,
     subjects: int = 1,
     values: Mapping[str, float] | None = None,
     obstype: Hashable = None,
     origin: Hashable = None,
-    branching: Any = None,
-    misclassification: Any = None,
-    initial: Any = None,
+    branching: Branching = None,
+    misclassification: Misclassification = None,
+    initial: Initial = None,
 ) -> Panel:
     """Simulate latent paths, and the panel that a schedule of visits would see of them.
 
@@ -48,6 +48,10 @@ def simulate(
         As in `Panel`.
     seed
         For the random numbers.
+    subjects
+        The number of subjects, where ``visits`` is one list of times.
+    values
+        ``{name: value}`` for the coefficients of the formulas.
     origin
         As in `Panel`. Each subject is then one who is in its first state at its first visit.
     branching, misclassification, initial
@@ -58,6 +62,14 @@ def simulate(
     -------
     Panel
         The simulated rows.
+
+    Examples
+    --------
+    >>> import pymc_ms as ms
+    >>> truth = {("well", "ill"): ms.Weibull(1.5, 4), ("ill", "dead"): ms.Exponential(0.3)}
+    >>> panel = ms.simulate(truth, [0, 1, 2, 4], subjects=200, exact=["dead"], seed=1)
+    >>> list(panel.frame.columns)
+    @N
     """
     check_count(subjects, "subjects")
     options = Options(None, None, branching, misclassification, initial)

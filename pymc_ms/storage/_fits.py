@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_ms._docstrings import documented
 from pymc_ms._messages import listing, silenced, warn
 from pymc_ms.backend._compat import groups_of, make_idata
 from pymc_ms.design._exposure import Exposure
@@ -43,11 +44,24 @@ _SCALARS = {key: key for key in ("method", "loglik", "edf", "converged", "quadra
 _SCALARS["doubts"] = "warnings"
 
 
+@documented
 def save(fitted: Fitted, path: str | PathLike[str], *, data: bool = True) -> None:
-    """Write one netCDF file, which `load` and ArviZ open. An existing file is replaced.
+    """Write one netCDF file, which `load` and ArviZ open.
 
-    With ``data=False`` the subjects' rows and log-likelihoods are left out. The loaded fit then
-    predicts for profiles and new subjects, but not for the population, and has no checks.
+    Parameters
+    ----------
+    path
+        The file. An existing one is replaced.
+    data
+        False leaves out the subjects' rows and log-likelihoods. The loaded fit then predicts for
+        profiles and new subjects, but not for the population, and has no checks.
+
+    Examples
+    --------
+    $example_fit
+    >>> fit.save("fit.nc")
+    >>> ms.load("fit.nc").estimates.equals(fit.estimates)
+    True
     """
     groups, priors = groups_of(fitted.idata), fitted.priors
     if fitted.result.method in (MAP, POSTERIOR) and "prior" not in groups and not priors.saved:

@@ -55,7 +55,7 @@ class Fit:
     --------
     $example_fit
     >>> fit.converged, round(fit.aic, 1)
-    @N
+    (True, 2554.1)
     """
 
     def __init__(self, fitted: Fitted) -> None:

@@ -1,1 +1,1 @@
-"""Private: the vector type, elementary functions and compile cache under the kernels."""
+"""The vector type, elementary functions and compile cache under the kernels."""

@@ -1,4 +1,4 @@
-"""The probability of each of many endings, given a subject's own rows up to some position."""
+"""The probabilities of a subject's possible next observations, given its rows so far."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,4 +1,8 @@
-"""The subjects with most influence on the estimates."""
+"""The subjects with most influence on the estimates.
+
+Leaving out subject i moves the estimates by about −V·sᵢ, for its score sᵢ and the covariance V.
+The distance of that move is √(sᵢᵀ·V·sᵢ).
+"""
 
 import numpy as np
 import pandas as pd

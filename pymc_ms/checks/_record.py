@@ -1,4 +1,4 @@
-"""What a panel recorded, gap by gap, in terms that were known when each gap began."""
+"""A panel's gaps between rows, each described by what was known at its start."""
 
 import copy
 

@@ -40,7 +40,7 @@ def cav(progressive: bool = False) -> _pd.DataFrame:
     --------
     >>> import pymc_ms as ms
     >>> ms.datasets.cav(progressive=True).shape
-    @N
+    (2398, 9)
     """
     frame = _read("cav").rename(columns={"PTNUM": "id"})
     if progressive:
@@ -73,6 +73,6 @@ def psor() -> _pd.DataFrame:
     --------
     >>> import pymc_ms as ms
     >>> ms.datasets.psor().shape
-    @N
+    (806, 5)
     """
     return _read("psor")

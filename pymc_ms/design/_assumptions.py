@@ -1,4 +1,4 @@
-"""Warnings and errors about how the clocks meet the first rows."""
+"""Warnings and errors about what is assumed of the time before each subject's first row."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Crude summaries of the data, which set the scale of starting values and default priors."""
+"""Crude counts of events and time at risk, which set starting values and default priors."""
 
 from itertools import pairwise, product
 from typing import NamedTuple

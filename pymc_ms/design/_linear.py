@@ -1,4 +1,9 @@
-"""The kernel's parameters as one matrix product."""
+"""The kernels' parameters as one matrix product: X·B, by period and slot.
+
+X holds the distinct columns of all design matrices, and B the coefficients in their slots. A *slot*
+is one linked parameter of one transition. A *period* is a stretch of one subject's follow-up in
+which no covariate changes.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,1 +1,1 @@
-"""Private: hazards with their derivatives. The families are exported from `pymc_ms`."""
+"""Hazards with their derivatives. The families are exported from `pymc_ms`."""

@@ -1,4 +1,4 @@
-"""The exponential family."""
+"""The exponential family: h(t) = rate."""
 
 from numpy.typing import NDArray
 
@@ -35,7 +35,7 @@ class Exponential(Family):
     --------
     >>> import pymc_ms as ms
     >>> ms.Exponential("age + sex")
-    @N
+    Exponential(rate='age + sex')
     >>> fixed = {("well", "dead"): ms.Exponential(rate=0.25)}
     >>> ms.simulate(fixed, [0, 1, 2], subjects=100, seed=1).subjects.size
     100

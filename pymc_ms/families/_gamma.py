@@ -1,4 +1,4 @@
-"""The gamma family."""
+"""The gamma family: S(t) = Q(shape, rate·t), the upper incomplete gamma function."""
 
 import math
 
@@ -75,7 +75,7 @@ class Gamma(Family):
     --------
     >>> import pymc_ms as ms
     >>> ms.Gamma(rate="age")
-    @N
+    Gamma(rate='age')
     >>> fixed = {("well", "dead"): ms.Gamma(shape=2, rate=0.5)}
     >>> ms.simulate(fixed, [0, 1, 2], subjects=100, seed=1).subjects.size
     100

@@ -107,7 +107,7 @@ class GammaProcess(Family):
     --------
     >>> import pymc_ms as ms
     >>> ms.GammaProcess(rate="age")
-    @N
+    GammaProcess(rate='age')
     >>> fixed = {("well", "dead"): ms.GammaProcess(rate=2, threshold=5)}
     >>> ms.simulate(fixed, [0, 1, 2], subjects=100, seed=1).subjects.size
     100

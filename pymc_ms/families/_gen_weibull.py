@@ -1,4 +1,4 @@
-"""The generalised Weibull family."""
+"""The power generalised Weibull family: H(t) = (1 + (t/scale)^shape)^(1/theta) − 1."""
 
 from numpy.typing import NDArray
 
@@ -68,7 +68,7 @@ class GenWeibull(Family):
     --------
     >>> import pymc_ms as ms
     >>> ms.GenWeibull(ph="age")
-    @N
+    GenWeibull(ph='age')
     >>> fixed = {("well", "dead"): ms.GenWeibull(shape=2, scale=4, theta=3)}
     >>> ms.simulate(fixed, [0, 1, 2], subjects=100, seed=1).subjects.size
     100

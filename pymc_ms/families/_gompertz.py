@@ -1,4 +1,4 @@
-"""The Gompertz family."""
+"""The Gompertz family: h(t) = rate·exp(slope·t)."""
 
 import math
 
@@ -59,7 +59,7 @@ class Gompertz(Family):
     --------
     >>> import pymc_ms as ms
     >>> ms.Gompertz("sex", clock="forward")
-    @N
+    Gompertz(rate='sex', clock='forward')
     >>> fixed = {("well", "dead"): ms.Gompertz(rate=0.1, slope=0.2)}
     >>> ms.simulate(fixed, [0, 1, 2], subjects=100, seed=1).subjects.size
     100

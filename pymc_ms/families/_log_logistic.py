@@ -1,4 +1,4 @@
-"""The log-logistic family."""
+"""The log-logistic family: H(t) = log(1 + (t/scale)^shape)."""
 
 from numpy.typing import NDArray
 
@@ -48,7 +48,7 @@ class LogLogistic(Family):
     --------
     >>> import pymc_ms as ms
     >>> ms.LogLogistic(scale="age")
-    @N
+    LogLogistic(scale='age')
     >>> fixed = {("well", "dead"): ms.LogLogistic(shape=2, scale=4)}
     >>> ms.simulate(fixed, [0, 1, 2], subjects=100, seed=1).subjects.size
     100

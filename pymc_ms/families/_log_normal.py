@@ -1,4 +1,4 @@
-"""The log-normal family."""
+"""The log-normal family: S(t) = Φ((mu − log t)/sigma)."""
 
 import math
 from typing import Any
@@ -70,7 +70,7 @@ class LogNormal(Family):
     --------
     >>> import pymc_ms as ms
     >>> ms.LogNormal(mu="age")
-    @N
+    LogNormal(mu='age')
     >>> fixed = {("well", "dead"): ms.LogNormal(mu=1, sigma=0.5)}
     >>> ms.simulate(fixed, [0, 1, 2], subjects=100, seed=1).subjects.size
     100

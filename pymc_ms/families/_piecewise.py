@@ -1,4 +1,4 @@
-"""The piecewise constant family."""
+"""The piecewise constant family: h(t) = rate·exp(log_step[k]) in piece k."""
 
 import math
 from typing import Any
@@ -59,7 +59,7 @@ class Piecewise(Family):
     --------
     >>> import pymc_ms as ms
     >>> ms.Piecewise([1, 5], ph="age")
-    @N
+    Piecewise(cuts=[1.0, 5.0], ph='age')
     """
 
     _smooth = _stepwise = True

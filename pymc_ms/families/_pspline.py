@@ -1,4 +1,4 @@
-"""The penalised spline family."""
+"""The penalised spline family: log h(t) = Σ spline[j]·Bⱼ(t)."""
 
 import math
 from numbers import Integral, Real
@@ -139,7 +139,7 @@ class PSpline(Family):
     --------
     >>> import pymc_ms as ms
     >>> ms.PSpline(8, ph="age")
-    @N
+    PSpline(k=8, order=2, ph='age')
     """
 
     _smooth = True

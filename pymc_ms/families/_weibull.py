@@ -1,4 +1,4 @@
-"""The Weibull family."""
+"""The Weibull family: H(t) = (t/scale)^shape."""
 
 from numpy.typing import NDArray
 
@@ -47,7 +47,7 @@ class Weibull(Family):
     --------
     >>> import pymc_ms as ms
     >>> ms.Weibull(scale="age")
-    @N
+    Weibull(scale='age')
     >>> fixed = {("well", "dead"): ms.Weibull(shape=2, scale=4)}
     >>> ms.simulate(fixed, [0, 1, 2], subjects=100, seed=1).subjects.size
     100

@@ -1,4 +1,4 @@
-"""What every way of fitting hands to `Fit`."""
+"""`Result`: the estimates, draws and diagnostics that every way of fitting gives."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

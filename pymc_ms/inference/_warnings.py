@@ -1,4 +1,4 @@
-"""What a fit warns about, in words."""
+"""The texts of the warnings about convergence, identification and quadrature error."""
 
 from collections.abc import Sequence
 

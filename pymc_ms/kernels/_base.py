@@ -1,4 +1,4 @@
-"""The interface of the two kernels."""
+"""The interface of the two kernels: from parameters to each subject's log-likelihood."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor

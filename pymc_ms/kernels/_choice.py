@@ -1,4 +1,4 @@
-"""Which kernel serves a model."""
+"""Choosing the Markov kernel where the hazards allow it, and the semi-Markov one otherwise."""
 
 from numpy.typing import NDArray
 

@@ -1,4 +1,7 @@
-"""Choosing each subject's rule to meet a tolerance, and measuring the error of a rule."""
+"""Choosing each subject's quadrature rule to meet a tolerance, and estimating its error.
+
+A rule's error is estimated as its distance from the log-likelihood under finer rules.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

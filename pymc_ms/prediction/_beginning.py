@@ -1,4 +1,4 @@
-"""How each unit of a prediction begins, and the lags from there to the times that are asked for."""
+"""The first state and start time of each profile or subject, and the lags to the requested times."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""What every predicted quantity has in common."""
+"""`Estimand`: a predicted quantity, as a labelled function of the coefficients."""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeAlias

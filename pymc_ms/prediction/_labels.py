@@ -1,4 +1,4 @@
-"""Finding profiles by what they are, and never by where they happen to stand."""
+"""Matching profiles to contrasts and to non-parametric strata, by label or covariate values."""
 
 from collections.abc import Hashable, Sequence
 

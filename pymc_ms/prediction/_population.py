@@ -1,4 +1,4 @@
-"""Whom a prediction is for: given profiles, or the fitted subjects on average."""
+"""The covariates that a prediction is for: given profiles, or the fitted subjects on average."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any

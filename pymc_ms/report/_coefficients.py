@@ -53,7 +53,7 @@ def summary(fitted: Fitted, prob: float = 0.95, natural: bool = False) -> pd.Dat
     --------
     $example_fit
     >>> fit.summary(natural=True).loc["well->ill.log_rate[ihd]"].round(2).to_dict()
-    @N
+    {'estimate': 1.54, 'sd': 0.24, 'lower': 1.13, 'upper': 2.09}
     """
     result, tails = fitted.result, [(1 - check_prob(prob)) / 2, (1 + prob) / 2]
     if result.covariance is None:
@@ -108,7 +108,7 @@ def profile_intervals(
     --------
     $example_fit
     >>> fit.profile_intervals("well->ill.log_rate[ihd]").values.round(2)
-    @N
+    array([[0.43, 0.13, 0.74]])
     """
     fitted.require(ML)
     fitted.study.require_data()

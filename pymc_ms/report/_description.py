@@ -125,7 +125,7 @@ def describe(fitted: Fitted) -> str:
     --------
     $example_fit
     >>> print(fit.describe().splitlines()[0])
-    @N
+    Markov model: 3 states, 3 transitions, 6 free coefficients, 556 subjects; tol=0.001
     """
     return (
         Text(fitted.priors.saved[0])

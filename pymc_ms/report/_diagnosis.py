@@ -30,7 +30,7 @@ def diagnose(fitted: Fitted) -> str:
     --------
     $example_fit
     >>> print(fit.diagnose().splitlines()[0])
-    @N
+    Convergence: Fine. The search ended at a maximum.
     """
     fitted.require(ML, MAP, POSTERIOR)
     size, contraction = fitted.study.design.n_searched, None

@@ -1,4 +1,4 @@
-"""What each event's own way of observing would see of random paths."""
+"""Observing simulated paths as `Panel.from_events` recorded each event: exactly, or in bounds."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Reading a schedule of visits, as a panel in which nobody moves."""
+"""Converting a visit schedule into a placeholder panel for the simulator to fill in."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple

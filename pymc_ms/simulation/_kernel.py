@@ -1,4 +1,4 @@
-"""Compiled: random paths, by inverting each sojourn's survival."""
+"""Compiled: random paths. Each stay's length d solves S(d) = U, for a uniform U."""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The panel that a schedule of visits would see of random paths."""
+"""Observing simulated paths at a schedule of visits, to give a panel."""
 
 from functools import partial
 from typing import Any

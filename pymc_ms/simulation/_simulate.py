@@ -1,4 +1,4 @@
-"""`simulate`: data from a model, with no data to begin from."""
+"""`simulate`: a panel from given families and a visit schedule, with no fitted model."""
 
 from collections.abc import Hashable, Iterable, Mapping
 

@@ -1,4 +1,4 @@
-"""Labels, options and frames as JSON and plain arrays."""
+"""Converting labels, options and frames to JSON and plain arrays, and back."""
 
 import datetime
 import math

@@ -1,4 +1,4 @@
-"""Climbing a smooth function: Fisher scoring at first, and then BFGS updates of its matrix."""
+"""Maximising a smooth function: Fisher scoring at first, and then BFGS updates."""
 
 from collections.abc import Callable
 

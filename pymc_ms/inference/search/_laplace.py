@@ -1,4 +1,4 @@
-"""The normal approximation at an optimum."""
+"""Laplace's approximation: a normal distribution at an optimum, with covariance (−Hessian)⁻¹."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -138,7 +138,7 @@ def _fit_at_best(
         make_idata=partial(_laplace_idata, objective.study.design, laplace, held, rng.spawn(1)[0]),
         by_quantiles=np.pad(coordinates.bounded, (0, len(held))),
         covariance=np.pad(laplace.covariance(), (0, len(held))),
-        loglik=best.loglik,
+        loglik=float(best.loglik),
         edf=effective_df(objective, coordinates, best.point, best.rule),
         converged=best.converged,
         modes=list_modes(objective.study, coordinates, found),

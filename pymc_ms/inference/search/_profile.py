@@ -1,4 +1,7 @@
-"""Profile-likelihood intervals."""
+"""Profile-likelihood intervals.
+
+A limit is the value β of one coefficient at which 2·(max log L − max over the others log L(β)) = z².
+"""
 
 import math
 

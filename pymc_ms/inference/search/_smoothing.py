@@ -1,4 +1,4 @@
-"""Choosing each spline's smoothing by AIC (Machado and van den Hout, §4)."""
+"""Choosing each spline's smoothing by AIC = −2·log L + 2·edf (Machado and van den Hout, §4)."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Splitting a history by where the events fell whose times later hazards remember.
+"""Splitting a history by the gaps in which events fell, where later hazards read their times.
 
 The forward pass knows one time: when the current state was entered. A time that must outlast a
 later move is made a time of the history instead. The history is split by which such event came

@@ -1,4 +1,4 @@
-"""Compiled: adding densities to a block in logs, and the reverse of that.
+"""Compiled: log-sum-exp of entry densities at quadrature nodes, and its gradient.
 
 Each sum leaves the fraction of every term on the tape. The backward pass needs nothing else, so
 blocks can be changed in place.

@@ -1,4 +1,4 @@
-"""The predictions that are about one stay in a state. `Stays` computes them."""
+"""Hazards, sojourn times and next states. `Stays` computes them."""
 
 from collections.abc import Hashable, Mapping, Sequence
 

@@ -163,7 +163,10 @@ def read_slopes(study: Study, advance: Any) -> dict[Hashable, float]:
                 f"{slope!r} for {show(name)}."
             )
     slopes = {name: float(slope) for name, slope in advance.items() if slope}
-    if slopes and grows_in_a_mixture(study.design) and slopes != read_slopes(study, None):
+    if slopes and grows_in_a_mixture(study.design):
+        found = read_slopes(study, None)
+        if set(found) == set(slopes) and np.allclose([found[n] / slopes[n] for n in found], 1):
+            return found
         raise ModelError(
             "With branching= and Model(advance=True), covariates grow as they do in the data, or "
             "not at all. Leave advance= out, or pass advance={}."

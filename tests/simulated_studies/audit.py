@@ -71,6 +71,9 @@ def examine(question, analysis, twin, kind, answers):
         again, _ = heard(question.ask, twin)
         # Labels change the order of sums, and perhaps the quadrature. A file changes nothing.
         limit = 2e-5 * np.abs(got) + 1e-6 if kind == "relabelled" else 1e-12 * np.abs(got)
+        if kind == "saved without data" and "age" in analysis.study.reads:
+            # An advancing term is followed to 1e-7 of its range in the rows, which are gone.
+            limit = 1e-6 * np.abs(got) + 1e-9
         miss = difference(again, got, np.nan_to_num(limit, posinf=0))
         yield miss and f"{kind}: {miss}"
 

@@ -75,6 +75,7 @@ def two_people(study, random, start):
     if "age" in study.reads and random.random() < 0.3:
         meant = people[BOTH]
         meant.slope = random.choice([0, 2 * people.slope])
+        meant.slope *= not (study.options.advance and study.options.branching)  # no other is taken
         meant.age_at_0 = people.age_at_0 + (people.slope - meant.slope) * start
         options["advance"] = {"age": meant.slope} if meant.slope else {}
     return lambda a: {"profiles": a.profiles(people, start)} | options, meant

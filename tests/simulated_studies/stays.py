@@ -51,7 +51,9 @@ def stays(study, rows, random):
             gained = by_edge(ways, lambda stay: stay.read(stay.cumulative, lengths))
             if zero:  # What a forward clock gathers before the start is not a matter of this stay.
                 ask, gained = (lambda x, f=f: np.diff(f(x)) for f in (ask, gained))
-            yield question(f"cumulative_hazard ({clock})", ask, gained, 1)
+            asked = question(f"cumulative_hazard ({clock})", ask, gained, 1)
+            # It counts from time 0, where an age of 0 has no logarithm.
+            yield asked._replace(warns=None) if zero and "age" in study.reads else asked
 
     def next_states(a):
         prediction = call(a, "next_state", horizon=lengths[1])

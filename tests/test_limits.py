@@ -7,7 +7,7 @@ import pytest
 import pymc_ms as ms
 from pymc_ms.data import _frames
 
-from simulation import illness_death
+from weibull_paths import illness_death
 
 FRAME = illness_death(3000, seed=1)
 

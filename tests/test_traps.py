@@ -12,8 +12,8 @@ from rich.console import Console
 import pymc_ms as ms
 from pymc_ms import _progress
 
-from simulation import ILLNESS_DEATH, illness_death
 from support import frame_of
+from weibull_paths import ILLNESS_DEATH, illness_death
 
 FRAME = illness_death(200, seed=1)
 SMALL = frame_of([(0, "well"), (1, "ill"), (2, "dead")], [(0, "well"), (3, "well")])

@@ -23,7 +23,7 @@ from pymc_ms.inference._draws import count_divergences, evenly, to_array
 
 from measuring import heading, line
 from running import replicates
-from simulation import simulate
+from weibull_paths import simulate
 
 #: Subjects and visits; and by edge the prior's median scale, and whether the shape is free.
 STUDIES = {

@@ -14,11 +14,11 @@ import pymc_ms as ms
 from families import test_families as families
 from inference import test_msm as msm
 from inference import test_observation_schemes as schemes
-from likelihood import test_cycles as cycles
+from kernels import test_cycles as cycles
+from kernels import test_markov as markov
+from kernels import test_shapes as shapes
 from likelihood import test_events as events
 from likelihood import test_heart_transplant as heart
-from likelihood import test_markov as markov
-from likelihood import test_shapes as shapes
 from measuring import heading, line
 from nonparametric import test_npmle as npmle
 from support import REVERSIBLE_EDGES, cav_model, cav_panel, frame_of, shared

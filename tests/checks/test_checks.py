@@ -9,7 +9,7 @@ import pymc_ms as ms
 from pymc_ms.checks import _goodness
 from pymc_ms.data._panel import as_panel
 
-from simulation import simulate
+from weibull_paths import simulate
 
 EDGES = [(0, 1), (0, 2), (1, 2)]
 AGEING = {(0, 1): (2.5, 4.0), (0, 2): (2.5, 6.0), (1, 2): (2.0, 2.0)}

@@ -7,7 +7,7 @@ import pytest
 
 import pymc_ms as ms
 
-from simulation import ILLNESS_DEATH, illness_death
+from weibull_paths import ILLNESS_DEATH, illness_death
 
 DAYS = pd.DataFrame({"subject": [1, 1, 2, 2], "time": [0, 730, 14, 28], "state": list("abab")})
 START = pd.Timestamp("2020-01-13")

@@ -6,8 +6,8 @@ from scipy import stats
 
 import pymc_ms as ms
 
-from simulation import illness_death, simulate
 from studies import ELSA_TIES, elsa, elsa_transitions, elsa_truth
+from weibull_paths import illness_death, simulate
 
 AGES = np.linspace(8, 38, 7)
 SPLINE = {(3, 4): ms.PSpline(ph="sex + education", clock="forward")}

@@ -6,8 +6,8 @@ import pytest
 import pymc_ms as ms
 
 import oracle
-from simulation import ILLNESS_DEATH, illness_death
 from support import CAV_EDGES, TABLE_1, cav_model, cav_panel, frame_of, shared
+from weibull_paths import ILLNESS_DEATH, illness_death
 
 
 @pytest.fixture(scope="module")

@@ -6,8 +6,8 @@ import pytest
 
 import pymc_ms as ms
 
-from simulation import simulate
 from support import REVERSIBLE_EDGES, cav_panel, shared
+from weibull_paths import simulate
 
 PAQUID = {
     "dementia": {"left": "l", "right": "r", "status": "dementia"},

@@ -8,8 +8,8 @@ import pymc_ms as ms
 from pymc_ms.inference.mcmc._pilot import _shrink_to_mode
 from pymc_ms.inference.search._modes import find_optima
 
-from simulation import illness_death
 from support import cav_model, frame_of, in_new_process
+from weibull_paths import illness_death
 
 TIMES = [0.2, 0.5, 0.9, 1.4, 3.0]
 NAME = "a->b.log_rate[Intercept]"

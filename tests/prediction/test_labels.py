@@ -7,7 +7,7 @@ import pytest
 
 import pymc_ms as ms
 
-from simulation import simulate
+from weibull_paths import simulate
 
 EDGE = (0, 1)
 

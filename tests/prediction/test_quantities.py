@@ -10,8 +10,8 @@ from scipy.linalg import expm
 import pymc_ms as ms
 
 from phases import PhaseChain
-from simulation import illness_death
 from support import REVERSIBLE_EDGES, cav_model, cav_panel, frame_of, shared
+from weibull_paths import illness_death
 
 LAWS = {
     ("a", "b"): (2, 1.1),

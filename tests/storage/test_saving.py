@@ -16,7 +16,7 @@ import xarray as xr
 import pymc_ms as ms
 from pymc_ms._messages import silenced
 
-from simulation import ILLNESS_DEATH, illness_death
+from weibull_paths import ILLNESS_DEATH, illness_death
 
 FRAME = illness_death(120, seed=1)
 FRAME["site"] = np.array(["north", "s/üd"])[FRAME["subject"] % 2]

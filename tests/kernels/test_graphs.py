@@ -11,8 +11,8 @@ from scipy import stats
 
 import pymc_ms as ms
 
-from simulation import illness_death, simulate
 from support import assert_gradient, frame_of
+from weibull_paths import illness_death, simulate
 
 #: Appendices B to D of Aastveit, Cunen and Hjort.
 GRAPHS = {

@@ -6,8 +6,8 @@ from scipy import optimize, stats
 
 import pymc_ms as ms
 
-from simulation import ILLNESS_DEATH, illness_death
 from support import frame_of
+from weibull_paths import ILLNESS_DEATH, illness_death
 
 FRAME = illness_death(200, seed=1)
 TIGHT = {"0->3.log_rate[x]": ms.between(0.5, 2)}

@@ -6,7 +6,7 @@ import pytest
 
 import pymc_ms as ms
 
-from simulation import ILLNESS_DEATH, illness_death
+from weibull_paths import ILLNESS_DEATH, illness_death
 
 EDGES = [("well", "ill"), ("ill", "well"), ("ill", "dead")]
 

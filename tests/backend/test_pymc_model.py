@@ -9,7 +9,7 @@ from scipy import stats
 import pymc_ms as ms
 from pymc_ms.backend._op import LikelihoodOp, pack_inputs
 
-from simulation import illness_death
+from weibull_paths import illness_death
 
 FRAME = illness_death(120, seed=5)
 PANEL = ms.Panel(FRAME.assign(year=2000 + 5 * FRAME["x"]), exact=[2])

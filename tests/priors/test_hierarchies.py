@@ -7,8 +7,8 @@ import pytest
 
 import pymc_ms as ms
 
-from simulation import illness_death, simulate
 from support import assert_gradient
+from weibull_paths import illness_death, simulate
 
 EDGES = [(0, 1), (0, 2), (1, 2)]
 PANEL = ms.Panel(illness_death(120, seed=5), exact=[2])

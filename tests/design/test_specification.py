@@ -5,8 +5,8 @@ import pytest
 
 import pymc_ms as ms
 
-from simulation import ILLNESS_DEATH, illness_death
 from support import TABLE_1, cav_model
+from weibull_paths import ILLNESS_DEATH, illness_death
 
 FRAME = illness_death(40, seed=1)
 FRAME = FRAME.assign(one=1, twice=2 * FRAME["x"], group=np.array(list("abc"))[FRAME["subject"] % 3])

@@ -7,8 +7,8 @@ from scipy import stats
 
 import pymc_ms as ms
 
-from simulation import illness_death
 from support import frame_of
+from weibull_paths import illness_death
 
 FRAME = illness_death(200, seed=5)
 PANEL = ms.Panel(FRAME, exact=[2])

@@ -1,12 +1,15 @@
-"""The manual's code runs, its messages exist, and the notebooks run with few draws."""
+"""The manual's code does what its pages say, its messages exist, and the notebooks run."""
 
 import os
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from scipy.special import ndtri
 
 import pymc_ms as ms
 
@@ -15,14 +18,88 @@ from support import ROOT
 PAGES = {path.name: path.read_text(encoding="utf-8") for path in sorted(ROOT.glob("docs/*.md"))}
 
 
+def checks(page):
+    assert page.fit.predictive_check(table="visits", seed=1).p_value < 0.05  # the truth is Weibull
+    assert set(page.fit.simulate(seed=1).subjects) == set(page.panel.subjects)
+
+
+def data(page):
+    rows = page.panel.frame
+    assert rows.iloc[:, 0].tolist() == ["007", "007"]
+    assert rows.iloc[:, 1].tolist() == pytest.approx([0, 414 / 365.25])
+    assert rows.iloc[:, 2].tolist() == ["well", "dead"]
+    np.testing.assert_array_equal(rows.iloc[:, 3], [71.5, np.nan])
+    assert ms.Panel(page.rows, missing="keep").state_table().to_numpy().sum() == 1
+
+
+def extending(page):
+    names = {variable.name for variable in page.model.free_RVs}
+    assert {"threshold", "effect", "well->ill.log_shape", "ill->dead.log_rate"} <= names
+    assert page.model.logp(page.model["cav"], sum=False)[0].ndim == 1
+
+
+def families(page):
+    logits = [name for name in page.model.coefficients if "logit" in name]
+    assert logits == ["well->mild.logit[Intercept]", "well->mild.logit[dage]"]
+    assert "'age' by 1" in ms.Model(page.by_age, page.panel, advance=True).describe()
+
+
+def fitting(page):
+    assert page.fit.converged
+    assert page.fit.modes[0].loglik == page.fit.loglik == pytest.approx(-2877.0686 / 2, abs=1e-3)
+
+
+def formulas(page):
+    intercept, effect = page.fit.estimates[:2]
+    rate = page.fit.hazard([1], {"hieffusn": [True]}).estimate[0, 0, 0]
+    assert 0.5 < (np.log(rate) - intercept) / effect < 1  # its own mean would leave 0
+
+
+def msm(page):
+    assert page.fit.edf == 7
+
+
+def nonparametric(page):
+    assert page.estimate.is_optimal
+    assert page.estimate.occupancy([5]).estimate.sum() == pytest.approx(1)
+
+
+def observation(page):
+    names = ms.Model(page.events, page.panel).coefficients
+    assert {"none", "dementia", "dementia+institution"} <= {source for source, _ in page.events}
+    assert sum(name.endswith("death.log_shape[Intercept]") for name in names) == 1
+
+
+def predictions(page):
+    years = page.fit.time_in_state(np.inf, page.profiles).estimate
+    assert np.isinf(years.sel(state="dead")).all()
+    alive = years.drop_sel(state="dead").sum("state")
+    np.testing.assert_allclose(page.fit.time_until("dead", np.inf, page.profiles).estimate, alive)
+
+
+def priors(page):
+    prior = page.fit.prior_shift()
+    assert prior.loc["well->mild.log_hr[ihd]", "prior_mean"] == pytest.approx(0.3, abs=0.03)
+    wanted = np.log(2) / ndtri(0.975)
+    assert prior.loc["well->dead.log_hr[ihd]", "prior_sd"] == pytest.approx(wanted, rel=0.05)
+
+
+def saving(page):
+    shared, request = ms.load("to_share.nc"), {"profiles": {"hieffusn": [0, 1]}, "start": 0}
+    assert shared.occupancy(5, **request).estimate.equals(page.fit.occupancy(5, **request).estimate)
+    with pytest.raises(ms.ModelError, match="saved without"):
+        shared.occupancy([5], start=0)
+
+
 @pytest.mark.parametrize("name", [name for name in PAGES if "```python" in PAGES[name]])
-def test_a_page_runs_without_a_warning(name, tmp_path, monkeypatch):
+def test_a_page_runs_without_a_warning_and_does_what_it_says(name, tmp_path, monkeypatch):
+    """The function that is named after a page checks its claims."""
     monkeypatch.chdir(tmp_path)
     names = {}
     for block in re.findall(r"```python\n(.*?)```", PAGES[name], re.DOTALL):
         exec(compile(block, name, "exec"), names)
     plt.close("all")
-    assert names["ms"] is ms
+    globals()[name.removesuffix(".md")](SimpleNamespace(**names))
 
 
 def test_the_reference_has_every_public_name():

@@ -1,6 +1,7 @@
 from importlib.resources import files
 
 import numpy as np
+import pytest
 
 import pymc_ms as ms
 
@@ -16,6 +17,11 @@ def test_cav():
 def test_progressive_cav_is_the_papers():
     frame = ms.datasets.cav(progressive=True)
     assert (len(frame), frame["id"].nunique()) == (2398, 556)
+    assert frame["dage"][0] == pytest.approx((21 - 28.72686) / 11.43854, abs=1e-6)
+
+
+def test_progressive_cav_row_by_row():
+    frame = ms.datasets.cav(progressive=True)
     expected = shared("data/cav_progressive.csv")[["patient", "time", "dage_st", "ihd"]]
     np.testing.assert_allclose(frame[["id", "years", "dage", "ihd"]], expected, atol=1e-12)
 

@@ -47,6 +47,11 @@ def test_default_starts_find_the_higher_optimum_and_list_both():
     assert "weakly identified" in repr(fit)
 
 
+def test_smms_occupancy_at_its_optimum(local):
+    ours = local.occupancy([5], {"dage": 1, "ihd": 1}).estimate[0, 0]
+    np.testing.assert_allclose(ours, [0.3937, 0.1911, 0.1190, 0.2962], atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("formula", "deviance", "reference"),
     [("1", 2877.0686, "msm_cav_progressive"), ("dage + ihd", 2821.2067, "msm_cav_progressive_cov")],

@@ -1,8 +1,11 @@
-"""Every fit of msm in the reference results, from default starts."""
+"""Fits of msm 1.7, from default starts."""
 
 import re
+from functools import cache
+from importlib.resources import files
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import pymc_ms as ms
@@ -53,6 +56,18 @@ FITS = {
         {"tie": ties("hieffusn", "12 23 34") + ties("ollwsdrt", "12 23")},
     ),
 }
+#: From msm: −2 log L, the number of coefficients, and one of those with its standard error.
+QUOTED = {
+    "cav": (3968.7979, 7, "3->4.log_rate[Intercept]", -1.1827, 0.1285),
+    "cav_misc": (3933.7379, 9, "3~2.logit[Intercept]", -2.0397, 0.3881),
+    "cav_pci5": (3919.9960, 14, "3->4.log_step[1]", 0.5433, 0.3505),
+    "cav_progressive": (2877.0686, 5, "3->4.log_rate[Intercept]", -1.2418, 0.1238),
+    "cav_progressive_cov": (2821.2067, 15, "3->4.log_rate[ihd]", -0.4403, 0.2451),
+    "cav_qconstraint": (4021.9229, 5, "2->4.log_rate[Intercept]", -1.7814, 0.0946),
+    "cav_sex": (3954.7766, 14, "3->4.log_rate[sex]", 0.8811, 0.3667),
+    "cav_sex_constraint": (3959.3555, 10, "1->4.log_rate[sex]", 0.3037, 0.2077),
+    "psor": (1114.8995, 6, "1->2.log_rate[hieffusn]", 0.4983, 0.1837),
+}
 
 
 def our_name(theirs):
@@ -63,11 +78,29 @@ def our_name(theirs):
     return f"{a}->{b}.{special.get(what, f'log_rate[{what}]')}"
 
 
+def rows_of(name):
+    if name == "cav_censored":
+        return shared("data/cav_censored.csv")
+    if name == "psor":  # msm drops a row that lacks a covariate, unless it is a subject's last
+        rows = ms.datasets.psor()
+        rows = rows[rows["ollwsdrt"].notna() | ~rows["ptnum"].duplicated(keep="last")]
+        return rows[rows["ptnum"].duplicated(keep=False)]
+    if name.startswith("cav_progressive"):
+        rows = ms.datasets.cav(progressive=True).rename(columns={"id": "patient", "years": "time"})
+        numbers = {"well": 1, "mild": 2, "severe": 3, "dead": 4}
+        return rows.assign(state=rows["state"].map(numbers), dage_st=rows["dage"])
+    return pd.read_csv(files("pymc_ms.datasets") / "cav.csv")
+
+
+@cache
+def our_fit(name):
+    columns, edges, family, options = FITS[name]
+    panel = ms.Panel(rows_of(name), **columns)
+    return ms.Model(dict.fromkeys(edges, family), panel, **options).fit_ml()
+
+
 def both_fits(name):
-    peer, (columns, edges, family, options) = shared(f"reference/msm_{name}.json"), FITS[name]
-    frame = shared("data/" + ("msm_psor_rows_used.csv" if name == "psor" else peer["data"]))
-    model = ms.Model(dict.fromkeys(edges, family), ms.Panel(frame, **columns), **options)
-    return peer, model.fit_ml()
+    return shared(f"reference/msm_{name}.json"), our_fit(name)
 
 
 def where_identified(peer, fit):
@@ -79,12 +112,22 @@ def where_identified(peer, fit):
 
 
 @pytest.mark.filterwarnings("ignore:.*weakly identified")
-@pytest.mark.parametrize("name", FITS)
-def test_against_msm(name):
-    peer, fit = both_fits(name)
+@pytest.mark.parametrize("name", QUOTED)
+def test_against_msms_quoted_figures(name):
+    (deviance, size, coefficient, estimate, sd), fit = QUOTED[name], our_fit(name)
     assert fit.converged
-    assert -2 * fit.loglik == pytest.approx(peer["minus2loglik"], abs=1e-3)
-    assert fit.edf == peer["n_free_parameters"]
-    ours, theirs = where_identified(peer, fit)
-    assert len(ours) >= fit.edf - 1
-    np.testing.assert_allclose(ours, theirs, rtol=0.01)
+    assert (-2 * fit.loglik, fit.edf) == pytest.approx((deviance, size), abs=1e-3)
+    ours = fit.summary().loc[coefficient, ["estimate", "sd"]]
+    np.testing.assert_allclose(ours, [estimate, sd], rtol=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*weakly identified")
+def test_against_all_of_msms_results():
+    for name in FITS:
+        peer, fit = both_fits(name)
+        assert fit.converged, name
+        assert -2 * fit.loglik == pytest.approx(peer["minus2loglik"], abs=1e-3), name
+        assert fit.edf == peer["n_free_parameters"], name
+        ours, theirs = where_identified(peer, fit)
+        assert len(ours) >= fit.edf - 1, name
+        np.testing.assert_allclose(ours, theirs, rtol=0.01, err_msg=name)

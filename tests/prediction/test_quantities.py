@@ -48,6 +48,21 @@ def entering(state):
     return 1.0 * (CHAIN.fresh & (CHAIN.state == state))
 
 
+def test_msms_quoted_quantities_from_the_first_state():
+    panel, order = cav_panel(ms.datasets.cav()), ["well", "mild", "severe", "dead"]
+    fit = ms.Model(dict.fromkeys(REVERSIBLE_EDGES, ms.Exponential()), panel).fit_ml()
+    for prediction, quoted in [
+        (fit.occupancy(5), [0.519678, 0.138520, 0.091198, 0.250603]),
+        (fit.first_passage(10), [1, 0.613981, 0.356708, 0.505199]),
+        (fit.time_in_state(10), [5.602547, 1.172239, 0.717781, 2.507433]),
+        (fit.time_in_state(np.inf), [8.816371, 2.229900, 1.747843, np.inf]),
+    ]:
+        np.testing.assert_allclose(prediction.estimate.sel(state=order).squeeze(), quoted, 2e-4)
+    table = fit.sojourn().sel(state="well", statistic="mean").summary(method="delta")
+    quoted = [[5.8699, 0.3308, 5.2561, 6.5555]]
+    np.testing.assert_allclose(table[["estimate", "sd", "lower", "upper"]], quoted, rtol=1e-3)
+
+
 def test_msms_derived_quantities():
     peer = shared("reference/msm_cav.json")
     model = ms.Model(

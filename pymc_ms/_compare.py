@@ -54,9 +54,9 @@ def compare(fits: Mapping[Hashable, Fit]) -> pd.DataFrame:
     -------
     pandas.DataFrame
         By name, with its ``rank``. ML and MAP fits have ``loglik``, ``edf``, ``aic``, ``bic``,
-        ``aic_diff`` and ``bic_diff``, and are ranked by AIC. MCMC fits are ranked by PSIS-LOO, which
-        leaves out one subject at a time: ``elpd``, its ``se``, ``p_loo``, the gap to the best as
-        ``elpd_diff`` with ``diff_se``, and ``high_k``, those for whom it is unreliable.
+        ``aic_diff`` and ``bic_diff``, and are ranked by AIC. MCMC fits are ranked by PSIS-LOO,
+        which leaves out one subject at a time: ``elpd``, its ``se``, ``p_loo``, the gap to the best
+        as ``elpd_diff`` with ``diff_se``, and ``high_k``, the subjects for whom it is unreliable.
         ``diff_se`` pairs subjects by label, or by their rows where the panels' labels differ.
 
     Examples
@@ -64,7 +64,7 @@ def compare(fits: Mapping[Hashable, Fit]) -> pd.DataFrame:
     $example_fit
     >>> plain = ms.Model(dict.fromkeys(edges, ms.Exponential()), panel).fit_ml()
     >>> ms.compare({"plain": plain, "ihd": fit})["aic_diff"].round(1).to_dict()
-    @N
+    {'ihd': 0.0, 'plain': 8.4}
     """
     if not isinstance(fits, Mapping) or not fits:
         raise ModelError("compare() takes a dictionary such as {'markov': fit, 'weibull': other}.")
@@ -155,7 +155,7 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
     >>> plain = ms.Model(dict.fromkeys(edges, ms.Exponential()), panel).fit_ml()
     >>> test = ms.likelihood_ratio_test(plain, fit)
     >>> round(test.statistic, 1), test.df
-    @N
+    (14.4, 3.0)
     """
     _check([smaller, larger], ["smaller", "larger"])
     for fit in (smaller, larger):

@@ -112,7 +112,7 @@ class Model:
     ...     ("ill", "dead"): ms.Weibull(),
     ... }
     >>> ms.Model(transitions, panel, priors={"*.log_hr[ihd]": ms.between(0.5, 3)})
-    @N
+    <Model: 3 states, 3 transitions, 6 free coefficients, 556 subjects>
     """
 
     def __init__(
@@ -176,7 +176,7 @@ class Model:
         --------
         $example_model
         >>> print(model.describe().splitlines()[0])
-        @N
+        Markov model: 3 states, 3 transitions, 6 free coefficients, 556 subjects; tol=0.001
         """
         return describe_model(self._study, self._priors)
 
@@ -237,7 +237,7 @@ class Model:
         --------
         $example_model
         >>> round(model.loglik([-2.2, 0.5, -3.0, 0.0, -1.7, 0.0]), 1)
-        @N
+        -1306.9
         """
         coefficients = self._read(values)
         terms = self._objective.pointwise(coefficients, self._objective.kept_rule(coefficients))
@@ -265,7 +265,7 @@ class Model:
         $example_model
         >>> loglik, gradient = model.loglik_and_grad([-2.2, 0.5, -3.0, 0.0, -1.7, 0.0])
         >>> gradient.round(1)
-        @N
+        array([-129.8,  -76.2,  -31.5,   -8.6,    8.5,    2.8])
         """
         coefficients = self._read(values)
         rule = self._objective.kept_rule(coefficients)
@@ -300,7 +300,7 @@ class Model:
         --------
         $example_model
         >>> round(model.fit_ml().loglik, 1)
-        @N
+        -1271.1
         """
         require_coefficients(self._study.design, one_level=True)
         plan = SearchPlan(init, starts, seed, executor, progressbar)
@@ -334,7 +334,7 @@ class Model:
         --------
         $example_model
         >>> float(model.fit_map().estimates["well->ill.log_rate[ihd]"].round(2))
-        @N
+        0.42
         """
         require_coefficients(self._study.design, one_level=True)
         if self._priors.is_hierarchical:
@@ -404,7 +404,7 @@ class Model:
         --------
         $example_model
         >>> model.sample_prior(200, seed=1).survival([5], {"ihd": [0]}).draws.shape
-        @N
+        (1, 200, 1, 1)
         """
         require_coefficients(self._study.design)
         check_count(draws, "draws")
@@ -430,7 +430,7 @@ class Model:
         $example_model
         >>> given = model.at(np.log([0.1, 1, 0.05, 1, 0.2, 1]))
         >>> given.hazard([1], {"ihd": [0]}).estimate.values.round(2)
-        @N
+        array([[[0.1 , 0.05, 0.2 ]]])
         """
         given = self._read(values)
         idata = partial(

@@ -61,7 +61,7 @@ def influence(fitted: Fitted, subjects: int | None = 10) -> Check:
     --------
     $example_fit
     >>> fit.influence(3).table["distance"].values.round(2)
-    @N
+    array([0.28, 0.26, 0.21])
     """
     check_count(subjects, "subjects")
     fitted.require(ML, MAP, POSTERIOR)

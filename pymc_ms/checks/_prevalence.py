@@ -201,7 +201,7 @@ def prevalence(
     --------
     $example_fit
     >>> fit.prevalence([5]).table[["observed", "expected"]].values.round(2).tolist()
-    @N
+    [[0.59, 0.56], [0.18, 0.17], [0.22, 0.27]]
     """
     fitted.study.require_data()
     run = Run(replicates, seed, None, progressbar)

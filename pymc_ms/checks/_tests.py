@@ -49,7 +49,7 @@ def goodness_of_fit(
     $example_fit
     >>> test = fit.goodness_of_fit(200, seed=1)
     >>> round(test.statistic), test.p_value < 0.05
-    @N
+    (55, True)
     """
     run = Run(replicates, seed, executor, progressbar)
     return _test(fitted, "Goodness of fit", "final", intervals, run)
@@ -89,7 +89,7 @@ def predictive_check(
     --------
     $example_fit
     >>> list(fit.predictive_check(200, seed=1, table="visits").table.columns)
-    @N
+    ['observed', 'expected', 'lower', 'upper', 'contribution']
     """
     run = Run(replicates, seed, executor, progressbar)
     return _test(fitted, "Predictive check", table, intervals, run)

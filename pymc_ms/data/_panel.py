@@ -79,7 +79,7 @@ class Panel:
     --------
     >>> import pymc_ms as ms
     >>> ms.Panel(ms.datasets.cav(), "id", time="years", exact=["dead"])
-    @N
+    <Panel: 622 subjects, 2,846 rows; states: 'well', 'mild', 'severe', 'dead'; exact: 'dead'>
     """
 
     def __init__(
@@ -166,7 +166,7 @@ class Panel:
         >>> import pymc_ms as ms
         >>> ms.datasets.psor().to_csv("psor.csv", sep=";", decimal=",", index=False)
         >>> ms.Panel.read("psor.csv", "ptnum", time="months")
-        @N
+        <Panel: 305 subjects, 806 rows; states: 1, 3, 4, 2>
         """
         named = {"subject": subject, "time": "time", "state": "state"}
         named |= {
@@ -234,7 +234,7 @@ class Panel:
         ...     columns=["subject", "start", "stop", "from", "to", "status"],
         ... )
         >>> ms.Panel.from_intervals(stays).frame["state"].tolist()
-        @N
+        ['well', 'ill', 'ill']
         """
         frame = check_frame(frame)
         names = Names(
@@ -347,7 +347,7 @@ class Panel:
         ...     "death": {"time": "end", "status": "died"},
         ... }
         >>> ms.Panel.from_events(people, events, terminal=["death"]).frame["state"].tolist()
-        @N
+        ['none', 'none', 'dementia', 'death']
         """
         dating = time_unit, dayfirst, dates
         options = {"weights": weights, "missing": missing}
@@ -387,7 +387,7 @@ class Panel:
         --------
         $example_panel
         >>> int(panel.state_table().loc["well", "ill"])
-        @N
+        166
         """
         states = self._data.states()
         who = np.repeat(np.arange(len(self._data.subjects)), np.diff(self._data.bounds))[

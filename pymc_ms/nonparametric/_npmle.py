@@ -116,7 +116,7 @@ class Npmle:
         --------
         $example_npmle
         >>> estimate.cumulative_hazard([5]).estimate.values.round(1)
-        @N
+        array([[[0.3, 0.2, 0.4]]])
         """
         at, sources = read_times(times, -np.inf), [source for source, _ in self._graph.edges]
         coords = {"time": at, "transition": self._graph.edge_names}
@@ -151,7 +151,7 @@ class Npmle:
         --------
         $example_npmle
         >>> estimate.occupancy([5]).estimate.values.round(2)
-        @N
+        array([[[0.59, 0.19, 0.22]]])
         """
         begin = -np.inf if start is None else start
         at, graph = read_times(times, begin), self._graph
@@ -189,7 +189,7 @@ class Npmle:
         --------
         $example_npmle
         >>> estimate.transition_probability(2, [5]).sel(from_state="ill").estimate.values.round(2)
-        @N
+        array([[[[0.  , 0.67, 0.33]]]])
         """
         at, graph = read_times(times, start), self._graph
         coords = {"time": at, "from_state": graph.labels, "to_state": graph.labels}

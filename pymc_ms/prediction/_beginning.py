@@ -1,4 +1,4 @@
-"""The first state and start time of each profile or subject, and the lags to the requested times."""
+"""The first state and start time of each profile or subject, and the lags from there."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -81,7 +81,7 @@ class Prediction:
         $example_fit
         >>> table = fit.survival([5], {"ihd": [0]}).summary(method="delta")
         >>> table[["estimate", "lower", "upper"]].values.round(2)
-        @N
+        array([[0.77, 0.72, 0.81]])
         """
         bands = self._bands(prob, method)
         if not self._coords:
@@ -187,7 +187,7 @@ class Prediction:
         --------
         $example_fit
         >>> fit.occupancy([1, 5], {"ihd": [0]}).sel(state="ill").estimate.values.round(2).ravel()
-        @N
+        array([0.06, 0.16])
         """
         estimand, values = self._estimand, self._values
         for dim, wanted in labels.items():

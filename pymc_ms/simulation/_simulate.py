@@ -69,7 +69,7 @@ def simulate(
     >>> truth = {("well", "ill"): ms.Weibull(1.5, 4), ("ill", "dead"): ms.Exponential(0.3)}
     >>> panel = ms.simulate(truth, [0, 1, 2, 4], subjects=200, exact=["dead"], seed=1)
     >>> list(panel.frame.columns)
-    @N
+    ['subject', 'time', 'state']
     """
     check_count(subjects, "subjects")
     options = Options(None, None, branching, misclassification, initial)

@@ -1,6 +1,6 @@
 """Profile-likelihood intervals.
 
-A limit is the value β of one coefficient at which 2·(max log L − max over the others log L(β)) = z².
+At a coefficient's limit, the log-likelihood, maximised over the others, is z²/2 below its peak.
 """
 
 import math

@@ -77,7 +77,8 @@ class Model:
         visit that is not verified. Here and in ``branching``, a number is a fixed probability.
     initial
         The true first state: ``{state: probability}``, ``"estimate"``, or ``{state: formula}``
-        for log odds against the first state with none. Without it, first rows are taken as true.
+        for log odds against the first state with none. Without it, a first row at the origin is
+        taken as true.
     piecewise
         For Markov models. None follows the hazards through time, to ``tol``. ``"visits"``, or an
         array of times, freezes them at the left end of each gap or grid cell.

@@ -24,12 +24,12 @@ def observe(study):
         ]
     )
     read = np.where(verified, true, read)
-    if study.initial is None:
+    if study.initial is None and o.entry == "at origin":
         read[:, 0] = true[:, 0]
 
     rows = []
     for i in range(study.size):
-        if o.entry != "delayed" or true[i, 0] in study.live:
+        if o.entry != "delayed" or read[i, 0] in study.live:
             seen = one_subject(study, people.rows[i], paths[i], read[i], verified[i], random)
             rows += [(i, *row) for row in seen]
     frame = pd.DataFrame(rows, columns=["subject", "time", "state", "verified"])
@@ -86,7 +86,7 @@ def replicas(study, rows, size, until, random):
     chances = []
     for k, row in enumerate(rows.itertuples()):
         true = paths.state_at(row.time)
-        if row.verified or (k == 0 and study.initial is None):
+        if row.verified or (k == 0 and study.initial is None and o.entry == "at origin"):
             readings = np.eye(len(study.states))[true]
         else:
             readings = study.reading_probabilities(people, np.full(size, row.time), true)

@@ -27,11 +27,11 @@ def by_depth(depth, one_rule=False):
     values = np.tile([np.log(1.2), 0.0], depth)
     if not one_rule:
         return partial(model.loglik_and_grad, values)
-    problem = model._study
-    rule = problem.likelihood.quadrature(
-        np.full(400, problem.likelihood.ladder.references[0]), np.empty(0, int)
+    objective = model._objective
+    rule = objective.likelihood.quadrature(
+        np.full(400, objective.likelihood.ladder.references[0]), np.empty(0, int)
     )
-    return partial(problem.value_and_gradient, values, rule)
+    return partial(objective.value_and_gradient, values, rule)
 
 
 def by_visits(visits):

@@ -76,17 +76,19 @@ def one_study(name, seed):
     model = model_at(name, truth, rng)
     with warnings.catch_warnings(action="ignore", category=ms.FitWarning):
         laplace = model.fit_map(starts=1, progressbar=False)
-    problem, centre = model._study, laplace.estimates.to_numpy()
+    objective, centre = model._objective, laplace.estimates.to_numpy()
     normal = rng.multivariate_normal(centre, laplace.cov, DRAWS)
-    rule = problem.choose_rule_across([problem.design.parameters(d) for d in normal[:6]], 0.5)[0]
-    inputs = pack_inputs(problem.design.covariates.subject, problem.likelihood.packed, rule)
+    rule = objective.choose_rule_across([objective.design.parameters(d) for d in normal[:6]], 0.5)[
+        0
+    ]
+    inputs = pack_inputs(objective.design.covariates.subject, objective.likelihood.packed, rule)
     swapped = compiled(name).with_data(panel_integers=inputs.integers, panel_numbers=inputs.numbers)
     options = {"draws": THIN * DRAWS, "tune": 200, "chains": 1, "target_accept": 0.85}
     idata = nutpie.sample(swapped, seed=seed, progress_bar=False, **options)
-    chain = to_array(problem.design, get_group(idata, "posterior"))
+    chain = to_array(objective.design, get_group(idata, "posterior"))
 
     def with_loglik(draws):
-        return np.c_[draws, [problem.pointwise(draw, rule).sum() for draw in draws]]
+        return np.c_[draws, [objective.pointwise(draw, rule).sum() for draw in draws]]
 
     true, sd = with_loglik(truth[None]), chain[0].std(axis=0)
     return {

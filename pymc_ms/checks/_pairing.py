@@ -44,10 +44,10 @@ def outcomes_of(study: Study) -> tuple[bytes, bool]:
     return np.sort(_histories(study)).tobytes(), bool(study.design.process.initial)
 
 
-def _keys(problems: tuple[Study, Study]) -> Iterator[list[NDArray]]:
+def _keys(studies: tuple[Study, Study]) -> Iterator[list[NDArray]]:
     """Ways to know a subject again: by its outcomes, with its label or with its other columns."""
-    panels = [study.panel for study in problems]
-    histories = [_histories(study) for study in problems]
+    panels = [study.panel for study in studies]
+    histories = [_histories(study) for study in studies]
     yield [
         own + pd.util.hash_array(np.array([str(label) for label in panel.subjects], object))
         for panel, own in zip(panels, histories, strict=True)
@@ -68,10 +68,10 @@ def _keys(problems: tuple[Study, Study]) -> Iterator[list[NDArray]]:
 
 
 def pair_subjects(
-    problems: tuple[Study, Study], values: tuple[NDArray, NDArray]
+    studies: tuple[Study, Study], values: tuple[NDArray, NDArray]
 ) -> list[NDArray] | None:
     """Two models' values by subject, in one order; or None if the subjects cannot be told apart."""
-    for keys in _keys(problems):
+    for keys in _keys(studies):
         if not np.array_equal(*np.sort(keys)):
             continue
         ordered = [own[np.argsort(key)] for own, key in zip(values, keys, strict=True)]

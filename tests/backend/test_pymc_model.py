@@ -80,11 +80,12 @@ def test_extreme_points_never_give_nan_or_a_high_density(model, logp_and_gradien
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf, 800.0])
 def test_the_op_gives_minus_infinity_and_no_gradient_for_impossible_parameters(model, value):
-    problem = model._study
-    rule = problem.choose_rule(np.array([0, 1.4, 0, -2, 1, 0.0])).quadrature
+    objective = model._objective
+    rule = objective.choose_rule(np.array([0, 1.4, 0, -2, 1, 0.0])).quadrature
     parameters = pt.dmatrix()
-    outputs = LikelihoodOp(problem.likelihood)(
-        parameters, *pack_inputs(problem.design.covariates.subject, problem.likelihood.packed, rule)
+    outputs = LikelihoodOp(objective.likelihood)(
+        parameters,
+        *pack_inputs(objective.design.covariates.subject, objective.likelihood.packed, rule),
     )
     function = pytensor.function([parameters], outputs, mode="FAST_COMPILE")
     given = np.zeros((len(PANEL.subjects), 6))

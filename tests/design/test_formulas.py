@@ -8,6 +8,7 @@ import pytest
 from scipy.stats import rankdata
 
 import pymc_ms as ms
+from pymc_ms.likelihood._objective import LocalObjective
 
 SIZE, RNG = 60, np.random.default_rng(5)
 PEOPLE = pd.DataFrame(
@@ -57,8 +58,9 @@ def log_rates(fit, profiles):
     return np.log(-np.log(fit.survival([1], profiles).estimate.to_numpy().ravel()))
 
 
-def each_subject(problem, values):
-    return problem.pointwise(values, problem.choose_rule(values).quadrature)
+def each_subject(study, values):
+    objective = LocalObjective(study)
+    return objective.pointwise(values, objective.choose_rule(values).quadrature)
 
 
 @pytest.mark.parametrize("formula", COLUMNS)
@@ -128,8 +130,8 @@ def test_a_term_that_reads_other_rows_serves_the_fitted_subjects_alone(formula, 
     fit, expected = fit_of(formula), -1 + 0.01 * np.array(column, float)
     loglik, values = expected - np.exp(expected) * END, fit.estimates.to_numpy()
     fit.save(tmp_path / "fit.nc")
-    for problem in (fit._fitted.study, ms.load(tmp_path / "fit.nc")._fitted.study):
-        np.testing.assert_allclose(each_subject(problem.part(np.array(SOME)), values), loglik[SOME])
+    for study in (fit._fitted.study, ms.load(tmp_path / "fit.nc")._fitted.study):
+        np.testing.assert_allclose(each_subject(study.part(np.array(SOME)), values), loglik[SOME])
     again = fit._fitted.study.on(fit.simulate(seed=1)._data)
     np.testing.assert_allclose(again.design.parameters(values)[:, 0], expected)
     with pytest.raises(ms.DataError, match="depends on the other rows.*as a column"):

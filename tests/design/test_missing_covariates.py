@@ -49,13 +49,13 @@ def dropping(transitions, panel, **options):
 
 
 def assert_gradient(model, values):
-    problem = model._study
-    rule, steps = problem.choose_rule(values).quadrature, 1e-5 * np.eye(len(values))
+    objective = model._objective
+    rule, steps = objective.choose_rule(values).quadrature, 1e-5 * np.eye(len(values))
     ups, downs = (
-        np.array([problem.value_and_gradient(values + sign * step, rule)[0] for step in steps])
+        np.array([objective.value_and_gradient(values + sign * step, rule)[0] for step in steps])
         for sign in (1, -1)
     )
-    gradient = problem.value_and_gradient(values, rule)[1]
+    gradient = objective.value_and_gradient(values, rule)[1]
     np.testing.assert_allclose(gradient, (ups - downs) / 2e-5, rtol=1e-5, atol=1e-6)
 
 

@@ -68,10 +68,10 @@ def test_options_that_would_leave_no_fit(flat_model):
 def test_a_rule_is_not_chosen_for_draws_that_no_chain_would_reach():
     transitions = {(0, 1): ms.Weibull(), (0, 2): ms.Exponential(), (1, 2): ms.Weibull()}
     model = ms.Model(transitions, ms.Panel(illness_death(150, seed=2), exact=[2]))
-    problem, coordinates = model._study, model._prior_coordinates
-    best = find_optima(problem, coordinates, None, 1, np.random.default_rng(0), False)[0].optimum
+    objective, coordinates = model._objective, model._prior_coordinates
+    best = find_optima(objective, coordinates, None, 1, np.random.default_rng(0), False)[0].optimum
     mode = coordinates.coefficients(best.point)
-    near, far = (_shrink_to_mode(problem, coordinates, best, mode + step) for step in (0.02, 1.0))
+    near, far = (_shrink_to_mode(objective, coordinates, best, mode + step) for step in (0.02, 1.0))
     np.testing.assert_array_equal(near, mode + 0.02)
     assert model.loglik(mode + 1.0) < best.loglik - 40 < model.loglik(far) < best.loglik - 5
 

@@ -107,7 +107,7 @@ def test_shards_give_the_local_fit(panel, client, method):
     assert fit.converged
     assert fit.loglik == pytest.approx(expected.loglik, abs=2e-3)
     pd.testing.assert_frame_equal(fit.summary(), expected.summary(), atol=2e-3)
-    assert "likelihood" not in vars(sharded._study), "the plan was made here too"
+    assert "likelihood" not in vars(sharded._local), "the plan was made here too"
     np.testing.assert_allclose(
         *(model.loglik(REGISTRY_TRUTH, pointwise=True) for model in (sharded, local)), atol=1e-4
     )

@@ -14,8 +14,8 @@ SIZE = 3000
 
 
 def assert_unbiased(model, values):
-    problem, values = model._study, np.array(values, float)
-    scores = problem.scores(values, problem.kept_rule(values))
+    objective, values = model._objective, np.array(values, float)
+    scores = objective.scores(values, objective.kept_rule(values))
     assert np.abs(scores.sum(axis=0) / np.sqrt((scores**2).sum(axis=0))).max() < 3.5
 
 

@@ -111,9 +111,9 @@ def test_what_advances_and_where_paths_begin_are_kept(tmp_path, data):
     frame = FRAME.assign(time=FRAME["time"] + start, age=(FRAME["time"] + start) / 10)
     model = ms.Model(PLAIN | {(0, 1): ms.Exponential("age")}, ms.Panel(frame, exact=[2]))
     model.at(np.full(4, -0.2)).save(tmp_path / "fit.nc", data=data)
-    problem = ms.load(tmp_path / "fit.nc")._fitted.study
-    assert problem.design.covariates.advancing == pytest.approx({"age": 0.1})
-    assert problem.origin_range == (start.min(), start.max())
+    study = ms.load(tmp_path / "fit.nc")._fitted.study
+    assert study.design.covariates.advancing == pytest.approx({"age": 0.1})
+    assert study.origin_range == (start.min(), start.max())
 
 
 @pytest.mark.parametrize("missing", ["keep", "carry", "drop"])

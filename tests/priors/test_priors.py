@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_ms as ms
+from pymc_ms.families._registry import FAMILIES
 
 from support import frame_of
 from weibull_paths import illness_death
@@ -135,3 +136,17 @@ def test_sparse_studies_get_finite_intervals():
         ).fit_map(starts=1)
         assert fit.converged
         assert (fit.summary()[["lower", "upper"]].abs() < 8).all(axis=None)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_centre_of_the_default_priors_does_not_depend_on_the_unit_of_time(family):
+    rows = ms.simulate({(0, 1): ms.Weibull(1.5, 3)}, [0, 2, 4], subjects=50, seed=1).frame
+    survival = []
+    for unit in 1, 365.25:
+        given = family([unit]) if family is ms.Piecewise else family()
+        model = ms.Model({(0, 1): given}, ms.Panel(rows.assign(time=unit * rows["time"])))
+        scaling = model._study.scaling
+        centre = dict(zip(model.coefficients, scaling.uncentre(scaling.prior_mean), strict=False))
+        survival.append(np.exp(-model.at(centre).cumulative_hazard([3 * unit]).estimate.item()))
+    assert survival[0] == pytest.approx(survival[1])
+    assert 0.1 < survival[0] < 0.9

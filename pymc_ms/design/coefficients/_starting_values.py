@@ -60,7 +60,7 @@ class StartingValues:
         span, lead = self._exposure.span, self.lead(block.edge)
         shape_block = self.sibling(block, "shape") or self.sibling(block, "spread")
         if shape_block is None:
-            return math.log(rate)
+            return -math.log(rate) if block.role == "scale" else math.log(rate)
         # On an age scale the neutral shape is not 1, but the one at which the cumulative hazard
         # grows e-fold over a follow-up.
         shape, sign = steepness * (lead + span) / span, 1 if shape_block.role == "shape" else -1

@@ -33,13 +33,13 @@ start
     "state": """\
 state
     The first state. By default it is as ``initial=`` says; or else each fitted subject's own, and
-    for a profile the usual one.""",
+    for a profile the commonest one in the data.""",
     "duration": """\
 duration
     The time already spent in ``state`` at the start. The default is 0.""",
     "since_start": """\
 since_start
-    Count times and horizons from each subject's own start, and not on the panel's scale.""",
+    Count the times, or the horizon, from each subject's own start, and not on the panel's scale.""",
     "lengths": """\
 since_start
     Changes nothing, since these are lengths of time already.""",
@@ -49,7 +49,7 @@ advance
     default they are those that do so in the data, such as current age. ``{}`` holds all still.""",
     "draws": """\
 draws
-    The most draws to use, spread evenly over the chains. None uses all.""",
+    The most draws to use, equally many from each chain and at least one. None is all.""",
     "ax": """\
 ax
     The Matplotlib axes to draw on. By default a new figure is made.""",

@@ -55,8 +55,11 @@ class Model:
     Parameters
     ----------
     transitions
-        Maps each ``(from, to)`` to a family. A `networkx.DiGraph` with a ``family`` on each
-        edge works too. The transitions out of a state compete.
+        Maps each ``(from, to)`` to a family: `Exponential`, `Weibull`, `GenWeibull`, `Gompertz`,
+        `Gamma`, `LogNormal`, `LogLogistic`, `GammaProcess`, `Piecewise`, `PSpline` or `Custom`.
+        Covariates enter it by formulas in the panel's columns, such as ``"age + C(arm)"``. The
+        transitions out of a state compete. `Events` works too, and so does a `networkx.DiGraph`
+        with a ``family`` on each edge.
     panel
         The data.
     priors
@@ -77,14 +80,14 @@ class Model:
         visit that is not verified. Here and in ``branching``, a number is a fixed probability.
     initial
         The true first state: ``{state: probability}``, ``"estimate"``, or ``{state: formula}``
-        for log odds against the first state with none. Without it, a first row at the origin is
-        taken as true.
+        for log odds against the first state that is given no formula. Without it, a first row at
+        the origin is taken as true.
     piecewise
         For Markov models. None follows the hazards through time, to ``tol``. ``"visits"``, or an
         array of times, freezes them at the left end of each gap or grid cell.
     tol
         The target absolute error of the total log-likelihood. The default is 1e-3 up to 1,000
-        subjects, and 1e-6 a subject beyond.
+        subjects, and 1e-6 a subject beyond. Subjects count by their weights.
     threads
         Threads of one likelihood evaluation, which change no bit of a result. By default there is
         one, and the searches from several starts share the cores. MCMC runs one thread a chain.
@@ -198,7 +201,7 @@ class Model:
         """
         return plot_graph(
             self._study.graph,
-            [family.kind.__name__ for family in self._study.specification.families],
+            [family.cls.__name__ for family in self._study.specification.families],
             ax,
         )
 

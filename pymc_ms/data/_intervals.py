@@ -29,7 +29,7 @@ class Names(NamedTuple):
     duration: Hashable
 
 
-class Rows(NamedTuple):
+class StayRows(NamedTuple):
     """The panel's rows. Each takes its covariates from a row of the given frame."""
 
     source: NDArray
@@ -131,7 +131,7 @@ def _ends_in_move(frame: pd.DataFrame, names: Names, exact: Collection[Hashable]
 
 def read_intervals(
     frame: pd.DataFrame, names: Names, exact: Collection[Hashable], missing: str
-) -> Rows:
+) -> StayRows:
     """A stay may have a row for each transition that it was at risk of."""
     if missing in KEEPING:
         frame = _with_sources(frame, names, exact)
@@ -185,7 +185,7 @@ def read_intervals(
     # A row at which one stay ends and the next begins has the next one's covariates.
     covariates = np.where(np.roll(joined, -1), np.roll(rows, -1), rows)
     new, ended = np.flatnonzero(~joined), ends > start[rows]
-    return Rows(
+    return StayRows(
         np.r_[rows[new], covariates[ended]],
         np.r_[start[rows[new]], ends[ended]],
         np.r_[source[rows[new]], after[rows[ended]]],

@@ -291,8 +291,8 @@ class Panel:
     ) -> Self:
         """Make a panel from one row per subject, with the times of events or bounds on them.
 
-        States are named as by `Events`. In `frame` and `state_table`, a question mark follows an
-        event that may have happened.
+        Fit it with the transitions of `Events`, which names the states. In `Panel.frame` and
+        `Panel.state_table`, a question mark follows an event that may have happened.
 
         Parameters
         ----------

@@ -21,7 +21,7 @@ _REMEDIES = {
 }
 
 
-class Rows(NamedTuple):
+class BoundRows(NamedTuple):
     """A panel as a model reads it."""
 
     panel: PanelData
@@ -51,12 +51,12 @@ class Binding:
             check_possible(panel, self._graph, histories)
         return histories
 
-    def rows(self, panel: PanelData, histories: Histories, left_out: LeftOut | None) -> Rows:
+    def rows(self, panel: PanelData, histories: Histories, left_out: LeftOut | None) -> BoundRows:
         """``histories`` are those of the panel that ``left_out`` has left, if there is any."""
         if left_out is None:
-            return Rows(panel, histories, None)
+            return BoundRows(panel, histories, None)
         initial = self._specification.hidden.initial
-        return Rows(left_out.panel, left_out.apply(self._graph, histories, initial), left_out)
+        return BoundRows(left_out.panel, left_out.apply(self._graph, histories, initial), left_out)
 
     def complete_rows(
         self,
@@ -64,7 +64,7 @@ class Binding:
         histories: Histories,
         advancing: Mapping[Hashable, float],
         whole_rows: bool = False,
-    ) -> Rows:
+    ) -> BoundRows:
         """What is left under ``missing="drop"``."""
         left_out = drop_incomplete(
             panel, histories, self.needs, self.histories, advancing, whole_rows
@@ -74,7 +74,7 @@ class Binding:
                 histories = self.histories(left_out.panel)
         return self.rows(panel, histories, left_out)
 
-    def covariates(self, rows: Rows, scope: str, onwards: bool = False) -> Covariates:
+    def covariates(self, rows: BoundRows, scope: str, onwards: bool = False) -> Covariates:
         """``scope`` says where missing values are errors; ``onwards``, that last rows are read."""
         panel, histories, needs = rows.panel, rows.histories, self.needs
         covariates = Covariates.of_panel(

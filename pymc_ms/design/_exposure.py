@@ -32,9 +32,10 @@ class Exposure(NamedTuple):
 def _shortest_ways(
     graph: StateGraph, histories: Histories
 ) -> tuple[NDArray, list[list[int]], NDArray, NDArray]:
-    """The gaps that count in the likelihood; some ways; and each gap's way and fraction of it.
+    """Apportion the moves between rows to the gaps that count in the likelihood.
 
-    A way leads from one row with a state to the next. The gaps between them share its moves by
+    Gives those gaps; the distinct *ways*, each a path from one row with a state to the next; and
+    each gap's way, with its fraction of that way's moves. The gaps of a way divide its moves by
     their lengths, unless it ends in a dated move, which belongs to the last.
     """
     starts = np.flatnonzero(histories.starts_gap & ~histories.before_entry)

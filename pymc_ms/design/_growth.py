@@ -2,7 +2,7 @@
 
 In a period whose first row is at time r, such a column is x(t) = x(r) + slope·(t − r). A term that
 is a polynomial in these columns is then one in t, whose coefficients differ by period. The
-constant stays in the term's own slot, and each higher power becomes a effect in the panel's time.
+constant stays in the term's own slot, and each higher power becomes an effect of the panel's time.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence

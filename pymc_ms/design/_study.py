@@ -12,7 +12,7 @@ from pymc_ms.data._observations import Histories
 from pymc_ms.data._rows import PanelData
 from pymc_ms.design._advancing import find_advancing
 from pymc_ms.design._assumptions import check_assumptions
-from pymc_ms.design._binding import Binding, Rows
+from pymc_ms.design._binding import Binding, BoundRows
 from pymc_ms.design._design import Design
 from pymc_ms.design._exposure import Exposure, clock_ranges, measure_exposure
 from pymc_ms.design._missing import LeftOut
@@ -183,7 +183,7 @@ class Study:
         return self._with(rows, BY_START if is_template else ONWARDS if onwards else BY_ROWS)
 
     def part(self, subjects: NDArray) -> "Study":
-        """For some of the subjects, in increasing order, with their fraction of ``tol``."""
+        """For some of the subjects, in increasing order, with their part of ``tol``."""
         left_out = self.left_out and self.left_out.of_subjects(subjects)
         panel = left_out.panel if left_out else self.panel.of_subjects(subjects)
         with silenced(DataWarning):  # they were given for the whole, which was checked
@@ -192,7 +192,7 @@ class Study:
         part.size, part.tol = rows.size, self.tol * max(rows.size[1] / self.size[1], 1e-9)
         return part
 
-    def _with(self, rows: Rows, scope: str) -> "Study":
+    def _with(self, rows: BoundRows, scope: str) -> "Study":
         other = copy.copy(self)
         (other.panel, other.histories, other.left_out), other.has_data = rows, True
         other.settled = self.settled._replace(left_out=rows.left_out, summary=None)
@@ -201,7 +201,7 @@ class Study:
 
     def _first_reading(
         self, missing: str | None, panel: PanelData, histories: Histories, settled: Settled
-    ) -> tuple[Rows, Mapping[Hashable, float]]:
+    ) -> tuple[BoundRows, Mapping[Hashable, float]]:
         """The rows under ``missing=``, and the slopes of the covariates that advance."""
         binding, advancing = self._binding, settled.advancing
         if missing == "carry" and settled.left_out is None:

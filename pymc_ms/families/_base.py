@@ -23,7 +23,7 @@ Clock = Literal["reset", "forward"]
 #: ``(parameters, constants, log_ratio, tape, log_times, out, size, needs_cumulative)``: write at
 #: ``out`` on the tape, in rows of ``size``, the cumulative hazard H and the log hazard at the
 #: ``log_times`` on the tape, and then the same pair differentiated by each linked parameter.
-Request: TypeAlias = tuple[NDArray, NDArray, float, NDArray, int, int, int, bool]
+HazardRequest: TypeAlias = tuple[NDArray, NDArray, float, NDArray, int, int, int, bool]
 
 _SATURATED = 1e180
 
@@ -31,7 +31,7 @@ _SATURATED = 1e180
 class Parameter(NamedTuple):
     """One parameter of a family.
 
-    ``role`` is its kind, a key of `KINDS`, which sets its starting value and its default prior. A
+    ``role`` is a key of `KINDS`, which sets its starting value and its default prior. A
     ``"scale"`` is a time, or the log of one; a ``"rate"`` or a ``"slope"`` is per unit of time; a
     ``"shape"``, its reciprocal a ``"spread"``, a ``"tail"`` or a ``"step"`` has no unit; a
     ``"spline"`` is a log rate. Of a ``"custom"`` parameter nothing is known.
@@ -64,7 +64,7 @@ class EventEdge(NamedTuple):
 class FamilyData:
     """What the package reads of a `Family`."""
 
-    kind: type["Family"]
+    cls: type["Family"]
     parameters: tuple[Parameter, ...]
     #: By parameter: its formula, number or tensor.
     values: Mapping[str, Any]
@@ -92,7 +92,7 @@ class FamilyData:
 
     def is_a(self, kind: type["Family"]) -> bool:
         """Whether it is of this public class."""
-        return issubclass(self.kind, kind)
+        return issubclass(self.cls, kind)
 
     def __repr__(self) -> str:
         given = {k: v for k, v in self.values.items() if not (isinstance(v, str) and v == "1")}
@@ -101,7 +101,7 @@ class FamilyData:
             given["ph"] = self.ph
         if self.clock != "reset":
             given["clock"] = self.clock
-        return f"{self.kind.__name__}({', '.join(f'{k}={v!r}' for k, v in given.items())})"
+        return f"{self.cls.__name__}({', '.join(f'{k}={v!r}' for k, v in given.items())})"
 
 
 class Family:
@@ -115,7 +115,7 @@ class Family:
     _smooth: ClassVar[bool] = False
     _polynomial: ClassVar[bool] = False
     _stepwise: ClassVar[bool] = False
-    #: The compiled function that answers a `Request`.
+    #: The compiled function that answers a `HazardRequest`.
     _tabulate: ClassVar[Any]
 
     def __init__(self, values: Mapping[str, ParameterValue], ph: str | None, clock: Clock) -> None:
@@ -209,7 +209,7 @@ def tabulator(prepare: Callable[..., Any], terms: Callable[..., Any]) -> Any:
     """
 
     @compiled
-    def tabulate(request: Request) -> None:
+    def tabulate(request: HazardRequest) -> None:
         parameters, _, log_ratio, tape, log_times, out, size, _ = request
         prepared = prepare(parameters, log_ratio)
         for i in range(0, size, WIDTH):

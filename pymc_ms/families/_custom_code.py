@@ -165,7 +165,7 @@ class _Translator:
 
 
 def translate(time: Any, parameters: Sequence[Any], rows: Sequence[Any]) -> tuple[str, list[Any]]:
-    """The source of a function that answers a `Request`, and the scalar Ops that it calls."""
+    """The source of a function that answers a `HazardRequest`, and the scalar Ops that it calls."""
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         rows = rewrite_graph(clone_replace(list(rows)), include=("canonicalize", "stabilize"))
     translator = _Translator(time, parameters)

@@ -10,7 +10,7 @@ from pymc_ms._numerics.elementary import add_to, exp
 from pymc_ms._numerics.jit import compiled
 from pymc_ms._numerics.lanes import WIDTH, load, maximum, minimum, splat, store, where_less
 from pymc_ms.errors import ModelError
-from pymc_ms.families._base import Clock, Family, Parameter, ParameterValue, Request
+from pymc_ms.families._base import Clock, Family, HazardRequest, Parameter, ParameterValue
 
 #: A time is past a cut when it exceeds it by this fraction, so that rounding cannot decide.
 PAST_A_CUT = 1e-13
@@ -18,7 +18,7 @@ MOST_CUTS = 200
 
 
 @compiled
-def _tabulate(request: Request) -> None:
+def _tabulate(request: HazardRequest) -> None:
     parameters, cuts, log_ratio, tape, log_times, out, size, _ = request
     log_rate = parameters[0] + log_ratio
     for i in range(out, out + size, WIDTH):

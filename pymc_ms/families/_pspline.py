@@ -22,7 +22,7 @@ from pymc_ms._numerics.lanes import (
     where_less,
 )
 from pymc_ms.errors import ModelError
-from pymc_ms.families._base import Clock, Family, Parameter, Request
+from pymc_ms.families._base import Clock, Family, HazardRequest, Parameter
 
 MOST_BASES = 100
 #: Over one interval, exact to 1e-9 while the hazard changes less than 20,000-fold.
@@ -70,7 +70,7 @@ def _integrate(u: Lanes, width: float, alpha: NDArray, log_ratio: float) -> tupl
 
 
 @compiled
-def _tabulate(request: Request) -> None:
+def _tabulate(request: HazardRequest) -> None:
     parameters, constants, log_ratio, tape, log_times, out, size, needs_cumulative = request
     low, high, last = constants[0], constants[1], int(constants[2]) - 4
     width = (high - low) / (last + 1)

@@ -20,7 +20,7 @@ from pymc_ms._numerics.jit import (
 )
 from pymc_ms._numerics.lanes import WIDTH
 from pymc_ms.errors import ModelError
-from pymc_ms.families._base import Family, FamilyData, Request, tabulator_of
+from pymc_ms.families._base import Family, FamilyData, HazardRequest, tabulator_of
 from pymc_ms.families._exponential import Exponential
 from pymc_ms.families._gamma import Gamma
 from pymc_ms.families._gamma_process import GammaProcess
@@ -42,7 +42,7 @@ REQUEST = types.Tuple(
     [_VECTOR, _VECTOR, types.float64, types.float64[::1], *[types.int64] * 3, types.boolean]
 )
 _NAME, _SIGNATURE = "hazard families", (types.int64, REQUEST)
-#: ``tabulate((code, request))`` has a family answer a `Request`.
+#: ``tabulate((code, request))`` has a family answer a `HazardRequest`.
 tabulate = by_symbol(_NAME, _SIGNATURE)
 
 # A plan holds codes and not addresses, so that it means the same in another process.
@@ -83,7 +83,7 @@ def _switch(code: int) -> Any:
     later = _switch(code + 1) if code + 1 < len(FAMILIES) else _choose_custom
 
     @pasted
-    def choose(family: int, request: Request) -> None:
+    def choose(family: int, request: HazardRequest) -> None:
         if family == code:
             this(request)
         else:
@@ -93,7 +93,7 @@ def _switch(code: int) -> Any:
 
 
 @pasted
-def _choose_custom(family: int, request: Request) -> None:
+def _choose_custom(family: int, request: HazardRequest) -> None:
     at = 0
     while _read_custom(at) != 0 and _read_custom(at) != family:
         at += 2
@@ -108,7 +108,7 @@ _choose = _switch(0)
 
 
 def _build_entry(version: int) -> Callable[..., None]:
-    def run(family: int, request: Request) -> None:
+    def run(family: int, request: HazardRequest) -> None:
         assert version > 0
         _choose(family, request)
 
@@ -122,7 +122,7 @@ def load_families() -> Any:
 
 
 def hazard_rows(family: FamilyData, parameters: NDArray, times: NDArray) -> NDArray:
-    """The rows of a `Request` at some times, for a family that has no constants."""
+    """The rows of a `HazardRequest` at some times, for a family that has no constants."""
     size = -(-len(times) // WIDTH) * WIDTH
     tape = np.resize(np.log(np.resize(times, size)), (3 + 2 * len(parameters)) * size)
     request = (np.array(parameters, float), np.empty(0), 0.0, tape, 0, size, size, True)

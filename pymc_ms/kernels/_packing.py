@@ -25,7 +25,7 @@ MATRIX = types.Array(types.float64, 2, "C", readonly=True)
 #:
 #: - each subject's log-likelihood; NaN only if the subject needs too much memory;
 #: - its gradient, in an array of zeros shaped like ``parameters``, unless that array is empty;
-#: - by gap and state, the rounds of unseen moves that are more likely than the gap's fraction of
+#: - by gap and state, the rounds of unseen moves that are more likely than the gap's part of
 #:   ``negligible``, unless that array is empty.
 KERNEL_SIGNATURE = (
     MATRIX,

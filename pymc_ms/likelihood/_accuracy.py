@@ -154,7 +154,7 @@ def choose_rule(likelihood: Likelihood, points: Sequence[NDArray], target: Targe
         pending = pending[levels[pending] > level]
         if not len(pending):
             break
-        # What easy subjects leave of their fraction goes to hard ones, where nodes cost most.
+        # What easy subjects leave of their allowance goes to hard ones, where nodes cost most.
         left = (0.8 * target.tol - spent) / max(target.weights[pending].sum(), 2.0)
         allowed = min(left, _MOST_PARTS * budget)
         quadrature = likelihood.quadrature(np.full(len(subject_of_gap), level), rounds)

@@ -12,7 +12,7 @@ from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
 from pymc_ms.graph import States
 from pymc_ms.prediction._closed_forms import product
-from pymc_ms.prediction._estimand import Estimand, Evaluator, Point, Prepare, read_number
+from pymc_ms.prediction._estimand import Draw, Estimand, Function, Prepare, read_number
 from pymc_ms.prediction._population import Population
 from pymc_ms.prediction._request import (
     Request,
@@ -43,7 +43,7 @@ class Beginning(NamedTuple):
         """The states in which any unit may be."""
         return frozenset(np.flatnonzero(self.first.any(axis=0)).tolist())
 
-    def probabilities(self, point: Point) -> NDArray:
+    def probabilities(self, point: Draw) -> NDArray:
         """By unit and first state."""
         logits = np.where(self.first, 0.0, -np.inf)
         if self.is_modelled:
@@ -51,7 +51,7 @@ class Beginning(NamedTuple):
             logits[:, list(initial)] = self.population.parameters(*point)[:, list(initial.values())]
         return softmax(logits, axis=1)
 
-    def mix(self, point: Point, by_first_state: NDArray) -> NDArray:
+    def mix(self, point: Draw, by_first_state: NDArray) -> NDArray:
         """By unit, time and state, from values that are by first state too."""
         return product(self.probabilities(point)[:, None, :, None], by_first_state).sum(axis=2)
 
@@ -91,7 +91,7 @@ def averaged(
 ) -> Estimand:
     """An estimand whose first axis is by profile, from a function whose first is by unit."""
 
-    def prepare(points: Sequence[Point], accuracy: float) -> Evaluator:
+    def prepare(points: Sequence[Draw], accuracy: float) -> Function:
         inner = by_unit(points, accuracy)
         return lambda point: population.average(inner(point))
 

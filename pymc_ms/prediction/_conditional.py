@@ -11,7 +11,7 @@ from pymc_ms.data._observations import Observation
 from pymc_ms.design._study import Study
 from pymc_ms.kernels._packing import Packed
 from pymc_ms.likelihood._invented import History, InventedHistories, joined
-from pymc_ms.prediction._estimand import Evaluator, Point
+from pymc_ms.prediction._estimand import Draw, Function
 from pymc_ms.prediction._extrapolation import AdvancingForecast, advancing_row
 from pymc_ms.prediction._population import Population
 
@@ -54,8 +54,8 @@ class ConditionalProbabilities:
         self._at_once = np.reshape(at_once, (len(pasts), 1, len(endings)))
 
     def prepare(
-        self, population: Population, points: Sequence[Point], accuracy: float, strict: bool = False
-    ) -> Evaluator:
+        self, population: Population, points: Sequence[Draw], accuracy: float, strict: bool = False
+    ) -> Function:
         """As `Estimand.prepare`; ``strict`` as in `InventedHistories.rule`. The result pickles."""
         if population.growth is not None:
             invented = self._invented(advancing_row)
@@ -89,7 +89,7 @@ class ConditionalProbabilities:
             if self._divides
         ]
 
-    def _evaluate(self, population: Population, rule: Packed | None, point: Point) -> NDArray:
+    def _evaluate(self, population: Population, rule: Packed | None, point: Draw) -> NDArray:
         assert self._forecast is not None
         return self._finish(self._forecast(population.parameters(*point), rule))
 

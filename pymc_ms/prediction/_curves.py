@@ -22,8 +22,8 @@ from pymc_ms.prediction._conditional import (
     starting,
 )
 from pymc_ms.prediction._estimand import (
-    Evaluator,
-    Point,
+    Draw,
+    Function,
     Prepare,
 )
 from pymc_ms.prediction._population import Population
@@ -35,12 +35,12 @@ _NOWHERE: States = frozenset()
 def kernel_or_solver(
     study: Study,
     population: Population,
-    by_kernel: Callable[[Sequence[Point], float, bool], Evaluator],
-    by_solver: Callable[[Projection, Point], NDArray] | None,
+    by_kernel: Callable[[Sequence[Draw], float, bool], Function],
+    by_solver: Callable[[Projection, Draw], NDArray] | None,
 ) -> Prepare:
     """The kernel, where it can give the probabilities; and otherwise the renewal solver."""
 
-    def prepare(points: Sequence[Point], accuracy: float) -> Evaluator:
+    def prepare(points: Sequence[Draw], accuracy: float) -> Function:
         if by_solver is None or remembers_events(study):
             return by_kernel(points, accuracy, False)
         if population.growth is None:
@@ -58,14 +58,14 @@ def state_curves(beginning: Beginning) -> Prepare:
     """By unit, time and state."""
     study, population, first, _, spent, lags, _ = beginning
 
-    def by_kernel(points: Sequence[Point], accuracy: float, strict: bool) -> Evaluator:
+    def by_kernel(points: Sequence[Draw], accuracy: float, strict: bool) -> Function:
         pasts = [
             starting(np.flatnonzero(states).tolist(), unit, start, spent)
             for unit, (states, start) in enumerate(zip(first, population.starts, strict=True))
         ]
         return ConditionalStates(study, pasts, lags).prepare(population, points, accuracy, strict)
 
-    def by_solver(projection: Projection, point: Point) -> NDArray:
+    def by_solver(projection: Projection, point: Draw) -> NDArray:
         values = projection.probabilities(point, lags, spent, beginning.sources, _NOWHERE)
         return beginning.mix(point, values)
 
@@ -79,7 +79,7 @@ def avoidance_curves(beginning: Beginning, target: States) -> Prepare:
     is_outside = np.isin(sorted(study.graph.states), list(others))
     units, states = np.nonzero(first & is_outside)
 
-    def by_kernel(points: Sequence[Point], accuracy: float, strict: bool) -> Evaluator:
+    def by_kernel(points: Sequence[Draw], accuracy: float, strict: bool) -> Function:
         pasts = [
             starting([state], unit, population.starts[unit], spent)
             for unit, state in zip(units.tolist(), states.tolist(), strict=True)
@@ -89,7 +89,7 @@ def avoidance_curves(beginning: Beginning, target: States) -> Prepare:
         )
         inner = conditional.prepare(population, points, accuracy, strict) if pasts else None
 
-        def evaluate(point: Point) -> NDArray:
+        def evaluate(point: Draw) -> NDArray:
             values = np.zeros((*lags.shape, 1))
             if inner is not None:
                 chances = beginning.probabilities(point)[units, states]
@@ -98,7 +98,7 @@ def avoidance_curves(beginning: Beginning, target: States) -> Prepare:
 
         return evaluate
 
-    def by_solver(projection: Projection, point: Point) -> NDArray:
+    def by_solver(projection: Projection, point: Draw) -> NDArray:
         values = projection.probabilities(point, lags, spent, beginning.sources, target)
         return beginning.mix(point, values)[..., is_outside].sum(axis=-1, keepdims=True)
 

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from pymc_ms.errors import ModelError
 
 #: Coefficients, and a seed for the random effects of new groups, or None for effects of 0.
-Point: TypeAlias = tuple[NDArray, int | None]
-Evaluator: TypeAlias = Callable[[Point], NDArray]
+Draw: TypeAlias = tuple[NDArray, int | None]
+Function: TypeAlias = Callable[[Draw], NDArray]
 #: Gives a function, with an error of about the second argument around the given points.
-Prepare: TypeAlias = Callable[[Sequence[Point], float], Evaluator]
+Prepare: TypeAlias = Callable[[Sequence[Draw], float], Function]
 
 
 class Estimand(NamedTuple):
@@ -46,7 +46,7 @@ class Estimand(NamedTuple):
     ) -> "Estimand":
         """A function of this one."""
 
-        def prepare(points: Sequence[Point], accuracy: float) -> Evaluator:
+        def prepare(points: Sequence[Draw], accuracy: float) -> Function:
             inner = self.prepare(points, accuracy)
             return lambda point: function(inner(point))
 

@@ -19,7 +19,7 @@ from pymc_ms.design._study import Study
 from pymc_ms.errors import FitWarning
 from pymc_ms.kernels._packing import Packed
 from pymc_ms.likelihood._invented import History, InventedHistories, joined
-from pymc_ms.prediction._estimand import Evaluator, Point
+from pymc_ms.prediction._estimand import Draw, Function
 from pymc_ms.prediction._growth import Growth
 
 _STEPS = (2, 4, 8, 16, 32, 64, 128)
@@ -58,10 +58,10 @@ class AdvancingForecast:
         self._has_periods = any(row >= 0 for history in invented for row in history.rows)
 
     def prepare(
-        self, finish: Callable[[NDArray], NDArray], points: Sequence[Point], accuracy: float
-    ) -> Evaluator:
+        self, finish: Callable[[NDArray], NDArray], points: Sequence[Draw], accuracy: float
+    ) -> Function:
         """As `Estimand.prepare`. ``finish`` gives probabilities from the histories' logs."""
-        functions: list[Evaluator] = []
+        functions: list[Function] = []
         values = []
         for steps in _STEPS:
             functions.append(self._with_steps(steps, finish, points, accuracy))
@@ -83,9 +83,9 @@ class AdvancingForecast:
         self,
         steps: int,
         finish: Callable[[NDArray], NDArray],
-        points: Sequence[Point],
+        points: Sequence[Draw],
         accuracy: float,
-    ) -> Evaluator:
+    ) -> Function:
         designs = [self._study.design] * self._has_periods
         first = sum(len(design.covariates.subject) for design in designs)
         # Every unit has a row, in order, so that a new group gets one effect in both designs.
@@ -125,7 +125,7 @@ class AdvancingForecast:
             begin = time
 
 
-def _stacked(designs: list[Design], point: Point) -> NDArray:
+def _stacked(designs: list[Design], point: Draw) -> NDArray:
     return np.vstack([design.parameters_with_new_groups(*point) for design in designs])
 
 
@@ -134,7 +134,7 @@ def _evaluate(
     rule: Packed | None,
     designs: list[Design],
     finish: Callable[[NDArray], NDArray],
-    point: Point,
+    point: Draw,
 ) -> NDArray:
     return finish(forecast(_stacked(designs, point), rule))
 
@@ -143,5 +143,5 @@ def _extrapolate(coarse: NDArray, fine: NDArray) -> NDArray:
     return np.clip(fine + (fine - coarse) / 3, 0.0, 1.0)
 
 
-def _extrapolated(coarse: Evaluator, fine: Evaluator, point: Point) -> NDArray:
+def _extrapolated(coarse: Function, fine: Function, point: Draw) -> NDArray:
     return _extrapolate(coarse(point), fine(point))

@@ -17,7 +17,7 @@ from pymc_ms.graph import States
 from pymc_ms.prediction._beginning import Beginning
 from pymc_ms.prediction._closed_forms import product
 from pymc_ms.prediction._curves import avoidance_curves, state_curves
-from pymc_ms.prediction._estimand import Evaluator, Point, Prepare
+from pymc_ms.prediction._estimand import Draw, Function, Prepare
 
 _SIZES = (5, 8, 12, 18, 28)
 _RATIO, _MOST_STEPS = 4.0, 16
@@ -30,14 +30,14 @@ def integrate_curves(beginning: Beginning, discount: float, target: States) -> P
     study, horizons, graph = beginning.study, beginning.lags, beginning.study.graph
     is_final = np.isin(sorted(graph.states), list(graph.absorbing))
 
-    def curves(lags: NDArray, points: Sequence[Point], accuracy: float) -> Evaluator:
+    def curves(lags: NDArray, points: Sequence[Draw], accuracy: float) -> Function:
         own = beginning._replace(lags=np.broadcast_to(lags, (len(horizons), lags.shape[-1])))
         return (avoidance_curves(own, target) if target else state_curves(own))(points, accuracy)
 
-    def scan(points: Sequence[Point]) -> tuple[float, float, Evaluator]:
+    def scan(points: Sequence[Draw]) -> tuple[float, float, Function]:
         """Lags before which little has happened, and after which nothing does; and the states."""
 
-        def states_at(lag: float, accuracy: float) -> Evaluator:
+        def states_at(lag: float, accuracy: float) -> Function:
             own = beginning._replace(lags=np.full((len(horizons), 1), lag))
             return state_curves(own)(points, accuracy)
 
@@ -57,7 +57,7 @@ def integrate_curves(beginning: Beginning, discount: float, target: States) -> P
             far = min(far * _RATIO, horizons.max())
         return near, far, last
 
-    def with_rule(edges: NDArray, size: int, points: Sequence[Point], accuracy: float) -> Evaluator:
+    def with_rule(edges: NDArray, size: int, points: Sequence[Draw], accuracy: float) -> Function:
         roots, weights = leggauss(size)
         lengths, is_first = np.diff(edges)[..., None], edges[:, :-1, None] == 0
         x = np.where(is_first, ((1 + roots) / 2) ** 2, (1 + roots) / 2)  # it may start as a root
@@ -72,7 +72,7 @@ def integrate_curves(beginning: Beginning, discount: float, target: States) -> P
     def report() -> None:
         warn("An integral over time missed its error. Try a nearer horizon.", FitWarning)
 
-    def prepare(points: Sequence[Point], accuracy: float) -> Evaluator:
+    def prepare(points: Sequence[Draw], accuracy: float) -> Function:
         near, far, last = scan(points)
         edges, before = _edges(beginning, near, far), None
         for size in _SIZES:
@@ -90,7 +90,7 @@ def integrate_curves(beginning: Beginning, discount: float, target: States) -> P
         )
         at_end = curves(np.array([far]), points, accuracy) if target else last
 
-        def evaluate(point: Point) -> NDArray:
+        def evaluate(point: Draw) -> NDArray:
             """After `far`, only what is absorbed adds time, unless the rest never settled."""
             moving = last(point)[..., ~is_final].sum(axis=-1, keepdims=True)
             if (product(moving, np.minimum(rest, far)) > 1e-6 * far).any():

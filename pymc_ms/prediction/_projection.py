@@ -15,7 +15,7 @@ from pymc_ms.kernels._choice import is_markov
 from pymc_ms.kernels.renewal._solver import Renewal, make_units, reachable
 from pymc_ms.kernels.renewal._work import Settings
 from pymc_ms.prediction._closed_forms import constant_rates, product, without_horizon
-from pymc_ms.prediction._estimand import Point
+from pymc_ms.prediction._estimand import Draw
 from pymc_ms.prediction._population import Population
 
 #: Where hazards change with time, a far horizon is approached in steps: from this many mean
@@ -55,7 +55,7 @@ class Projection:
         self._solvers: dict[bytes, tuple[Renewal, Callable[..., NDArray]]] = {}
         self._lock, self._has_warned = threading.Lock(), False
 
-    def solver(self, point: Point, lags: NDArray) -> tuple[Renewal, NDArray]:
+    def solver(self, point: Draw, lags: NDArray) -> tuple[Renewal, NDArray]:
         """One that covers these lags and 0, and its parameters."""
         growth, size = self._population.growth, len(self.units)
         lags = np.broadcast_to(lags, (size, np.shape(lags)[-1]))
@@ -75,7 +75,7 @@ class Projection:
         solver, parameters = self._solvers[key]
         return solver, parameters(*point)
 
-    def for_whole_stays(self, point: Point, state: int) -> tuple[Renewal, NDArray]:
+    def for_whole_stays(self, point: Draw, state: int) -> tuple[Renewal, NDArray]:
         """A solver that covers a stay from the start, however long."""
         for step in range(_MOST_STEPS):
             reach = np.array([_FIRST_REACH * self._span * _FURTHER**step])
@@ -88,7 +88,7 @@ class Projection:
         return solver, parameters
 
     def probabilities(
-        self, point: Point, lags: NDArray, spent: float, sources: Iterable[int], stopped: States
+        self, point: Draw, lags: NDArray, spent: float, sources: Iterable[int], stopped: States
     ) -> NDArray:
         """By unit, time, first state and state."""
         solver, parameters = self.solver(point, lags)
@@ -105,7 +105,7 @@ class Projection:
         return steps[:, np.argsort(order)]
 
     def times(
-        self, point: Point, lags: NDArray, spent: float, sources: Iterable[int], stopped: States
+        self, point: Draw, lags: NDArray, spent: float, sources: Iterable[int], stopped: States
     ) -> NDArray:
         """By unit, horizon, first state and state: the expected discounted time there."""
         size, states = len(self._graph.labels), (sorted(sources), stopped | self._graph.absorbing)
@@ -118,7 +118,7 @@ class Projection:
         return values
 
     def _directly(
-        self, point: Point, lags: NDArray, spent: float, states: tuple[list[int], States]
+        self, point: Draw, lags: NDArray, spent: float, states: tuple[list[int], States]
     ) -> NDArray:
         solver, parameters = self.solver(point, lags)
         if not self._is_constant:
@@ -131,7 +131,7 @@ class Projection:
         return constant_rates(rates, lags, self._settings.discount)
 
     def _for_ever(
-        self, point: Point, lags: NDArray, spent: float, states: tuple[list[int], States]
+        self, point: Draw, lags: NDArray, spent: float, states: tuple[list[int], States]
     ) -> NDArray:
         solver, parameters = self.solver(point, np.zeros(1))
         fresh, begun = (
@@ -147,7 +147,7 @@ class Projection:
         return without_horizon(self._graph, (len(lags), 1), fresh, begun, self._settings.discount)
 
     def _in_steps(
-        self, point: Point, lags: NDArray, spent: float, states: tuple[list[int], States]
+        self, point: Draw, lags: NDArray, spent: float, states: tuple[list[int], States]
     ) -> NDArray:
         """Go further until the horizon is reached, or what is still moving no longer matters."""
         graph, discount, is_endless = self._graph, self._settings.discount, np.isinf(lags).all()

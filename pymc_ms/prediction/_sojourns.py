@@ -11,7 +11,7 @@ from pymc_ms.errors import ModelError
 from pymc_ms.kernels.renewal._solver import Stay
 from pymc_ms.kernels.sojourns._sojourns import Sojourns
 from pymc_ms.prediction._beginning import averaged
-from pymc_ms.prediction._estimand import Estimand, Evaluator, Point, read_times
+from pymc_ms.prediction._estimand import Draw, Estimand, Function, read_times
 from pymc_ms.prediction._projection import Projection
 from pymc_ms.prediction._request import Request, population_for, read_starts
 
@@ -73,7 +73,7 @@ class Stays:
         self,
         name: str,
         coords: dict[str, Any],
-        evaluate: Callable[[Projection, Point], NDArray],
+        evaluate: Callable[[Projection, Draw], NDArray],
         scale: str = "positive",
         counted_from: str = "",
         *,
@@ -81,18 +81,18 @@ class Stays:
     ) -> Estimand:
         """``evaluate`` gives values by unit."""
 
-        def prepare(points: Sequence[Point], accuracy: float) -> Evaluator:
+        def prepare(points: Sequence[Draw], accuracy: float) -> Function:
             projection = Projection(self._study, self._population, accuracy, survives=survives)
             return lambda point: evaluate(projection, point)
 
         return averaged(name, self._study, self._population, coords, prepare, scale, counted_from)
 
     def _of_averages(
-        self, estimand: Estimand, evaluate: Callable[[Projection, Point], NDArray]
+        self, estimand: Estimand, evaluate: Callable[[Projection, Draw], NDArray]
     ) -> Estimand:
         """For a quantity that is no average itself. ``evaluate`` gives values by profile."""
 
-        def prepare(points: Sequence[Point], accuracy: float) -> Evaluator:
+        def prepare(points: Sequence[Draw], accuracy: float) -> Function:
             projection = Projection(self._study, self._population, accuracy)
             return lambda point: evaluate(projection, point)
 
@@ -110,7 +110,7 @@ class Stays:
                 (entries, np.maximum(times - (starts + entries) * self._is_forward(edge), 0.0))
             )
 
-        def evaluate(projection: Projection, point: Point) -> NDArray:
+        def evaluate(projection: Projection, point: Draw) -> NDArray:
             columns = [column(projection, point, edge, *clocks[edge]) for edge in self._edges]
             return np.stack(columns, axis=-1)
 
@@ -130,7 +130,7 @@ class Stays:
         """By profile, time and transition."""
 
         def column(
-            projection: Projection, point: Point, edge: int, entries: NDArray, durations: NDArray
+            projection: Projection, point: Draw, edge: int, entries: NDArray, durations: NDArray
         ) -> NDArray:
             (state, place), logs = self._place(edge), _logs(durations)
             solver, parameters = projection.solver(point, entries + durations)
@@ -147,7 +147,7 @@ class Stays:
         """By profile, time and transition."""
 
         def column(
-            projection: Projection, point: Point, edge: int, entries: NDArray, durations: NDArray
+            projection: Projection, point: Draw, edge: int, entries: NDArray, durations: NDArray
         ) -> NDArray:
             state, place = self._place(edge)
             if self._tables is not None and not self._branches(edge):
@@ -162,7 +162,7 @@ class Stays:
 
         return self._by_transition("cumulative hazard", times, column, survives=False)
 
-    def _stay(self, projection: Projection, point: Point, state: int, horizon: float) -> Stay:
+    def _stay(self, projection: Projection, point: Draw, state: int, horizon: float) -> Stay:
         """With arrays by unit, on an axis of one."""
         solver, parameters = (
             projection.for_whole_stays(point, state)
@@ -172,7 +172,7 @@ class Stays:
         return solver.stay(parameters, state, projection.units, (0.0, 0.0, horizon))
 
     def _survival(
-        self, projection: Projection, point: Point, state: int
+        self, projection: Projection, point: Draw, state: int
     ) -> Callable[[NDArray], NDArray]:
         """Gives the probability of staying, by unit and log duration."""
         if (tables := self._tables) is not None:
@@ -190,7 +190,7 @@ class Stays:
         """By profile, the state that is left and the state that follows."""
         labels = self._graph.labels
 
-        def evaluate(projection: Projection, point: Point) -> NDArray:
+        def evaluate(projection: Projection, point: Draw) -> NDArray:
             values = np.zeros((len(projection.units), len(labels), len(labels)))
             for state in self._transient:
                 exits = self._stay(projection, point, state, horizon).exits[:, 0]
@@ -205,7 +205,7 @@ class Stays:
         times, average = read_times(times, 0), self._population.average
         logs = _logs(times)[None]
 
-        def evaluate(projection: Projection, point: Point) -> NDArray:
+        def evaluate(projection: Projection, point: Draw) -> NDArray:
             values = np.empty((len(self._population.labels), len(times), len(self._hazards)))
             solver, parameters = projection.solver(point, times)
             for state in self._transient:
@@ -227,7 +227,7 @@ class Stays:
         if not ((levels > 0) & (levels < 1)).all():
             raise ModelError(f"quantiles= must lie between 0 and 1; got {quantiles!r}.")
 
-        def evaluate(projection: Projection, point: Point) -> NDArray:
+        def evaluate(projection: Projection, point: Draw) -> NDArray:
             rows = []
             for state in self._transient:
                 mean = self._population.average(

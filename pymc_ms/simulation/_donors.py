@@ -1,7 +1,7 @@
 """The next planned visit, drawn from the real rows that are most like a given one.
 
 Rows are alike if they are in one leaf of a tree on the time, the covariates, the gap before and the
-last state seen. A death hides the gap that was planned, so its fraction goes to the longer gaps of
+last state seen. A death hides the gap that was planned, so its weight goes to the longer gaps of
 the same leaf, as in a Kaplan–Meier curve.
 """
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ms.design.formulas._coding import Learnt, Saved
-from pymc_ms.design.formulas._frozen import Fitted, from_plain, to_plain
+from pymc_ms.design.formulas._frozen import Computed, from_plain, to_plain
 from pymc_ms.errors import ModelError
 from pymc_ms.storage._safety import is_safe, is_safe_tree
 from pymc_ms.storage._specification import formulas_in
@@ -19,7 +19,7 @@ NEEDS_ROWS = (
 def write_learnt(learnt: Mapping[tuple[str, str], Learnt], has_rows: bool) -> dict[Any, Any]:
     """By use and factor. With the rows at hand, transforms and levels are found again."""
     frozen = [value for own in learnt.values() for value in own.frozen.values()]
-    if not has_rows and any(isinstance(value, Fitted) for value in frozen):
+    if not has_rows and any(isinstance(value, Computed) for value in frozen):
         raise ModelError(NEEDS_ROWS)
     return {
         key: {

@@ -1,7 +1,10 @@
 """The kinds of coefficient, with what priors, searches and reports need to know of each.
 
 Every block of coefficients has a *role*, such as "shape" or "ratio". `KINDS` gives each role's
-traits. Code that treats all coefficients alike reads the traits, and never tests for a role.
+traits.
+
+Beyond those, "shape", "spread", "scale" and "rate" are tied to each other by name: in their
+starting values and centring, and in the restarts and the coordinates of a search.
 """
 
 from typing import NamedTuple

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from pymc_ms._messages import count, listing, show
 from pymc_ms.design.formulas._column_types import ColumnType, as_fitted
 from pymc_ms.design.formulas._expression import Expression, prune
-from pymc_ms.design.formulas._frozen import Fitted, Frozen, Lookup, Rows
+from pymc_ms.design.formulas._frozen import Computed, Frozen, Lookup, Rows
 from pymc_ms.design.formulas._parsing import MOST_COLUMNS
 from pymc_ms.errors import DataError, ModelError
 
@@ -163,7 +163,7 @@ class Coding:
         """Whether a column is coded by its levels, or looked up among its fitted values."""
         return any(_plain_name(text) == name for text in self._levels()) or any(
             (isinstance(frozen, Lookup) and frozen.column == name and not frozen.is_rank)
-            or (isinstance(frozen, Fitted) and name in frozen.inputs)
+            or (isinstance(frozen, Computed) and name in frozen.inputs)
             for own in self._expressions.values()
             for frozen in own.frozen.values()
         )

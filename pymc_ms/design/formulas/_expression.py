@@ -18,7 +18,7 @@ from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS
 
 from pymc_ms._messages import listing, show
-from pymc_ms.design.formulas._frozen import Constant, Fitted, Frozen, Lookup, Rows, agree
+from pymc_ms.design.formulas._frozen import Computed, Constant, Frozen, Lookup, Rows, agree
 from pymc_ms.errors import ModelError
 
 #: The names of frozen values and of transforms' states begin so. No identifier does.
@@ -182,14 +182,16 @@ class Expression:
             return
         inner = [key for key in self.frozen if key not in known]
         is_by_row = self._is_by_row(self._compilable(node, self.frozen, True), rows)
-        if is_by_row and not any(isinstance(self.frozen[key], Fitted) for key in inner):
+        if is_by_row and not any(isinstance(self.frozen[key], Computed) for key in inner):
             return
         frozen: Frozen | None = self._as_lookup(original, whole, rows, columns)
         if frozen is None and not is_by_row:
             subjects = np.zeros(size) if rows.subjects is None else rows.subjects.to_numpy()
             inputs = {name: rows.frame[name].to_numpy() for name in columns}
             when = np.arange(size) if rows.times is None else rows.times
-            frozen = Fitted(subjects, when, inputs, np.asarray(whole), isinstance(whole, pd.Series))
+            frozen = Computed(
+                subjects, when, inputs, np.asarray(whole), isinstance(whole, pd.Series)
+            )
         if frozen is not None:
             self.frozen = {key: value for key, value in self.frozen.items() if key in known}
             self._freeze(source, frozen, columns, times)

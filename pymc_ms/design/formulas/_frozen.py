@@ -1,7 +1,7 @@
 """The values of those parts of a formula that read the fitted rows as a whole.
 
 A summary such as a mean is a `Constant`. A function of one column that the other rows define, such
-as a rank, is a `Lookup`. What depends on the order of the rows, or on several columns, is `Fitted`.
+as a rank, is a `Lookup`. What reads the order of the rows, or several columns, is `Computed`.
 """
 
 from collections.abc import Hashable, Sequence
@@ -71,7 +71,7 @@ class Lookup(NamedTuple):
         return pd.Series(results) if self.is_series else results
 
 
-class Fitted(NamedTuple):
+class Computed(NamedTuple):
     """A result for each covariate period of the fitted subjects, in order of subject and time."""
 
     subjects: NDArray
@@ -96,8 +96,8 @@ class Fitted(NamedTuple):
         )
 
 
-Frozen = Constant | Lookup | Fitted
-_KINDS: dict[str, Any] = {"constant": Constant, "lookup": Lookup, "fitted": Fitted}
+Frozen = Constant | Lookup | Computed
+_KINDS: dict[str, Any] = {"constant": Constant, "lookup": Lookup, "fitted": Computed}
 
 
 def agree(first: Any, second: Any) -> bool:
@@ -113,7 +113,9 @@ def agree(first: Any, second: Any) -> bool:
 
 def to_plain(frozen: Frozen) -> tuple[str, list[Any]]:
     """As lists, tuples and dictionaries, for a file."""
-    return type(frozen).__name__.lower(), [_pack(field) for field in frozen]
+    return next(key for key, kind in _KINDS.items() if isinstance(frozen, kind)), [
+        _pack(field) for field in frozen
+    ]
 
 
 def from_plain(kind: str, fields: Sequence[Any]) -> Frozen:

@@ -64,7 +64,7 @@ EDGE = record(
         "has_series",
     ),
 )
-#: A effect `in_scale` is multiplied by −shape, where the log shape is the family's first slot.
+#: A time effect `in_scale` is multiplied by −shape, where the log shape is the family's first slot.
 TIME_EFFECT = record("slot", "power", "is_calendar", "in_scale")
 SUBJECT = record("first_branch", "n_branches", "first_period", "n_periods")
 #: A subject's likelihood is the sum of its other branches over that of the conditions, if it has

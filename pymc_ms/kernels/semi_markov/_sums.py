@@ -1,6 +1,6 @@
 """Compiled: log-sum-exp of entry densities at quadrature nodes, and its gradient.
 
-Each sum leaves the fraction of every term on the tape. The backward pass needs nothing else, so
+Each sum leaves every term's relative weight on the tape. The backward pass needs nothing else, so
 blocks can be changed in place.
 """
 

@@ -14,7 +14,7 @@ from pymc_ms.errors import ModelError
 from pymc_ms.graph import States
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.prediction._beginning import averaged, read_beginning
-from pymc_ms.prediction._estimand import Estimand, Evaluator, Point, read_number, read_times
+from pymc_ms.prediction._estimand import Draw, Estimand, Function, read_number, read_times
 from pymc_ms.prediction._integrated_curves import integrate_curves
 from pymc_ms.prediction._prediction import Prediction, predicted
 from pymc_ms.prediction._projection import Projection, remembers_events
@@ -65,7 +65,9 @@ def time_in_state(
     array([[6.5, 3.9, inf]])
     """
     request = Request(profiles, start, state, since_start, advance, duration)
-    return predicted(fitted, _time_in_state(fitted.study, horizon, request, discount), draws)
+    return predicted(
+        fitted, time_in_state_estimand(fitted.study, horizon, request, discount), draws
+    )
 
 
 @documented
@@ -112,7 +114,7 @@ def time_until(
     array([7.7, 7. ])
     """
     request = Request(profiles, start, state, since_start, advance, duration)
-    return predicted(fitted, _time_until(fitted.study, states, horizon, request), draws)
+    return predicted(fitted, time_until_estimand(fitted.study, states, horizon, request), draws)
 
 
 def _expected_time(
@@ -125,11 +127,11 @@ def _expected_time(
     beginning = read_beginning(study, request, ends, "horizon")
     others = sorted(study.graph.states - target)
 
-    def by_solver(points: Sequence[Point], accuracy: float) -> Evaluator:
+    def by_solver(points: Sequence[Draw], accuracy: float) -> Function:
         projection = Projection(study, beginning.population, accuracy, discount=discount)
         given = beginning.lags, beginning.spent, beginning.sources, target
 
-        def evaluate(point: Point) -> NDArray:
+        def evaluate(point: Draw) -> NDArray:
             values = beginning.mix(point, projection.times(point, *given))
             return values[..., others].sum(axis=-1, keepdims=True) if target else values
 
@@ -150,13 +152,15 @@ def _expected_time(
     return whole.then(name, coords, lambda values: values[places], "positive")
 
 
-def _time_in_state(study: Study, horizon: Any, request: Request, discount: float) -> Estimand:
+def time_in_state_estimand(
+    study: Study, horizon: Any, request: Request, discount: float
+) -> Estimand:
     """By profile, horizon if there are several, and state."""
     rate = read_number(discount, "discount")
     return _expected_time("time in state", study, horizon, request, rate, frozenset())
 
 
-def _time_until(study: Study, states: Any, horizon: Any, request: Request) -> Estimand:
+def time_until_estimand(study: Study, states: Any, horizon: Any, request: Request) -> Estimand:
     """By profile, and horizon if there are several: the restricted mean time to some states."""
     graph = study.graph
     is_one = isinstance(states, Hashable) and states in graph.labels

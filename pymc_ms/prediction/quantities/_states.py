@@ -13,9 +13,9 @@ from pymc_ms.inference._fitted import Fitted
 from pymc_ms.prediction._beginning import Beginning, averaged, read_beginning
 from pymc_ms.prediction._curves import avoidance_curves, state_curves
 from pymc_ms.prediction._estimand import (
+    Draw,
     Estimand,
-    Evaluator,
-    Point,
+    Function,
     Prepare,
     read_times,
 )
@@ -40,7 +40,8 @@ def occupancy(
     Parameters
     ----------
     times
-        One or more times on the panel's scale, none before the start.
+        One or more times on the panel's scale, none before the start. If the subjects' origins
+        differ, times before them give a warning that says how they were taken.
     $profiles
     $start
     $state
@@ -60,7 +61,7 @@ def occupancy(
     array([[[0.46, 0.23, 0.31]]])
     """
     request = Request(profiles, start, state, since_start, advance)
-    return predicted(fitted, _occupancy(fitted.study, times, request), draws)
+    return predicted(fitted, occupancy_estimand(fitted.study, times, request), draws)
 
 
 @documented
@@ -80,7 +81,8 @@ def survival(
     Parameters
     ----------
     times
-        One or more times on the panel's scale, none before the start.
+        One or more times on the panel's scale, none before the start. If the subjects' origins
+        differ, times before them give a warning that says how they were taken.
     $profiles
     $start
     $state
@@ -100,7 +102,7 @@ def survival(
     array([[0.73, 0.47]])
     """
     request = Request(profiles, start, state, since_start, advance)
-    return predicted(fitted, _survival(fitted.study, times, request), draws)
+    return predicted(fitted, survival_estimand(fitted.study, times, request), draws)
 
 
 @documented
@@ -120,7 +122,8 @@ def first_passage(
     Parameters
     ----------
     times
-        One or more times on the panel's scale, none before the start.
+        One or more times on the panel's scale, none before the start. If the subjects' origins
+        differ, times before them give a warning that says how they were taken.
     $profiles
     $start
     $state
@@ -140,7 +143,7 @@ def first_passage(
     0.49
     """
     request = Request(profiles, start, state, since_start, advance)
-    return predicted(fitted, _first_passage(fitted.study, times, request), draws)
+    return predicted(fitted, first_passage_estimand(fitted.study, times, request), draws)
 
 
 def _by_state(name: str, beginning: Beginning, times: NDArray, by_unit: Prepare) -> Estimand:
@@ -149,7 +152,7 @@ def _by_state(name: str, beginning: Beginning, times: NDArray, by_unit: Prepare)
     return averaged(name, study, beginning.population, coords, by_unit, counted_from=counted_from)
 
 
-def _occupancy(study: Study, times: Any, request: Request) -> Estimand:
+def occupancy_estimand(study: Study, times: Any, request: Request) -> Estimand:
     """By profile, time and state."""
     beginning = read_beginning(study, request, times := read_times(times, -np.inf), "times")
     starts = beginning.population.starts
@@ -158,26 +161,26 @@ def _occupancy(study: Study, times: Any, request: Request) -> Estimand:
     return estimand._replace(start=request.start, state=request.state, offset=offset)
 
 
-def _survival(study: Study, times: Any, request: Request) -> Estimand:
+def survival_estimand(study: Study, times: Any, request: Request) -> Estimand:
     """By profile and time: the probability of not having been absorbed."""
     graph = study.graph
     if not graph.absorbing:
         raise ModelError(
             "No state is absorbing, so survival is always 1. Use occupancy() or first_passage()."
         )
-    whole, alive = _occupancy(study, times, request), sorted(graph.states - graph.absorbing)
+    whole, alive = occupancy_estimand(study, times, request), sorted(graph.states - graph.absorbing)
     coords = {k: whole.coords[k] for k in ("profile", "time")}
     return whole.then(
         "survival", coords, lambda values: values[..., alive].sum(axis=-1), "probability"
     )
 
 
-def _first_passage(study: Study, times: Any, request: Request) -> Estimand:
+def first_passage_estimand(study: Study, times: Any, request: Request) -> Estimand:
     """By profile, time and state: the probability of having been there."""
     beginning = read_beginning(study, request, times := read_times(times, -np.inf), "times")
     curves = [avoidance_curves(beginning, frozenset({s})) for s in sorted(study.graph.states)]
 
-    def prepare(points: Sequence[Point], accuracy: float) -> Evaluator:
+    def prepare(points: Sequence[Draw], accuracy: float) -> Function:
         each = [curve(points, accuracy) for curve in curves]
         return lambda point: np.maximum(1 - np.concatenate([f(point) for f in each], axis=-1), 0)
 

@@ -19,7 +19,7 @@ from pymc_ms.design._study import Study
 from pymc_ms.graph import StateGraph
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.likelihood._invented import History, InventedHistories, joined
-from pymc_ms.prediction._estimand import Estimand, Evaluator, Point, Prepare, read_times
+from pymc_ms.prediction._estimand import Draw, Estimand, Function, Prepare, read_times
 from pymc_ms.prediction._extrapolation import AdvancingForecast, advancing_row
 from pymc_ms.prediction._growth import Growth
 from pymc_ms.prediction._population import columns_read
@@ -138,9 +138,9 @@ def _held(
     study: Study,
     forecast: InventedHistories,
     finish: Callable[[NDArray], NDArray],
-    points: Sequence[Point],
+    points: Sequence[Draw],
     accuracy: float,
-) -> Evaluator:
+) -> Function:
     parameters = study.design.parameters_with_new_groups
     rule = forecast.rule([parameters(*point) for point in points], accuracy)
     return lambda point: finish(forecast(parameters(*point), rule))

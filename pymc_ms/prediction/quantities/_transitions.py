@@ -20,9 +20,9 @@ from pymc_ms.prediction._conditional import (
 )
 from pymc_ms.prediction._curves import kernel_or_solver
 from pymc_ms.prediction._estimand import (
+    Draw,
     Estimand,
-    Evaluator,
-    Point,
+    Function,
     read_number,
     read_times,
 )
@@ -79,10 +79,10 @@ def transition_probability(
     0.58
     """
     request = Request(profiles, start, None, since_start, advance, duration)
-    return predicted(fitted, _transition_probability(fitted.study, times, request), draws)
+    return predicted(fitted, transition_probability_estimand(fitted.study, times, request), draws)
 
 
-def _transition_probability(study: Study, times: Any, request: Request) -> Estimand:
+def transition_probability_estimand(study: Study, times: Any, request: Request) -> Estimand:
     """By profile, time, the state at the start and the state then.
 
     With ``since_start``, the start and the times count from each subject's origin.
@@ -119,12 +119,12 @@ def _transition_probability(study: Study, times: Any, request: Request) -> Estim
             return Past(unit, seen, [start - before[unit], start])
         return starting(here, unit, start, spent + before[unit])
 
-    def by_kernel(points: Sequence[Point], accuracy: float, strict: bool) -> Evaluator:
+    def by_kernel(points: Sequence[Draw], accuracy: float, strict: bool) -> Function:
         pasts = [past(unit, state) for unit in range(len(before)) for state in range(size)]
         inner = ConditionalStates(study, pasts, lags).prepare(population, points, accuracy, strict)
         return lambda point: inner(point).reshape(-1, size, len(times), size).swapaxes(1, 2)
 
-    def by_solver(projection: Projection, point: Point) -> NDArray:
+    def by_solver(projection: Projection, point: Draw) -> NDArray:
         each = np.tile(lags, (len(before), 1))
         return projection.probabilities(point, each, spent, graph.states, frozenset())
 

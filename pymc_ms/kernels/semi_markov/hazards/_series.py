@@ -1,4 +1,4 @@
-"""Compiled: a power of the duration under a log-linear effect, which needs no quadrature.
+"""Compiled: a power of the duration under a log-linear time effect, which needs no quadrature.
 
 With H₀(d) ∝ dᵏ, as for a Weibull or an exponential, and z = slope·d,
 

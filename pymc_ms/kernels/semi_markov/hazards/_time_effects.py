@@ -32,7 +32,7 @@ def _monomial(effect: Any, entry: Lanes, duration: Lanes) -> Lanes:
 
 @inlined
 def _scale_factor(edge: Any, time_effects: NDArray, parameters: NDArray) -> float:
-    """What a effect in the log scale is multiplied by: −shape."""
+    """What a time effect in the log scale is multiplied by: −shape."""
     for effect in time_effects:
         if effect.in_scale:
             return -math.exp(parameters[edge.slot])

@@ -39,7 +39,7 @@ duration
     The time already spent in ``state`` at the start. The default is 0.""",
     "since_start": """\
 since_start
-    Count the times, or the horizon, from each subject's own start, and not on the panel's scale.""",
+    Count times, or the horizon, from each subject's own start, and not on the panel's scale.""",
     "lengths": """\
 since_start
     Changes nothing, since these are lengths of time already.""",
@@ -49,7 +49,7 @@ advance
     default they are those that do so in the data, such as current age. ``{}`` holds all still.""",
     "draws": """\
 draws
-    The most draws to use, equally many from each chain and at least one. None is all.""",
+    The most draws to use: equally many, and at least one, from each chain. None uses all.""",
     "ax": """\
 ax
     The Matplotlib axes to draw on. By default a new figure is made.""",

@@ -179,12 +179,7 @@ class Stays:
             own, entry = self._population.parameters(*point), self._population.starts[0]
             return lambda logs: np.exp(tables.tables(state, own, entry, logs).log_survival)
         solver, parameters = projection.for_whole_stays(point, state)
-
-        def survival(logs: NDArray) -> NDArray:
-            stay = solver.stay(parameters, state, projection.units, (0.0, 0.0, np.exp(logs)))
-            return np.exp(-stay.cumulative_hazard)
-
-        return survival
+        return lambda logs: solver.survival(parameters, state, projection.units, np.exp(logs))
 
     def next_state(self, horizon: float) -> Estimand:
         """By profile, the state that is left and the state that follows."""

@@ -115,6 +115,15 @@ class Renewal:
         out = self._run(self._model, parameters, kernel.STAYS, state, units, lags, blank)[..., 0, :]
         return Stay(out[..., 0], out[..., 1], out[..., 2:] + 0 * np.minimum(out[..., :1], 0))
 
+    def survival(
+        self, parameters: NDArray, state: int, units: NDArray, durations: ArrayLike
+    ) -> NDArray:
+        """The probability of staying for some durations. No error counts where that is nil."""
+        blank = np.zeros((1, 2 + len(self._graph.exits[state])))
+        parameters, lags = self._sojourns.events_at_entry(parameters), (0.0, 0.0, durations)
+        out = self._run(self._model, parameters, kernel.STAYS, state, units, lags, blank, 30.0)
+        return np.exp(-out[..., 0, 0])
+
     def log_hazards(
         self, parameters: NDArray, state: int, units: NDArray, lags: tuple[ArrayLike, ArrayLike]
     ) -> NDArray:
@@ -134,8 +143,12 @@ class Renewal:
         units: NDArray,
         lags: tuple[ArrayLike, ...],
         blank: NDArray,
+        excused_above: float = np.inf,
     ) -> NDArray:
-        """There is a task for each entry of ``units`` and ``lags``, broadcast together."""
+        """There is a task for each entry of ``units`` and ``lags``, broadcast together.
+
+        A task whose first result is ``excused_above`` may miss its error.
+        """
         owners, *columns = np.broadcast_arrays(units, *lags)
         shape, owners = owners.shape, np.array(owners, np.int64).ravel()
         table = np.stack(columns, axis=-1, dtype=float).reshape(-1, len(columns))
@@ -146,7 +159,7 @@ class Renewal:
             kernel.solver()(
                 *inputs, mode, state, (owners[part], table[part]), (out[part], missed[part])
             )
-        if missed.any():
+        if missed[~(out[:, 0, 0] > excused_above)].any():
             self._report()
         return out.reshape(*shape, *blank.shape)
 

@@ -67,17 +67,17 @@ def test_fast_math_is_off_on_one_thread_and_can_still_be_set():
 def test_families_that_register_at_once_each_get_a_place(monkeypatch):
     class Slow:
         def __init__(self, code):
-            self._code = code
+            self.code = code
 
-        def _compile(self, request):
+        def compile(self, request):
             time.sleep(0.02)
-            return 10 * self._code
+            return 10 * self.code
 
     table = np.zeros(20, np.int64)
     for name, value in {"_CUSTOM": table, "_custom_functions": {}, "address_of": int}.items():
         monkeypatch.setattr(_registry, name, value)
     with ThreadPoolExecutor(4) as pool:
-        codes = list(pool.map(_registry.family_code, map(Slow, [101, 102, 103, 101])))
+        codes = list(pool.map(_registry.register, map(Slow, [101, 102, 103, 101])))
     assert codes == [101, 102, 103, 101]
     assert sorted(table.reshape(-1, 2)[:4].tolist()) == [
         [0, 0],

@@ -84,7 +84,7 @@ def test_stacked_areas_are_cumulative_probabilities(given):
 def test_a_band_is_the_quantiles_of_the_draws(fit):
     survival = fit.survival(TIMES, {"x": [0]}, draws=100)
     (area,) = survival.plot(prob=0.8).collections
-    assert_allclose(band(area, TIMES), np.quantile(survival.draws[0, :, 0], [0.1, 0.9], axis=0))
+    assert_allclose(band(area, TIMES), np.quantile(survival.draws[:, :, 0], [0.1, 0.9], (0, 1)))
 
 
 def test_points_stand_beside_their_states(given):

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
@@ -91,7 +92,7 @@ def survival_table(fitted: Fitted, by_first_state: bool, prob: float) -> tuple[p
         frame.insert(0, "first_state", [name] * len(frame))
         if expected is None:
             mean = np.average(alive[own], axis=0, weights=study.weights[own])
-            frames.append(frame.assign(fitted=np.interp(times, lags, mean)))
+            frames.append(frame.assign(fitted=PchipInterpolator(lags, mean)(times)))
         else:
             frames.append(frame.assign(fitted=expected.survival(own, times)))
     description = "the Kaplan–Meier curve since the first row with " + (

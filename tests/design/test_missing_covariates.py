@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pymc_ms as ms
+from pymc_ms.likelihood._objective import LocalObjective
 
 from weibull_paths import ILLNESS_DEATH, illness_death
 
@@ -89,7 +90,10 @@ def test_a_reset_clock_runs_on_through_what_is_dropped(seed, tmp_path):
     model.at(values).save(tmp_path / "fit.nc")
     loaded = ms.load(tmp_path / "fit.nc")._fitted.study
     parts = [loaded.part(some) for some in np.array_split(np.arange(40), 3)]
-    total = sum(p.pointwise(values, p.choose_rule(values).quadrature).sum() for p in parts)
+    total = sum(
+        p.pointwise(values, p.choose_rule(values).quadrature).sum()
+        for p in map(LocalObjective, parts)
+    )
     assert total == pytest.approx(expected, abs=1e-7)
 
 

@@ -113,9 +113,8 @@ def agree(first: Any, second: Any) -> bool:
 
 def to_plain(frozen: Frozen) -> tuple[str, list[Any]]:
     """As lists, tuples and dictionaries, for a file."""
-    return next(key for key, kind in _KINDS.items() if isinstance(frozen, kind)), [
-        _pack(field) for field in frozen
-    ]
+    key = next(key for key, kind in _KINDS.items() if isinstance(frozen, kind))
+    return key, [_pack(field) for field in frozen]
 
 
 def from_plain(kind: str, fields: Sequence[Any]) -> Frozen:

@@ -7,6 +7,7 @@ import pymc_ms.backend._library_settings as _  # noqa: F401  first, since it imp
 
 # isort: split
 from pymc_ms import datasets
+from pymc_ms._borrow import borrow
 from pymc_ms._compare import LikelihoodRatio, compare, likelihood_ratio_test
 from pymc_ms._observe import check_integrals, observe
 from pymc_ms.checks._results import Check, PearsonTest
@@ -30,13 +31,15 @@ from pymc_ms.inference._result import Mode
 from pymc_ms.model import Model
 from pymc_ms.nonparametric._npmle import Npmle, npmle
 from pymc_ms.prediction._prediction import Prediction
-from pymc_ms.priors._elicit import Between, between
+from pymc_ms.priors._elicit import Between, Natural, between, natural
+from pymc_ms.priors.earlier._borrowed import Borrowed
 from pymc_ms.simulation._simulate import simulate
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Between",
+    "Borrowed",
     "Check",
     "Custom",
     "DataError",
@@ -56,6 +59,7 @@ __all__ = [
     "Mode",
     "Model",
     "ModelError",
+    "Natural",
     "Npmle",
     "PSpline",
     "Panel",
@@ -64,11 +68,13 @@ __all__ = [
     "Prediction",
     "Weibull",
     "between",
+    "borrow",
     "check_integrals",
     "compare",
     "datasets",
     "likelihood_ratio_test",
     "load",
+    "natural",
     "npmle",
     "observe",
     "simulate",

@@ -9,6 +9,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_ms._borrow import Prior, with_fits_borrowed
 from pymc_ms._messages import listing, warn
 from pymc_ms._types import Draws
 from pymc_ms.backend._builder import add_observed
@@ -20,7 +21,6 @@ from pymc_ms.design._options import Options
 from pymc_ms.design._specification import Specification, Transitions
 from pymc_ms.design._study import Study
 from pymc_ms.errors import FitWarning, ModelError
-from pymc_ms.fit import Prior
 from pymc_ms.inference.mcmc._pilot import run_pilot
 from pymc_ms.inference.mcmc._sample import CHECK_DRAWS, check_rule
 from pymc_ms.likelihood._objective import LocalObjective
@@ -77,7 +77,7 @@ def observe(
     require_float64()
     specification = Specification.read(transitions, Options(**options))
     objective = LocalObjective(Study(specification, data_of(panel)))
-    given = read_priors(priors, objective.design)
+    given = read_priors(with_fits_borrowed(priors), objective.study)
     return add_observed(name, objective, given, run_pilot(objective, given, True).setup)
 
 

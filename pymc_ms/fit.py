@@ -4,11 +4,10 @@ import inspect
 from collections.abc import Callable, Hashable, Mapping
 from functools import wraps
 from os import PathLike
-from typing import Concatenate, ParamSpec, TypeAlias, TypeVar
+from typing import Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
-from pytensor.tensor import TensorVariable
 
 from pymc_ms._docstrings import documented
 from pymc_ms._types import Draws, Seed, Visits
@@ -18,7 +17,6 @@ from pymc_ms.families._custom import Custom
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.inference._result import Mode
 from pymc_ms.prediction.quantities import _durations, _states, _stays, _subjects, _transitions
-from pymc_ms.priors._elicit import Between
 from pymc_ms.report import _coefficients, _description, _diagnosis, _printing, _prior_influence
 from pymc_ms.simulation._given_visits import on_schedule
 from pymc_ms.simulation._panels import simulate
@@ -132,6 +130,7 @@ class Fit:
     describe = _method(_description.describe)
     diagnose = _method(_diagnosis.diagnose)
     prior_shift = _method(_prior_influence.prior_shift)
+    borrowing = _method(_prior_influence.borrowing)
     sensitivity = _method(_prior_influence.sensitivity)
     plot_prior_posterior = _method(_prior_influence.plot_prior_posterior)
 
@@ -197,10 +196,6 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return _printing.as_html(self._fitted)
-
-
-#: A PreliZ distribution serves too.
-Prior: TypeAlias = TensorVariable | Between | Fit
 
 
 def fitted_of(fit: Fit) -> Fitted:

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike, NDArray
 
 from pymc_ms._arguments import check_count
+from pymc_ms._borrow import Prior, with_fits_borrowed
 from pymc_ms._docstrings import documented
 from pymc_ms._types import Branching, Initial, Misclassification, Seed, Workers
 from pymc_ms.backend._compat import make_idata
@@ -21,7 +22,8 @@ from pymc_ms.design._specification import Specification, Transitions
 from pymc_ms.design._study import Study
 from pymc_ms.design.coefficients._names import read_values
 from pymc_ms.errors import ModelError
-from pymc_ms.fit import Fit, Prior
+from pymc_ms.fit import Fit
+from pymc_ms.inference._borrowing import robust_mode, with_borrowing
 from pymc_ms.inference._draws import to_dataset
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.inference._requirements import require_coefficients
@@ -35,7 +37,7 @@ from pymc_ms.inference.search._optimise import SearchPlan, optimise
 from pymc_ms.likelihood._dask import DaskObjective
 from pymc_ms.likelihood._objective import LocalObjective
 from pymc_ms.plots._diagrams import plot_graph
-from pymc_ms.priors._priors import read_priors
+from pymc_ms.priors._priors import Priors, read_priors
 from pymc_ms.report._description import Text, describe_model, headline
 from pymc_ms.report._latex import to_latex
 
@@ -64,8 +66,9 @@ class Model:
         The data.
     priors
         ``{name: prior}``. ``*`` is the only wildcard, and the most specific key wins. A prior is a
-        ``pm.X.dist(...)``, whose parameters may be random; a PreliZ distribution; `between`; or
-        an earlier `Fit`. The keys ``"median_sojourn[state]"``, ``"survival[time]"`` and
+        ``pm.X.dist(...)``, whose parameters may be random; a PreliZ distribution; `between`;
+        `natural`; or an earlier `Fit`, which `borrow` can discount.
+        The keys ``"median_sojourn[state]"``, ``"survival[time]"`` and
         ``"occupancy[state, time]"`` put a prior on that quantity. Other coefficients get weakly
         informative defaults, which `describe` shows.
     fix
@@ -146,7 +149,7 @@ class Model:
                 f"{given[0]} is a tensor, which belongs to a PyMC model of your own. Call "
                 "ms.observe(name, transitions, panel) inside that model."
             )
-        self._priors = read_priors(priors, self._study.design)
+        self._priors = read_priors(with_fits_borrowed(priors), self._study)
         self._sampler: Sampler | None = None
         #: What evaluates the likelihood, for all but MCMC.
         self._local = LocalObjective(self._study)
@@ -346,7 +349,14 @@ class Model:
                 "The joint mode under a hierarchical prior is no useful estimate. Use sample()."
             )
         plan = SearchPlan(init, starts, seed, executor, progressbar)
-        return self._fit(optimise(self._objective, self._prior_coordinates, plan))
+        if self._priors.joint.robust is not None:
+
+            def under(priors: Priors) -> Result:
+                return optimise(self._objective, prior_coordinates(self._study, priors), plan)
+
+            return self._fit(robust_mode(self._study, self._priors, under))
+        result = optimise(self._objective, self._prior_coordinates, plan)
+        return self._fit(with_borrowing(self._study, self._priors, result))
 
     @documented
     def sample(self, draws: int | None = None, *, executor: Workers = None, **kwargs: Any) -> Fit:
@@ -382,7 +392,8 @@ class Model:
         check_count(draws, "draws")
         arguments = read_arguments(kwargs, executor is not None)
         sampler = self._prepared_sampler(arguments.shown)
-        return self._fit(sampler.sample(draws and int(draws), arguments, executor))
+        result = sampler.sample(draws and int(draws), arguments, executor)
+        return self._fit(with_borrowing(self._study, self._priors, result))
 
     @documented
     def sample_prior(

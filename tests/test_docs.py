@@ -78,6 +78,7 @@ def predictions(page):
 
 
 def priors(page):
+    assert page.later.borrowing()["posterior_weight"].item() > 0.8  # random halves agree
     prior = page.fit.prior_shift()
     assert prior.loc["well->mild.log_hr[ihd]", "prior_mean"] == pytest.approx(0.3, abs=0.03)
     wanted = np.log(2) / ndtri(0.975)

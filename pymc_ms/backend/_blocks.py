@@ -13,12 +13,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
 
 from pymc_ms.design._design import Block
 from pymc_ms.design.coefficients._parameterisation import Parameterisation
-from pymc_ms.priors._priors import GivenPrior
+from pymc_ms.priors._given import GivenPrior
 
 
 def variable_name(block: Block) -> str:
@@ -39,8 +38,8 @@ class BlockPrior(Transform):
     given
         The user's priors, by place in the block. Their random parameters follow in the context.
     joint
-        The places that have a prior from an earlier fit, and a lower triangle W. With the entries
-        of the context from 1 on added, W·values is standard normal.
+        The places that have a prior from an earlier fit, a lower triangle W, and whether it is
+        the centred value of each. With the context from 1 on added, W·values is standard normal.
     ridge
         Masks a log scale's intercept. Its distance from the default prior's mean is divided by exp
         of the context's last entry, which is how far the log shape is from the pilot's. Data fix
@@ -55,12 +54,13 @@ class BlockPrior(Transform):
         block: Block,
         parameterisation: Parameterisation,
         given: Mapping[int, GivenPrior],
-        joint: tuple[NDArray, NDArray],
+        joint: tuple[NDArray, NDArray, NDArray],
         ridge: NDArray,
     ) -> None:
         self._ridge, scaling = 1.0 * ridge, parameterisation.scaling
-        indices, self._given, (self._joint, self._whiten) = block.indices, given, joint
+        indices, self._given, (self._joint, self._whiten, is_centred) = block.indices, given, joint
         self._is_default = ~np.isin(np.arange(len(indices)), [*given, *self._joint])
+        self._is_centred = self._is_default | np.isin(range(len(indices)), self._joint[is_centred])
         self._mean, self._sd = scaling.prior_mean[indices], scaling.prior_sd[indices]
         self._location, self._scale = (
             parameterisation.location[indices],
@@ -119,14 +119,23 @@ class BlockPrior(Transform):
             total += prior.log_slope(self._location[i] + self._scale[i] * value[..., i])
         return total
 
+    def stated(self, value: Any, context: Any) -> Any:
+        """The values that the priors are on: an intercept is centred, unless it has its own."""
+        return self._centre(value, context, 1.0, self._is_centred)
+
+    def centred(self, value: Any, context: Any) -> Any:
+        """The values that the default priors would be on."""
+        return self._centre(value, context, 1.0)
+
     def logp(self, value: Any, context: Any) -> Any:
-        z = (self._centre(value, context, 1.0, self._is_default) - self._mean) / self._sd
+        stated = self.stated(value, context)
+        z = (stated - self._mean) / self._sd
         default = -0.5 * z**2 - np.log(np.sqrt(2 * np.pi) * self._sd)
         total = (default * self._is_default.astype(float)).sum(axis=-1)
         for i, prior in self._bound(context, transformed=False).items():
-            total += pm.logp(prior.dist, value[..., i], warn_rvs=False)
+            total += prior.logp(value[..., i])
         if len(self._joint):
-            z = (value[..., None, self._joint] * self._whiten).sum(axis=-1) + context[
+            z = (stated[..., None, self._joint] * self._whiten).sum(axis=-1) + context[
                 ..., 1 : 1 + len(self._joint)
             ]
             total += (np.log(self._whiten.diagonal() / np.sqrt(2 * np.pi)) - 0.5 * z**2).sum(
@@ -137,11 +146,11 @@ class BlockPrior(Transform):
     def draw(self, context: Any, size: Any) -> Any:
         value = pm.Normal.dist(self._mean, self._sd)
         for i, prior in self._bound(context, transformed=False).items():
-            value = pt.set_subtensor(value[i], change_dist_size(prior.dist, ()))  # a new draw each
+            value = pt.set_subtensor(value[i], prior.draw())
         if len(self._joint):
             z = pm.Normal.dist(-context[1 : 1 + len(self._joint)], shape=len(self._joint))
             value = pt.set_subtensor(value[self._joint], np.linalg.inv(self._whiten) @ z)
-        return self._centre(value, context, -1.0, self._is_default)
+        return self._centre(value, context, -1.0, self._is_centred)
 
     def support_point(self, rv: Any, size: Any, context: Any) -> Any:
         return self.backward(pt.zeros(len(self._mean)), size, context)

@@ -1,5 +1,6 @@
 """Adding every coefficient, with its prior, to a PyMC model."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from pymc_ms.design.coefficients._kinds import SD
 from pymc_ms.design.coefficients._parameterisation import Parameterisation
 from pymc_ms.priors._hyper import Hyperparameters, Standardise
 from pymc_ms.priors._priors import Priors
+from pymc_ms.priors.earlier._borrowed import Source
 
 #: Of the half-normal default prior of a random effect's standard deviation.
 SD_SCALE = 0.5
@@ -49,6 +51,9 @@ class Variables:
         self._hyperparameters = Hyperparameters(prefix, held)
         #: Each free block with its variable, in the order in which they were made.
         self.blocks: list[tuple[Block, Any]] = []
+        #: By block: the values that its priors are on, and its centred values.
+        self._stated: dict[str, Any] = {}
+        self._centred: dict[str, Any] = {}
         self._whiten_joint()
         if not held:
             self._inform_hierarchies()
@@ -71,6 +76,8 @@ class Variables:
             )
             self.blocks.append((group.block, effects))
         self.coefficients = self.joined([v for _, v in self.blocks], len(design.names))
+        if priors.joint.robust is not None:
+            self._add_mixture(priors.joint.robust)
         if priors.quantities:
             draws = draw(self.searched, 2000, 0)
             add_quantities(f"{prefix}quantities", priors.quantities, study, self.searched, draws)
@@ -106,10 +113,10 @@ class Variables:
         usual = next((usual_log_smoothing(s) for s in splines if s.block.edge == block.edge), 4.0)
         return pm.Normal(name, usual, SMOOTHING_SPREAD, dims=dim)
 
-    def _evaluate(self, form: NDArray) -> Any:
-        """An affine form in the searched coefficients that are already made."""
+    def _evaluate(self, form: NDArray, instead: Mapping[str, Any] | None = None) -> Any:
+        """An affine form in the searched coefficients that are already made, or in stand-ins."""
         terms = [
-            (variable * form[block.indices]).sum()
+            ((instead or {}).get(block.name, variable) * form[block.indices]).sum()
             for block, variable in self.blocks
             if block.indices[0] < len(form) - 1 and form[block.indices].any()
         ]
@@ -132,7 +139,7 @@ class Variables:
 
     def _whiten_joint(self) -> None:
         """Write the prior from earlier fits as each coefficient's, given those made before it."""
-        indices, mean, covariance = self._priors.joint
+        indices, mean, covariance, *_ = self._priors.joint
         made = [index for block in self._study.scaling.order for index in block.indices]
         order = np.argsort([made.index(index) for index in indices]).astype(int)
         whiten = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(order, order)]))
@@ -160,13 +167,29 @@ class Variables:
             places = np.flatnonzero(np.isin(block.indices, self._priors.joint.indices))
             forms = self._joint_forms[block.indices[places]]
             intercept, move = self._parameterisation.ridges.get(block.name, (-1, None))
-            joint = places, forms[:, block.indices[places]]
+            centred = self._priors.joint.indices[self._priors.joint.is_centred]
+            joint = places, forms[:, block.indices[places]], np.isin(block.indices[places], centred)
             prior = BlockPrior(
                 block, self._parameterisation, given, joint, block.indices == intercept
             )
-            context += [self._evaluate(form) for form in forms]
+            context += [self._evaluate(form, self._stated) for form in forms]
             for own in given.values():
                 context += self._hyperparameters.resolve(own.dist, own.inputs, own.key)
             context += [] if move is None else [self._evaluate(move)]
         stacked = pt.stack([pt.as_tensor(value).astype("float64") for value in context])
-        return add_prior(name, prior, stacked, dim)
+        variable = add_prior(name, prior, stacked, dim)
+        if spline is None and len(self._priors.joint.indices):
+            self._stated[block.name] = prior.stated(variable, stacked)
+            self._centred[block.name] = prior.centred(variable, stacked)
+        return variable
+
+    def _add_mixture(self, source: Source) -> None:
+        """Turn the normal prior p of a source into (1 − robust)·p + robust·default."""
+        stated, centred = (
+            self.joined([own.get(b.name, v) for b, v in self.blocks], self._study.design.n_searched)
+            for own in (self._stated, self._centred)
+        )
+        indices = source.prior.indices
+        ratio = source.log_ratio(self._study.scaling, stated[indices], centred[indices])
+        terms = np.log1p(-source.robust), np.log(source.robust) - ratio
+        pm.Potential(f"{self._prefix}robust", pt.logaddexp(*terms))

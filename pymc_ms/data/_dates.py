@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Hashable, Sequence
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,14 @@ def unit_of(time_unit: object) -> pd.Timedelta:
     if not isinstance(time_unit, str) or time_unit not in _DAYS:
         raise DataError(f"time_unit= is one of {listing(_DAYS)}, not {time_unit!r}.")
     return pd.Timedelta(days=_DAYS[time_unit])
+
+
+def known_unit(frame: pd.DataFrame, name: Any, time_unit: str, dates: object) -> str | None:
+    """The unit in which a column's times are counted; None for plain numbers under the default."""
+    is_dated = is_moment(name) or (
+        isinstance(name, Hashable) and name in frame and _looks_like_dates(frame[name])
+    )
+    return time_unit if is_dated or dates == "serial" or time_unit != "years" else None
 
 
 def is_moment(value: object) -> bool:

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from pymc_ms._docstrings import documented
 from pymc_ms._messages import listing
 from pymc_ms.data._columns import column, unused_name
-from pymc_ms.data._dates import count_time
+from pymc_ms.data._dates import count_time, known_unit
 from pymc_ms.data._frames import check_frame
 from pymc_ms.data._intervals import Names, complete_stays, read_intervals
 from pymc_ms.data._labels import as_labels
@@ -56,6 +56,7 @@ class Panel:
     time_unit
         For dates and durations: ``"years"`` (of 365.25 days), ``"months"``, ``"weeks"`` or
         ``"days"``. Dates count from ``origin``, a date too, or else from each subject's first row.
+        For plain numbers it only names their unit, for a fit that serves as another's prior.
     dayfirst
         For dates that are text such as 03/04/2020, where the column itself does not show it.
     dates
@@ -252,6 +253,7 @@ class Panel:
         if dates == "serial" and duration is not None:
             raise DataError("dates='serial' is for start= and stop=. Durations are not dates.")
         timed = [start, stop] if duration is None else [duration]
+        unit = known_unit(frame, timed[0], time_unit, dates)
         origin = count_time(frame, timed, origin, subject, time_unit, dayfirst, dates)
         rows = read_intervals(frame, names, exact, missing)
         long = frame.drop(
@@ -262,7 +264,7 @@ class Panel:
         )
         kinds = np.where(rows.watched, "continuous", "visit")
         long = long.assign(**{time: rows.times, state: rows.states, kind: kinds}).infer_objects()
-        return cls(
+        panel = cls(
             long,
             subject,
             time=time,
@@ -272,6 +274,8 @@ class Panel:
             dates=False,
             **options,
         )
+        data_of(panel).time_unit = unit
+        return panel
 
     @classmethod
     def from_events(

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data import _columns as columns
 from pymc_ms.data._columns import changes, unused_name
-from pymc_ms.data._dates import count_time
+from pymc_ms.data._dates import count_time, known_unit
 from pymc_ms.data._event_rows import EventReader, EventRows, count_event_times
 from pymc_ms.data._frames import check_frame
 from pymc_ms.data._incomplete import (
@@ -66,6 +66,8 @@ class PanelData:
             dropping = Dropping(frame, keys, obstype, dayfirst, dates)
             dropping.report(self.exact, covariates)
             frame, obstype = dropping.rest()
+        #: None where the times were plain numbers, of which nothing was said.
+        self.time_unit = known_unit(frame, time, time_unit, dates)
         origin = count_time(frame, [time], origin, subject, time_unit, dayfirst, dates)
         who, subjects = pd.factorize(frame[subject])
         times = columns.numbers(frame, time, "time")
@@ -268,7 +270,7 @@ def rows_of_events(
 ) -> PanelData:
     """From one row per subject, as `Panel.from_events` describes."""
     frame = check_frame(frame)
-    original = frame.columns
+    original, unit = frame.columns, known_unit(frame, origin, dating[0], dating[2])
     events, origin, entry = count_event_times(frame, events, origin, entry, subject, dating)
     added = [name for name in frame.columns if name not in original]
     given = frame.index if subject is None else columns.column(frame, subject, "subject")
@@ -284,4 +286,5 @@ def rows_of_events(
         long.insert(0, subject := who, subjects[rows.subject])
     panel = PanelData(long, subject, time=time, state=state, dates=False, **options)
     panel.set_events(rows)
+    panel.time_unit = unit
     return panel

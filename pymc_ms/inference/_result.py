@@ -58,3 +58,4 @@ class Result(NamedTuple):
     warnings: Sequence[str] = ()
     mixing: pd.DataFrame | None = None
     smoothing_path: pd.DataFrame | None = None
+    borrowing: pd.DataFrame | None = None

@@ -1,4 +1,4 @@
-"""`between`: a prior from a plausible range."""
+"""`between` and `natural`: priors that are stated on the natural scale."""
 
 import math
 from collections.abc import Callable
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorVariable
 from scipy.special import ndtri
 
 from pymc_ms.errors import ModelError
@@ -76,3 +77,36 @@ def between(low: float, high: float, prob: float = 0.95) -> Between:
             f"{low!r}, {high!r} and {prob!r}."
         )
     return Between(float(low), float(high), float(prob))
+
+
+@dataclass(frozen=True, eq=False)
+class Natural:
+    """What `natural` returns. It holds the distribution as ``dist``."""
+
+    dist: Any
+
+
+def natural(dist: TensorVariable) -> Natural:
+    """A prior on the natural scale, in place of the coefficient's own.
+
+    That scale is the one of `between`: a rate, shape, scale or hazard ratio for a ``log_``
+    coefficient; for a ``logit``, the intercept's probability against the reference, or an odds
+    ratio. So a gamma prior on a rate is conjugate.
+
+    Parameters
+    ----------
+    dist
+        A ``pm.X.dist(...)`` or a PreliZ distribution. It must keep within that scale.
+
+    Returns
+    -------
+    Natural
+        A value for the ``priors=`` of a `Model`.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_ms as ms
+    >>> priors = {"well->dead.log_rate[Intercept]": ms.natural(pm.Gamma.dist(3, 10))}
+    """
+    return Natural(dist)

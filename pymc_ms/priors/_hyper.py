@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
@@ -12,6 +13,9 @@ from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.transforms import Transform
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
+
+#: By PyMC model, the variable of each random parent, so that all its observe calls share those.
+_REGISTERED: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
 
 
 def is_random(variable: Any) -> bool:
@@ -68,7 +72,7 @@ class Hyperparameters:
 
     def __init__(self, prefix: str, held: bool) -> None:
         self._prefix, self._held = prefix, held
-        self._known: dict[Any, Any] = {}
+        self._known = {} if held else _REGISTERED.setdefault(pm.modelcontext(None).root, {})
 
     def resolve(self, dist: Any, inputs: Sequence[Any], key: str) -> list[Any]:
         """A distribution's random parameters, in terms of the model's variables."""

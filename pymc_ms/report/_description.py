@@ -55,12 +55,17 @@ def _priors_as_text(study: Study, priors: Priors) -> dict[str, str]:
             text |= dict.fromkeys(block.indices, f"HalfNormal({SD_SCALE})  default")
     for spline in design.splines:
         text |= dict.fromkeys(spline.block.indices, f"random walk of order {spline.order}")
-    for index, mean, variance in zip(
-        *priors.joint[:2], priors.joint.covariance.diagonal(), strict=True
-    ):
-        text[index] = f"Normal({mean:.3g}, {variance**0.5:.3g})  jointly, from an earlier fit"
+    for source in priors.joint.sources:
+        note = f", with weight {source.weight:g}" * (source.weight != 1)
+        note += f"; or the default, with probability {source.robust:g}" * bool(source.robust)
+        indices, means, covariance, is_centred, *_ = source.prior
+        for index, mean, variance in zip(indices, means, covariance.diagonal(), strict=True):
+            whose = ", for the average subject" * (is_centred and index in centred)
+            normal = f"Normal({mean:.3g}, {variance**0.5:.3g})"
+            text[index] = f"{normal}  jointly, from an earlier fit{whose}{note}"
     for index, prior in priors.given.items():
-        text[index] = _show(prior.dist) + f"  hierarchical, by {prior.key!r}" * bool(prior.inputs)
+        text[index] = _show(prior.dist) + "  on the natural scale" * bool(prior.link)
+        text[index] += f"  hierarchical, by {prior.key!r}" * bool(prior.inputs)
     return {design.names[index]: line for index, line in text.items()}
 
 

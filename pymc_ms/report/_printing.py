@@ -40,6 +40,9 @@ def _headline(fitted: Fitted) -> list[str]:
     if len(result.modes) > 1:
         others = ", ".join(f"{mode.loglik:.3f}" for mode in result.modes[1:])
         lines.append(f"other optima, in .modes: log-likelihood {others}")
+    for row in () if result.borrowing is None else result.borrowing.to_dict("records"):
+        chance = f", with posterior weight {row['posterior_weight']:.2f}" * bool(row["robust"])
+        lines.append(f"borrowed for {show(row['key'])}: {row['events']:.0f} events' worth{chance}")
     if study.design.groups:
         lines.append("each group's own effect is in .summary()")
     if _weak(fitted):

@@ -9,6 +9,7 @@ from pymc_ms._docstrings import documented
 from pymc_ms._types import Panels
 from pymc_ms.backend._blocks import variable_name
 from pymc_ms.backend._compat import power_scaling
+from pymc_ms.errors import ModelError
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.inference._result import POSTERIOR
 from pymc_ms.plots import _coefficients as figures
@@ -101,3 +102,30 @@ def plot_prior_posterior(
         fitted.chosen(coefficients, usual)
     ]
     return figures.plot_prior_posterior(fitted.prior_draws, posterior, ax)
+
+
+@documented
+def borrowing(fitted: Fitted) -> pd.DataFrame:
+    """How much a MAP or MCMC fit took from each earlier fit in its priors.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By the prior's ``key``: the ``weight`` and ``robust`` of `borrow`, and these columns.
+
+        - ``posterior_weight``: the probability that the earlier fit applies.
+        - ``events``: its worth, as its events on the transitions concerned times both weights.
+        - ``p_value``: of a test that the data agree with it. NaN for a robust prior under MCMC.
+        - ``conflict``: whether that is below 0.001, or the odds that it applies fell twentyfold.
+
+    Examples
+    --------
+    $example_fit
+    >>> transitions = dict.fromkeys(edges, ms.Exponential("ihd"))
+    >>> later = ms.Model(transitions, panel, priors={"*": ms.borrow(fit, robust=0.2)}).fit_map()
+    >>> later.borrowing()["conflict"].tolist()
+    [False]
+    """
+    if fitted.result.borrowing is None:
+        raise ModelError("This needs fit_map() or sample(), with an earlier fit in priors=.")
+    return fitted.result.borrowing.set_index("key")

@@ -121,7 +121,11 @@ def _write(
         _check_coding(study, result, rows, from_json(to_json(record)))
     tables = {
         name: None if table is None else table.to_dict("list")
-        for name, table in [("mixing", result.mixing), ("path", result.smoothing_path)]
+        for name, table in [
+            ("mixing", result.mixing),
+            ("path", result.smoothing_path),
+            ("borrowing", result.borrowing),
+        ]
     }
     modes = [(mode.loglik, mode.estimates.to_numpy(), mode.starts) for mode in result.modes]
     record["result"] = (
@@ -206,10 +210,11 @@ def load_fit(path: str | PathLike[str], custom: Any) -> Fitted:
             ],
             mixing=saved["mixing"] and pd.DataFrame(saved["mixing"], study.design.names),
             smoothing_path=saved["path"] and pd.DataFrame(saved["path"]),
+            borrowing=saved.get("borrowing") and pd.DataFrame(saved["borrowing"]),
             **{name: saved[key] for key, name in _SCALARS.items()},
         )
         described = record["notes"]["description"], record["notes"]["has_priors"]
-        priors = read_priors(None, study.design)._replace(saved=described)
+        priors = read_priors(None, study)._replace(saved=described)
         return Fitted(LocalObjective(study), priors, result)
     except (DataError, ModelError):
         raise

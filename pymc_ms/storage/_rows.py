@@ -35,6 +35,7 @@ def write_panel(panel: PanelData) -> tuple[xr.Dataset, dict[str, Any]]:
         "columns": notes,
         "options": names | options | panel.columns,
         "events": None,
+        "time_unit": panel.time_unit,
     }
     if (events := panel.events) is not None:
         arrays = arrays.assign(
@@ -47,6 +48,7 @@ def write_panel(panel: PanelData) -> tuple[xr.Dataset, dict[str, Any]]:
 def read_panel(arrays: xr.Dataset, description: Mapping[str, Any]) -> PanelData:
     """The inverse of `write_panel`."""
     panel = PanelData(read_frame(arrays, description["columns"]), **description["options"])
+    panel.time_unit = description.get("time_unit")
     if description["events"] is not None:
         subject = np.repeat(np.arange(len(panel.subjects)), np.diff(panel.bounds))
         (events, terminal) = description["events"]
@@ -98,7 +100,7 @@ def invent_panel(study: Study) -> PanelData:
     frame[names[2]] = [study.graph.labels[study.usual_first_state]] * len(frame)
     exact = [*panel.exact, *(panel.events.terminal if panel.events else ())]
     with silenced(DataWarning):  # they were given for the real panel
-        return PanelData(
+        invented = PanelData(
             frame,
             names[0],
             time=names[1],
@@ -106,3 +108,5 @@ def invent_panel(study: Study) -> PanelData:
             exact=exact,
             state_sets=panel.state_sets,
         )
+    invented.time_unit = panel.time_unit
+    return invented

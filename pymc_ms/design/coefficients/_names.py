@@ -28,6 +28,11 @@ def matching(key: object, names: Sequence[str], option: str) -> list[str]:
     return found
 
 
+def specificity(key: str, name: str) -> float:
+    """Of a key that matches a name: the number of its literal characters."""
+    return math.inf if key == name else len(key.replace("*", ""))
+
+
 def assign(
     given: object, names: Sequence[str], option: str, matches: Mapping[str, list[str]] | None = None
 ) -> dict[str, Any]:
@@ -42,8 +47,7 @@ def assign(
     keys: dict[str, list[tuple[float, str]]] = {}
     for key in given.keys():  # noqa: SIM118 (a Series iterates over its values)
         for name in matching(key, names, option) if matches is None else matches[key]:
-            rank = math.inf if key == name else len(key.replace("*", ""))
-            keys.setdefault(name, []).append((rank, key))
+            keys.setdefault(name, []).append((specificity(key, name), key))
     for name, ranked in keys.items():
         ranked.sort(reverse=True)
         (rank, key), rivals = ranked[0], ranked[1:]

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from numpy.typing import NDArray
 from pytensor.graph.replace import clone_replace, vectorize_graph
 
 from pymc_ms.backend._compat import draw, get_group, interpreted, make_idata
@@ -21,6 +22,20 @@ from pymc_ms.priors._priors import Priors
 
 def sample_prior(study: Study, priors: Priors, size: int, seed: Any) -> Result:
     """Independent draws; or, with a prior on a quantity, thinned draws by NUTS."""
+    if (source := priors.joint.robust) is None:
+        draws = _draws(study, priors, size, seed)
+    else:
+        rng = np.random.default_rng(seed)
+        parts = (
+            _draws(study, priors.component(b), size, int(rng.integers(2**30)))
+            for b in (False, True)
+        )
+        draws = np.where(rng.random((size, 1)) < source.robust, *parts)
+    idata_maker = partial(make_idata, {"prior": to_dataset(study.design, draws)})
+    return Result(PRIOR, draws[0].mean(axis=0), idata_maker, np.ones(draws.shape[-1], bool))
+
+
+def _draws(study: Study, priors: Priors, size: int, seed: Any) -> NDArray:
     parameterisation = prior_coordinates(study, priors).parameterisation
     with pm.Model(model=None) as model:
         variables = Variables(study, priors, parameterisation)
@@ -41,9 +56,7 @@ def sample_prior(study: Study, priors: Priors, size: int, seed: Any) -> Result:
             raise ModelError(
                 "A flat prior has no draws. Give every coefficient a proper one."
             ) from None
-    dataset = to_dataset(study.design, draws)
-    idata_maker = partial(make_idata, {"prior": dataset})
-    return Result(PRIOR, draws[0].mean(axis=0), idata_maker, np.ones(draws.shape[-1], bool))
+    return draws
 
 
 def log_prior(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:

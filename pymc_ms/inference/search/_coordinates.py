@@ -10,7 +10,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pymc.distributions.distribution import support_point
 from pytensor.graph.replace import clone_replace
 from scipy.linalg import block_diag
 
@@ -104,16 +103,20 @@ class _NormalCoordinates(Coordinates):
         mean, sd = np.array(evaluate(moments) if given else [], float).reshape(-1, 2).T
         self._given = np.array([*given, *priors.joint.indices], int)
         self._mean = np.r_[mean, priors.joint.mean]
+        self._is_centred = np.r_[np.zeros(len(given), bool), priors.joint.is_centred]
         self._given_precision = block_diag(np.diag(sd**-2), np.linalg.inv(priors.joint.covariance))
         self._precision[self._given, self._given] = 0.0
 
     def add_prior(self, point: NDArray, gradient: NDArray) -> tuple[float, NDArray]:
         pull, gradient = self._precision @ point, gradient.copy()
         with np.errstate(over="ignore", invalid="ignore"):
-            offset = self.coefficients(point)[self._given] - self._mean
+            _, location, scale, *_ = self.parameterisation
+            both = location + scale * point, self.coefficients(point)
+            offset = np.where(self._is_centred, *(own[self._given] for own in both)) - self._mean
             given_pull = self._given_precision @ offset
-            gradient[self._given] -= given_pull
             log_prior = -float(pull @ point + given_pull @ offset) / 2
+            gradient[self._given] -= given_pull * ~self._is_centred
+            pull[self._given] += given_pull * self._is_centred * scale[self._given]
         return log_prior, super().add_prior(point, gradient)[1] - pull
 
 
@@ -130,7 +133,7 @@ class _PymcCoordinates(Coordinates):
             for index, prior in priors.given.items():
                 if prior.transform is not None and index < size:
                     prior = prior.held()
-                    middle = support_point(prior.dist)
+                    middle = prior.middle()
                     self._inside[index], location = evaluate([middle, prior.to_line(middle)])
                     self.bounded[index] = True
                     self.parameterisation.location[index], self.parameterisation.scale[index] = (
@@ -194,5 +197,7 @@ def prior_coordinates(study: Study, priors: Priors) -> Coordinates:
     normals = (
         isinstance(prior.dist.owner.op, pm.Normal.rv_type) for prior in priors.given.values()
     )
-    is_normal = all(normals) and not (priors.is_hierarchical or priors.quantities)
+    is_normal = all(normals) and not (
+        priors.is_hierarchical or priors.quantities or priors.joint.robust
+    )
     return (_NormalCoordinates if is_normal else _PymcCoordinates)(study, priors)

@@ -69,8 +69,9 @@ class Model:
         ``pm.X.dist(...)``, whose parameters may be random; a PreliZ distribution; `between`;
         `natural`; or an earlier `Fit`, which `borrow` can discount.
         The keys ``"median_sojourn[state]"``, ``"survival[time]"`` and
-        ``"occupancy[state, time]"`` put a prior on that quantity. Other coefficients get weakly
-        informative defaults, which `describe` shows.
+        ``"occupancy[state, time]"`` put a prior on that quantity. The time is a length, or is
+        written ``70 from 60`` on the panel's scale. Other coefficients get weakly informative
+        defaults, which `describe` shows.
     fix
         ``{name: value}``: hold coefficients at these values.
     tie

@@ -8,8 +8,10 @@ tilted to have the true density's slope where the stated priors lie.
 
 import math
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
+import networkx as nx
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -19,12 +21,13 @@ from scipy.special import softmax
 from pymc_ms._messages import show
 from pymc_ms.backend._compat import evaluate
 from pymc_ms.backend._op import SymbolicLikelihood
-from pymc_ms.data._observations import Histories, Observation
+from pymc_ms.data._observations import Observation
 from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
+from pymc_ms.graph import States
 from pymc_ms.likelihood._accuracy import Target, choose_rule
 from pymc_ms.likelihood._evaluator import radius_of
-from pymc_ms.likelihood._invented import InventedHistories
+from pymc_ms.likelihood._invented import History, InventedHistories, between_visits, joined
 from pymc_ms.priors._derived import Quantity
 from pymc_ms.priors._elicit import Between, as_dist
 
@@ -37,6 +40,24 @@ _FARTHEST = 6.0
 _WIDER, _FEWEST = 2.0, 30
 
 
+def _first_states(quantity: Quantity, study: Study) -> dict[States, float]:
+    """As in a prediction's average: by ``initial=``, or else the fitted subjects' own."""
+    histories, initial = study.histories, study.design.process.initial
+    if quantity.time is None or initial:
+        return {quantity.states if quantity.time is None else frozenset(initial): 1.0}
+    weights: dict[States, float] = {}
+    totals = np.bincount(
+        histories.codes[histories.bounds[:-1]], study.weights / study.weights.sum()
+    )
+    for seen, total in zip(histories.observations, totals, strict=False):
+        ways = product(seen.states, quantity.states)
+        if total and any(nx.has_path(study.graph.digraph, *way) for way in ways):
+            weights[seen.states] = weights.get(seen.states, 0.0) + total
+    if not weights:
+        raise ModelError(f"No subject can reach the state of {show(quantity.key)}. Remove it.")
+    return weights
+
+
 def _linked(
     quantity: Quantity, study: Study, row: Any, rows: NDArray, name: str
 ) -> tuple[Any, NDArray]:
@@ -45,16 +66,24 @@ def _linked(
     lengths = (
         exposure.span * np.exp(_LOG_TIMES) if quantity.time is None else np.array([quantity.time])
     )
-    start = quantity.states if quantity.time is None else frozenset({min(graph.initial)})
     unseen = frozenset() if quantity.time is None else graph.states
-    observations = (Observation(start, frozenset()), Observation(quantity.states, unseen))
-    times = exposure.first_time + np.column_stack([0 * lengths, lengths])
-    histories = Histories.invent(observations, [0, 1], times)
-    process = study.design.process._replace(errors={}, initial={}, piecewise=None)
+    process, starts = study.design.process, _first_states(quantity, study)
+    if quantity.time is None:
+        process = process._replace(initial={})
+    histories = joined(
+        History(
+            [Observation(first, frozenset()), Observation(quantity.states, unseen)],
+            [quantity.start, quantity.start + length],
+            [0, 0],
+        )
+        for length in lengths
+        for first in starts
+    )
+    size, log_weights = len(lengths) * len(starts), np.log(list(starts.values()))
     likelihood = InventedHistories(
-        study, histories._replace(rows=histories.subject_of), process=process
+        study, histories, process=between_visits(process._replace(errors={}), quantity.start)
     ).likelihood
-    each = [np.tile(values, (len(lengths), 1)) for values in rows]
+    each = [np.tile(values, (size, 1)) for values in rows]
     middle = np.median(each, axis=0)
     # Far draws could go round a cycle too often to integrate.
     order = np.argsort(np.abs(rows - rows.mean(0)).sum(1))
@@ -62,11 +91,14 @@ def _linked(
     rule = choose_rule(
         likelihood,
         [middle, *spread],
-        Target(1e-5 * len(lengths), np.ones(len(lengths)), radius_of(study)),
+        Target(1e-5 * size, np.ones(size), radius_of(study)),
     ).quadrature
 
     def link(loglik: Any) -> Any:
-        loglik = pt.clip(loglik, *np.array([-1e100, -1e-100]))
+        loglik = pt.maximum(loglik, np.float64(-1e100)) + log_weights
+        if len(starts) > 1:  # there is then one length
+            loglik = pt.logsumexp(loglik, axis=-1, keepdims=True)
+        loglik = pt.minimum(loglik, np.float64(-1e-100))
         linked = pt.log(-(loglik if quantity.falls else pt.log1mexp(pt.maximum(loglik, -200))))
         if quantity.time is not None:
             return linked[..., 0]
@@ -81,7 +113,7 @@ def _linked(
     drawn = np.array([likelihood.evaluate(values, rule, gradient=False).loglik for values in each])
     before = evaluate(link(pt.as_tensor(drawn)))
     return link(
-        symbolic(pt.ones((len(lengths), 1)) * row)
+        symbolic(pt.ones((size, 1)) * row)
     ), before if quantity.time is None else before.clip(-15, 5)
 
 

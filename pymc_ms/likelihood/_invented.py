@@ -94,7 +94,7 @@ class InventedHistories:
         begins = np.diff(histories.rows, prepend=-1) != 0
         begins[starts[:-1]] = True
         self._rows = histories.rows[begins]
-        process = process or _between_visits(study.design.process, histories.times.min())
+        process = process or between_visits(study.design.process, histories.times.min())
         try:
             self.likelihood = make_likelihood(process, histories, np.cumsum(begins) - 1)
         except TooManyLatentTimesError:
@@ -145,7 +145,8 @@ class InventedHistories:
         return loglik
 
 
-def _between_visits(process: Process, earliest: float) -> Process:
+def between_visits(process: Process, earliest: float) -> Process:
+    """The process for histories that have no real visits, and none before ``earliest``."""
     if isinstance(process.piecewise, str):
         return process._replace(piecewise=None)
     if process.piecewise is not None and earliest < process.piecewise[0]:

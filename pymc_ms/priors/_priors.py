@@ -78,7 +78,7 @@ def read_priors(priors: Any, study: Study) -> Priors:
         raise ModelError(
             "Only one earlier fit in priors= can have robust=. Use weight= for others."
         )
-    quantities = [read_quantity(key, _stated(p, key), design) for key, p in on_quantities.items()]
+    quantities = [read_quantity(key, _stated(p, key), study) for key, p in on_quantities.items()]
     return Priors(given, Joint.of([s for s in sources if len(s.prior.indices)]), quantities)
 
 

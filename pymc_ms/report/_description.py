@@ -111,9 +111,12 @@ def describe_model(study: Study, priors: Priors) -> Text:
         lines += [f"  {part.name:<{width}} = {part.offset:.4g}" for part in fixed]
     if priors.quantities:
         lines += ["", "For the average subject"]
-        lines += [
-            f"  {quantity.key:<{width}} ~ {_show(quantity.prior)}" for quantity in priors.quantities
-        ]
+        for quantity in priors.quantities:
+            start, time = quantity.start, quantity.time
+            when = (
+                f"entered at {start:g}" if time is None else f"from {start:g} to {start + time:g}"
+            )
+            lines.append(f"  {quantity.key:<{width}} ~ {_show(quantity.prior)}  {when}")
     return Text("\n".join(lines))
 
 

@@ -150,3 +150,37 @@ def test_the_centre_of_the_default_priors_does_not_depend_on_the_unit_of_time(fa
         survival.append(np.exp(-model.at(centre).cumulative_hazard([3 * unit]).estimate.item()))
     assert survival[0] == pytest.approx(survival[1])
     assert 0.1 < survival[0] < 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_ms.DataWarning")
+@pytest.mark.parametrize("initial", [None, {0: 0.5, 1: 0.5}])
+def test_a_prior_on_survival_has_the_first_states_of_the_prediction(initial):
+    rows = FRAME.assign(state=FRAME["state"].clip(lower=FRAME["subject"] % 2))
+    transitions, priors = (
+        dict.fromkeys(MARKOV, ms.Exponential()),
+        {"survival[5]": ms.between(0.6, 0.85)},
+    )
+    model = ms.Model(transitions, ms.Panel(rows, exact=[2]), initial=initial, priors=priors)
+    limits = model.sample_prior(2000, seed=1).survival(5, draws=None).summary()[["lower", "upper"]]
+    np.testing.assert_allclose(limits, [[0.6, 0.85]], atol=0.02)
+
+
+def on_an_age_scale(key):
+    panel = ms.Panel(frame_of([(60, 0), (68, 1)], [(62, 0), (67, 0)]), exact=[1], origin=60)
+    family = ms.Gompertz(slope=0.1, clock="forward")
+    return ms.Model({(0, 1): family}, panel, priors={key: ms.between(0.6, 0.85)})
+
+
+def test_a_length_that_looks_like_an_age_warns():
+    with pytest.warns(ms.FitWarning, match=r"from 60 to 130 .*'survival\[70 from 60\]'"):
+        on_an_age_scale("survival[70]")
+    assert "from 60 to 65" in on_an_age_scale("survival[5]").describe()
+
+
+@pytest.mark.slow
+def test_a_prior_between_two_ages():
+    fit = on_an_age_scale("survival[75 from 70]").sample_prior(2000, seed=1)
+    rates = np.exp(fit.idata.prior["0->1.log_rate"].values)
+    survival = np.exp(-rates * (np.exp(7.5) - np.exp(7)) / 0.1)
+    np.testing.assert_allclose(np.quantile(survival, [0.025, 0.975]), [0.6, 0.85], atol=0.02)

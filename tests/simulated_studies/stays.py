@@ -52,8 +52,9 @@ def stays(study, rows, random):
             if zero:  # What a forward clock gathers before the start is not a matter of this stay.
                 ask, gained = (lambda x, f=f: np.diff(f(x)) for f in (ask, gained))
             asked = question(f"cumulative_hazard ({clock})", ask, gained, 1)
-            # It counts from time 0, where an age of 0 has no logarithm.
-            yield asked._replace(warns=None) if zero and "age" in study.reads else asked
+            # A forward clock counts from time 0, where an age of 0 has no logarithm.
+            goes_back = start and any(way.clock == "forward" for way in study.transitions)
+            yield asked._replace(warns=None) if goes_back and "age" in study.reads else asked
 
     def next_states(a):
         prediction = call(a, "next_state", horizon=lengths[1])

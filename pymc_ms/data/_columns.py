@@ -156,3 +156,9 @@ def per_subject(values: NDArray, bounds: NDArray, subjects: pd.Index, name: Hash
             "Give the same value on all of a subject's rows."
         )
     return values[first]
+
+
+def column_like(frame: pd.DataFrame, name: Hashable) -> Hashable:
+    """The column of this name, or else the first in another letter case, or else None."""
+    alike = [own for own in frame if str(own).casefold() == str(name).casefold()]
+    return name if name in alike else next(iter(alike), None)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from pymc_ms.graph import StateGraph, States
 
@@ -44,14 +44,10 @@ class Histories(NamedTuple):
     #: The row of the panel behind each position. An origin has its subject's first row.
     rows: NDArray
 
-    @classmethod
-    def invent(
-        cls, observations: Sequence[Observation], codes: ArrayLike, times: NDArray
-    ) -> "Histories":
-        """A subject for each row of ``times``, with ``codes`` for all of them or for each."""
-        bounds, positions = times.shape[1] * np.arange(len(times) + 1), np.arange(times.size)
-        each = np.broadcast_to(codes, times.shape).ravel()
-        return cls(tuple(observations), bounds, times.ravel().astype(float), each, positions)
+    @property
+    def origins(self) -> NDArray:
+        """When each subject's path begins."""
+        return self.times[self.bounds[:-1]]
 
     @property
     def subject_of(self) -> NDArray:

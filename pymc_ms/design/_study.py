@@ -86,7 +86,7 @@ class Study:
         layout.process = layout.process._replace(piecewise=read_piecewise(options.piecewise))
         self.design = Design(layout, covariates, options, panel.subject_column, not is_template)
 
-        starts = self.histories.times[self.histories.bounds[:-1]][self.weights > 0]
+        starts = self.histories.origins[self.weights > 0]
         #: The earliest and the latest time at which a fitted subject's path begins.
         self.origin_range = settled.origin_range or (float(starts.min()), float(starts.max()))
         #: Whether the fitted rows are here; the number of subjects that count, and their weight.

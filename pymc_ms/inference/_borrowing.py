@@ -53,9 +53,8 @@ def _p_value(source: Source, mean: NDArray, covariance: NDArray, least: float) -
     return float(chi2.sf(np.sum(moves**2 / (1 - remaining[tested])), max(tested.sum(), 1)))
 
 
-def _searched_draws(study: Study, result: Result) -> NDArray:
-    draws = to_array(study.design, get_group(result.make_idata(), "posterior"))
-    return evenly(draws, 4000)[:, : study.design.n_searched]
+def _draws_of(study: Study, result: Result) -> NDArray:
+    return to_array(study.design, get_group(result.make_idata(), "posterior"))
 
 
 def with_borrowing(study: Study, priors: Priors, result: Result) -> Result:
@@ -63,7 +62,9 @@ def with_borrowing(study: Study, priors: Priors, result: Result) -> Result:
     if not priors.joint.sources:
         return result
     scaling, rows = study.scaling, []
-    draws = _searched_draws(study, result) if result.method == POSTERIOR else None
+    draws = None
+    if result.method == POSTERIOR:
+        draws = evenly(_draws_of(study, result), 4000)[:, : study.design.n_searched]
     for source in priors.joint.sources:
         if source.robust and draws is not None:
             values = np.array([source.values(scaling, draw) for draw in draws])
@@ -131,9 +132,7 @@ def _log_evidence(coordinates: Coordinates, result: Result) -> float:
 
 
 def _mixed_idata(study: Study, without: Result, borrowing: Result, chance: float) -> Any:
-    parts = [
-        to_array(study.design, get_group(p.make_idata(), "posterior")) for p in (borrowing, without)
-    ]
+    parts = [_draws_of(study, part) for part in (borrowing, without)]
     shape = parts[0].shape[:2]
     places = np.random.default_rng(0).permutation(np.prod(shape)).reshape(*shape, 1)
     draws = np.where(places < chance * places.size, *parts)

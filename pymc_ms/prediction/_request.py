@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from pymc_ms._messages import count, listing, show, suggestion, warn
+from pymc_ms.data._columns import column_like
 from pymc_ms.design._study import Study
 from pymc_ms.errors import DataError, FitWarning, ModelError
 from pymc_ms.prediction._estimand import read_number
@@ -41,7 +42,7 @@ def origins_of(study: Study, request: Request, matter: bool, remedy: str = "star
     """Each fitted subject's origin; or one for all, with a warning if it is a guess."""
     earliest, latest = study.origin_range
     if request.profiles is None and study.has_data:
-        return study.histories.times[study.histories.bounds[:-1]]
+        return study.histories.origins
     if matter and earliest < latest:
         warn(
             f"The subjects' origins range from {earliest:g} to {latest:g}, and a profile has none "
@@ -184,10 +185,10 @@ def _in_profiles(
     """The slopes under the profiles' own names. The time column is filled in, if it is absent."""
     found, time = {}, study.panel.time_column
     for name, slope in slopes.items():
-        alike = [c for c in profiles if str(c).casefold() == str(name).casefold()]
-        if not alike and name == time:
-            profiles[name], alike = start, [name]
-        for own in [name] if name in alike else alike[:1]:
+        own = column_like(profiles, name)
+        if own is None and name == time:
+            profiles[name], own = start, name
+        if own is not None:
             values = pd.to_numeric(profiles[own], errors="coerce").to_numpy(float)
             if not np.isfinite(values).all():
                 raise DataError(

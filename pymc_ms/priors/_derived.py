@@ -54,7 +54,7 @@ def read_quantity(key: str, prior: Any, study: Study) -> Quantity:
             "60]' or 'occupancy[ill, 5]'; or a state that can be left, as in "
             "'median_sojourn[ill]'. The model's parameters must be formulas or numbers."
         )
-    origins = study.histories.times[study.histories.bounds[:-1]]
+    origins = study.histories.origins
     start = float(np.average(origins, weights=study.weights) if given is None else given)
     if start < 0 and any(family.clock == "forward" for family in study.specification.families):
         raise ModelError(f"{show(key)} in priors= starts before 0, where a forward clock starts.")

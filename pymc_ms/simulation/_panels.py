@@ -141,7 +141,7 @@ class _Observer:
         visits.seen[unread] = self.read(paths, visits.only(unread))
 
         # A move is a row of its own if it is watched, or into an exact state.
-        begins = follow_up.begins if panel.delayed_entry else histories.times[histories.bounds[:-1]]
+        begins = follow_up.begins if panel.delayed_entry else histories.origins
         moves = np.flatnonzero(paths.times > begins[paths.subject])
         following = np.searchsorted(
             visits.subject + 1j * visits.times, paths.subject[moves] + 1j * paths.times[moves]

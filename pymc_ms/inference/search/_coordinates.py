@@ -42,28 +42,25 @@ class Coordinates:
             for s in self._splines
             if isinstance(s.log_smoothing, str)
         }
-        self.penalty = self._penalty(self.smoothings)
+        self.penalty = self.spline_penalty()
 
     def smoothed(self, smoothings: Mapping[str, float]) -> Self:
         """A copy with some log smoothings changed."""
         other = copy.copy(self)
         other.smoothings = {**self.smoothings, **smoothings}
-        other.penalty = self._penalty(other.smoothings)
+        other.penalty = other.spline_penalty()
         return other
 
     def log_smoothing(self, given: str | float) -> float:
         """A spline's, from its name or its fixed value."""
         return self.smoothings[given] if isinstance(given, str) else given
 
-    def _penalty(self, smoothings: Mapping[str, float]) -> NDArray:
+    def spline_penalty(self) -> NDArray:
         """P, such that the search subtracts ½·pointᵀ·P·point."""
         penalty = np.zeros((len(self.bounded),) * 2)
         for spline in self._splines:
             own = np.ix_(spline.block.indices, spline.block.indices)
-            given = spline.log_smoothing
-            penalty[own] = (
-                math.exp(smoothings[given] if isinstance(given, str) else given) * spline.penalty
-            )
+            penalty[own] = math.exp(self.log_smoothing(spline.log_smoothing)) * spline.penalty
         return penalty
 
     def coefficients(self, point: NDArray) -> NDArray:

@@ -1,7 +1,6 @@
 """Rows of covariates and times at which an earlier model and a new one are compared."""
 
 import math
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_ms._messages import silenced, warn
+from pymc_ms.data._columns import column_like
 from pymc_ms.data._dates import unit_of
 from pymc_ms.design._covariates import GAP, Covariates
 from pymc_ms.design._design import Design
@@ -67,12 +67,6 @@ def _sample(study: Study, rng: np.random.Generator) -> pd.DataFrame:
     return rows.iloc[np.concatenate(chosen)].reset_index(drop=True)
 
 
-def _column(frame: pd.DataFrame, name: Hashable) -> Hashable:
-    """Formulas find columns whatever their letter case."""
-    alike = [own for own in frame if str(own).casefold() == str(name).casefold()]
-    return name if name in alike else next(iter(alike), None)
-
-
 def _on(design: Design, frame: pd.DataFrame) -> Design:
     with silenced(DataWarning):
         return design.on(Covariates.of_profiles(frame, (GAP, READING, START)))
@@ -91,7 +85,7 @@ def make_probes(earlier: Study, study: Study, ratio: float) -> tuple[Probes, Pro
     old, known = pd.DataFrame(index=new.index), np.ones(len(new), bool)
     groups = {group.column for group in earlier.design.groups}
     for name in read.rows:
-        own = _column(new, name)
+        own = column_like(new, name)
         if name == earlier.panel.time_column:
             old[name] = new[study.panel.time_column] / ratio
         elif own is None or name in groups or new[own].hasnans:
@@ -101,7 +95,7 @@ def make_probes(earlier: Study, study: Study, ratio: float) -> tuple[Probes, Pro
             if read.is_categorical(name):
                 known &= new[own].isin(read.values_read(name)).to_numpy()
     for name in study.design.covariates.rows if earlier.has_data else ():
-        own = _column(earlier.panel.rows, name)
+        own = column_like(earlier.panel.rows, name)
         if own is not None and own not in read.rows and earlier.panel.rows[own].nunique() == 1:
             holding = new[name][new[name].isin(earlier.panel.rows[own].dropna())]
             if len(holding):

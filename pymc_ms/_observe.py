@@ -24,6 +24,7 @@ from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.inference.mcmc._pilot import run_pilot
 from pymc_ms.inference.mcmc._sample import CHECK_DRAWS, check_rule
 from pymc_ms.likelihood._objective import LocalObjective
+from pymc_ms.prediction._stated import with_quantities
 from pymc_ms.priors._priors import read_priors
 
 
@@ -77,7 +78,8 @@ def observe(
     require_float64()
     specification = Specification.read(transitions, Options(**options))
     objective = LocalObjective(Study(specification, data_of(panel)))
-    given = read_priors(with_fits_borrowed(priors), objective.study)
+    stated = read_priors(with_fits_borrowed(priors), objective.study)
+    given = with_quantities(objective.study, stated)
     return add_observed(name, objective, given, run_pilot(objective, given, True).setup)
 
 

@@ -17,7 +17,14 @@ from pymc_ms.families._custom import Custom
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.inference._result import Mode
 from pymc_ms.prediction.quantities import _durations, _states, _stays, _subjects, _transitions
-from pymc_ms.report import _coefficients, _description, _diagnosis, _printing, _prior_influence
+from pymc_ms.report import (
+    _coefficients,
+    _description,
+    _diagnosis,
+    _printing,
+    _prior_influence,
+    _prior_predictive,
+)
 from pymc_ms.simulation._given_visits import on_schedule
 from pymc_ms.simulation._panels import simulate
 from pymc_ms.storage import _fits
@@ -133,6 +140,7 @@ class Fit:
     borrowing = _method(_prior_influence.borrowing)
     sensitivity = _method(_prior_influence.sensitivity)
     plot_prior_posterior = _method(_prior_influence.plot_prior_posterior)
+    plot_prior_predictive = _method(_prior_predictive.plot_prior_predictive)
 
     # Predictions
     occupancy = _method(_states.occupancy)

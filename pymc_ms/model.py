@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from pymc_ms._arguments import check_count
 from pymc_ms._borrow import Prior, with_fits_borrowed
 from pymc_ms._docstrings import documented
+from pymc_ms._messages import warn
 from pymc_ms._types import Branching, Initial, Misclassification, Seed, Workers
 from pymc_ms.backend._compat import make_idata
 from pymc_ms.backend._library_settings import require_float64
@@ -21,22 +22,23 @@ from pymc_ms.design._options import Options
 from pymc_ms.design._specification import Specification, Transitions
 from pymc_ms.design._study import Study
 from pymc_ms.design.coefficients._names import read_values
-from pymc_ms.errors import ModelError
+from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.fit import Fit
 from pymc_ms.inference._borrowing import robust_mode, with_borrowing
 from pymc_ms.inference._draws import to_dataset
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.inference._requirements import require_coefficients
-from pymc_ms.inference._result import GIVEN, Result
+from pymc_ms.inference._result import GIVEN, ML, Result
 from pymc_ms.inference.mcmc._arguments import read_arguments
 from pymc_ms.inference.mcmc._pilot import run_pilot
-from pymc_ms.inference.mcmc._prior_draws import sample_prior
 from pymc_ms.inference.mcmc._sample import Sampler
+from pymc_ms.inference.prior._sample import sample_prior
 from pymc_ms.inference.search._coordinates import Coordinates, prior_coordinates
 from pymc_ms.inference.search._optimise import SearchPlan, optimise
 from pymc_ms.likelihood._dask import DaskObjective
 from pymc_ms.likelihood._objective import LocalObjective
 from pymc_ms.plots._diagrams import plot_graph
+from pymc_ms.prediction._stated import with_quantities
 from pymc_ms.priors._priors import Priors, read_priors
 from pymc_ms.report._description import Text, describe_model, headline
 from pymc_ms.report._latex import to_latex
@@ -150,7 +152,8 @@ class Model:
                 f"{given[0]} is a tensor, which belongs to a PyMC model of your own. Call "
                 "ms.observe(name, transitions, panel) inside that model."
             )
-        self._priors = read_priors(with_fits_borrowed(priors), self._study)
+        stated = read_priors(with_fits_borrowed(priors), self._study)
+        self._priors = with_quantities(self._study, stated)
         self._sampler: Sampler | None = None
         #: What evaluates the likelihood, for all but MCMC.
         self._local = LocalObjective(self._study)
@@ -465,6 +468,10 @@ class Model:
         return local | {"_priors": self._priors, "_sampler": None}
 
     def _fit(self, result: Result) -> Fit:
+        if result.method not in (ML, GIVEN):
+            for message in self._priors.warnings:
+                warn(message, FitWarning)
+            result = result._replace(warnings=[*result.warnings, *self._priors.warnings])
         return Fit(Fitted(self._local, self._priors, result))
 
     def _read(self, values: Values) -> NDArray:

@@ -81,7 +81,7 @@ def add_observed(name: str, objective: LocalObjective, priors: Priors, setup: Se
     variables = Variables(
         study, priors, setup.parameterisation, prefix=prefix, stand_ins=setup.estimates
     )
-    parameters = symbolic_parameters(name, study, variables)
+    parameters = symbolic_parameters(name, study, variables.searched, variables.coefficients)
     dim = f"{name}_{SUBJECT_DIM}" if SUBJECT_DIM in model.coords else SUBJECT_DIM
     model.add_coord(dim, subject_labels(study.panel.subjects))
     return add_panel(name, Observed(name, objective, setup.rule), parameters, dim)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pymc.logprob.transforms import Transform
 from scipy.linalg import eigh
 
-from pymc_ms.design._design import Spline
+from pymc_ms.design._design import Block, Design, Spline
 from pymc_ms.design.coefficients._parameterisation import Parameterisation
 
 #: Prior standard deviations of what the penalty leaves free: the mean log hazard, and the root
@@ -27,6 +27,17 @@ SMOOTHING_SPREAD = 2.5
 def usual_log_smoothing(spline: Spline) -> float:
     """The centre of the default prior: a curve may bend about as much whatever its knots."""
     return 4.0 + (2 * spline.order - 1) * math.log((len(spline.block.terms) - 3) / 7)
+
+
+def centre_of_smoothing(design: Design, block: Block) -> float:
+    """The same, from the block of a log smoothing."""
+    return next((usual_log_smoothing(s) for s in design.splines if s.block.edge == block.edge), 4.0)
+
+
+def prior_axes(spline: Spline) -> tuple[NDArray, NDArray]:
+    """Columns along which the prior is standard normal at a smoothing of 1; 1 for the penalised."""
+    fractions, basis = eigh(spline.penalty, free_precision(spline) + spline.penalty)
+    return basis, 1.0 * (fractions > 0.5)
 
 
 def free_precision(spline: Spline) -> NDArray:
@@ -48,7 +59,7 @@ class SplinePrior(Transform):
     def __init__(self, spline: Spline, parameterisation: Parameterisation, held: bool) -> None:
         indices = spline.block.indices
         self._penalty = spline.penalty
-        self._free = free_precision(spline)
+        self._free, self._axes = free_precision(spline), prior_axes(spline)
         self._mean = parameterisation.scaling.prior_mean[indices]
         self._held = held
         self._rank = len(indices) - spline.order
@@ -99,9 +110,8 @@ class SplinePrior(Transform):
         return total + 0.5 * (constant - pt.exp(log_smoothing) * (walk**2).sum(axis=-1))
 
     def draw(self, context: Any, size: Any) -> Any:
-        fractions, basis = eigh(self._penalty, self._free + self._penalty)
-        is_penalised = 1.0 * (fractions > 0.5)
-        z = pm.Normal.dist(0, pt.exp(-0.5 * context[1] * is_penalised), shape=len(fractions))
+        basis, is_penalised = self._axes
+        z = pm.Normal.dist(0, pt.exp(-0.5 * context[1] * is_penalised), shape=len(basis))
         return self._mean + basis @ z - context[0]
 
     def support_point(self, rv: Any, size: Any, context: Any) -> Any:

@@ -6,19 +6,28 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_ms.backend._op import as_data
-from pymc_ms.backend._variables import Variables
+from pymc_ms.design._design import Design
 from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
 
 
-def symbolic_parameters(name: str, study: Study, variables: Variables) -> Any:
-    """By period and slot, as `Design.parameters` gives them."""
-    design, subject = study.design, study.design.covariates.subject
-    parameters = _linear_predictors(name, study, variables.searched)
-    for index, (group, codes) in enumerate(zip(design.groups, design.group_codes, strict=True)):
-        effects = next(variable for block, variable in variables.blocks if block is group.block)
-        by_period = effects[as_data(f"{name}_group_{index}", np.maximum(codes, 0))]
+def symbolic_design(name: str, design: Design, searched: Any, coefficients: Any) -> Any:
+    """By period and slot, as `Design.parameters` gives them from all or the searched ones."""
+    selection = design.linear.selection()
+    weights = pt.as_tensor(selection[:, :-1].copy()) @ searched + selection[:, -1]
+    columns = as_data(f"{name}_design", design.linear.columns)
+    parameters = columns @ weights.reshape(design.linear.shape)
+    for index, group in enumerate(design.groups if coefficients is not None else ()):
+        places = group.block.indices[np.maximum(design.group_codes[index], 0)]
+        by_period = coefficients[as_data(f"{name}_group_{index}", places)]
         parameters += by_period[:, None] * np.isin(np.arange(len(design.predictors)), group.slots)
+    return parameters
+
+
+def symbolic_parameters(name: str, study: Study, searched: Any, coefficients: Any) -> Any:
+    """The same for the fitted subjects, with a user's tensors in their slots."""
+    design, subject = study.design, study.design.covariates.subject
+    parameters = symbolic_design(name, design, searched, coefficients)
     for part in design.parts:
         if part.tensor is not None:
             value, is_positive = pt.as_tensor(part.tensor[0]).astype("float64"), part.tensor[1]
@@ -37,10 +46,3 @@ def symbolic_parameters(name: str, study: Study, variables: Variables) -> Any:
                 parameters[:, part.slot], pt.log(value) if is_positive else value
             )
     return parameters
-
-
-def _linear_predictors(name: str, study: Study, coefficients: Any) -> Any:
-    linear = study.design.linear
-    selection = linear.selection()
-    weights = pt.as_tensor(selection[:, :-1].copy()) @ coefficients + selection[:, -1]
-    return as_data(f"{name}_design", linear.columns) @ weights.reshape(linear.shape)

@@ -10,11 +10,16 @@ from numpy.typing import NDArray
 from pymc.distributions.shape_utils import change_dist_size
 
 from pymc_ms.backend._blocks import BlockPrior, term_dim, variable_name
-from pymc_ms.backend._compat import draw, evaluate
+from pymc_ms.backend._compat import evaluate
 from pymc_ms.backend._derived_priors import add_quantities
 from pymc_ms.backend._distributions import add_prior
 from pymc_ms.backend._library_settings import require_float64
-from pymc_ms.backend._spline_prior import SMOOTHING_SPREAD, SplinePrior, usual_log_smoothing
+from pymc_ms.backend._spline_prior import (
+    SMOOTHING_SPREAD,
+    SplinePrior,
+    centre_of_smoothing,
+    usual_log_smoothing,
+)
 from pymc_ms.design._design import Block, Spline
 from pymc_ms.design._study import Study
 from pymc_ms.design.coefficients._kinds import SD
@@ -79,8 +84,8 @@ class Variables:
         if priors.joint.robust is not None:
             self._add_mixture(priors.joint.robust)
         if priors.quantities:
-            draws = draw(self.searched, 2000, 0)
-            add_quantities(f"{prefix}quantities", priors.quantities, study, self.searched, draws)
+            whole = None if held else self.coefficients
+            add_quantities(f"{prefix}quantities", priors.quantities, self.searched, whole)
 
     def joined(self, values: list[Any], size: int) -> Any:
         """One value for each of `blocks`, as a vector of the first ``size`` coefficients."""
@@ -109,8 +114,7 @@ class Variables:
             )
         if block.role == SD:
             return pm.HalfNormal(name, SD_SCALE, dims=dim)
-        splines = self._study.design.splines
-        usual = next((usual_log_smoothing(s) for s in splines if s.block.edge == block.edge), 4.0)
+        usual = centre_of_smoothing(self._study.design, block)
         return pm.Normal(name, usual, SMOOTHING_SPREAD, dims=dim)
 
     def _evaluate(self, form: NDArray, instead: Mapping[str, Any] | None = None) -> Any:

@@ -113,6 +113,19 @@ class Design:
         design.attach(covariates, check=False)
         return design
 
+    def with_new_levels(self) -> "Design":
+        """With a coefficient, after all the others, for the effect of each group that is new."""
+        design = copy.copy(self)
+        design.names, design.groups = list(self.names), []
+        for group, codes in zip(self.groups, self.group_codes, strict=True):
+            new = self.covariates.column(group.column, "", False)[codes < 0].dropna().unique()
+            indices = np.r_[group.block.indices, len(design.names) + np.arange(len(new))]
+            design.names += [f"{group.block.name}[{level}]" for level in new]
+            levels = pd.Index([*group.levels, *new], dtype=object)
+            block = group.block._replace(terms=list(map(str, levels)), indices=indices)
+            design.groups.append(group._replace(block=block, levels=levels))
+        return design.on(self.covariates)
+
     def position(self, name: str) -> int:
         """Where a free coefficient stands."""
         return self.names.index(name)

@@ -15,7 +15,7 @@ from pymc_ms.design.coefficients._names import matching
 from pymc_ms.errors import ModelError
 from pymc_ms.inference._draws import to_array
 from pymc_ms.inference._result import MAP, ML, POSTERIOR, PRIOR, Result
-from pymc_ms.inference.mcmc._prior_draws import sample_prior
+from pymc_ms.inference.prior._sample import sample_prior
 from pymc_ms.likelihood._objective import LocalObjective
 from pymc_ms.priors._priors import Priors
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import warn
 from pymc_ms.data._observations import Histories, Observation, group_patterns, possible_states
+from pymc_ms.design._design import Design
 from pymc_ms.design._study import Study
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.kernels._choice import make_likelihood
@@ -81,19 +82,21 @@ class InventedHistories:
         possible = [
             all(possible_states(study.graph, [observations[c] for c in p])) for p in patterns
         ]
-        self._possible = np.array(possible, bool)[which.astype(int)]
+        #: Masks the histories that the kernel is given.
+        self.possible = np.array(possible, bool)[which.astype(int)]
         self._radius, self._relative = radius_of(study) / 4, relative
-        if not self._possible.any():
+        if not self.possible.any():
             return
         lengths = np.diff(bounds)
         kept, starts = (
-            np.repeat(self._possible, lengths),
-            np.r_[0, np.cumsum(lengths[self._possible])],
+            np.repeat(self.possible, lengths),
+            np.r_[0, np.cumsum(lengths[self.possible])],
         )
         histories = Histories(observations, starts, times[kept], codes[kept], rows[kept])
         begins = np.diff(histories.rows, prepend=-1) != 0
         begins[starts[:-1]] = True
-        self._rows = histories.rows[begins]
+        #: The row of parameters for each of the kernel's periods.
+        self.rows = histories.rows[begins]
         process = process or between_visits(study.design.process, histories.times.min())
         try:
             self.likelihood = make_likelihood(process, histories, np.cumsum(begins) - 1)
@@ -113,13 +116,13 @@ class InventedHistories:
 
         If there is none, that is a warning; or with ``strict``, an `OutOfReachError`.
         """
-        if not self._possible.any():
+        if not self.possible.any():
             return None
-        weights = np.ones(self._possible.sum())
+        weights = np.ones(self.possible.sum())
         options = {"coarse": accuracy >= _COARSE, "absolute": not self._relative}
         target = Target(accuracy * len(weights), weights, self._radius, **options)
         try:
-            choice = choose_rule(self.likelihood, [point[self._rows] for point in points], target)
+            choice = choose_rule(self.likelihood, [point[self.rows] for point in points], target)
         except TooManyMovesError:
             raise OutOfReachError(
                 f"At some values a subject may go round a cycle more than {MOST_ROUNDS} times by "
@@ -137,12 +140,24 @@ class InventedHistories:
         return choice.quadrature
 
     def __call__(self, parameters: NDArray, rule: Packed | None) -> NDArray:
-        loglik = np.full(len(self._possible), -np.inf)
+        loglik = np.full(len(self.possible), -np.inf)
         if rule is not None:
-            loglik[self._possible] = self.likelihood.evaluate(
-                parameters[self._rows], rule, gradient=False
+            loglik[self.possible] = self.likelihood.evaluate(
+                parameters[self.rows], rule, gradient=False
             ).loglik
         return loglik
+
+
+class Forecast(NamedTuple):
+    """Invented histories with their rule, and the design that gives their rows of parameters."""
+
+    histories: InventedHistories
+    rule: Packed | None
+    design: Design
+
+    def log_probabilities(self, coefficients: NDArray) -> NDArray:
+        """By history."""
+        return self.histories(self.design.parameters(coefficients), self.rule)
 
 
 def between_visits(process: Process, earliest: float) -> Process:

@@ -39,7 +39,8 @@ def _groups(estimate: xr.DataArray, dims: list[str]) -> list[dict[str, int]]:
     return groups
 
 
-def _draw_curve(ax: Any, curve: xr.Dataset, steps: bool, **line: Any) -> None:
+def draw_curve(ax: Any, curve: xr.Dataset, steps: bool, **line: Any) -> None:
+    """One line over time, with its band if it has one. It is dotted where it is unreliable."""
     times, values = curve["time"].to_numpy(), curve["estimate"].to_numpy()
     line["drawstyle"] = "steps-post" if steps else "default"
     if "reliable" in curve and not curve["reliable"].all():
@@ -57,7 +58,7 @@ def _draw_beneath(ax: Any, beneath: xr.Dataset, dim: str, labels: Any) -> None:
     if absent := [label for label in labels if label not in beneath[dim].to_numpy().tolist()]:
         raise ModelError(f"npmle= lacks the {dim} {listing(absent)}. Give it the model's graph.")
     for place, label in enumerate(labels):
-        _draw_curve(ax, beneath.sel({dim: label}), True, color=colour(place), linewidth=0.8)
+        draw_curve(ax, beneath.sel({dim: label}), True, color=colour(place), linewidth=0.8)
 
 
 def plot_curves(bands: xr.Dataset, style: Style, ax: Any, beneath: xr.Dataset | None) -> Any:
@@ -97,7 +98,7 @@ def plot_curves(bands: xr.Dataset, style: Style, ax: Any, beneath: xr.Dataset | 
                 "linewidth": 2,
             }
             label = ", ".join(filter(None, [name, title * shared]))
-            _draw_curve(
+            draw_curve(
                 panel,
                 own.isel({coloured: place} if coloured else {}),
                 style.steps,

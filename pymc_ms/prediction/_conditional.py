@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from pymc_ms.data._observations import Observation
 from pymc_ms.design._study import Study
 from pymc_ms.kernels._packing import Packed
-from pymc_ms.likelihood._invented import History, InventedHistories, joined
+from pymc_ms.likelihood._invented import Forecast, History, InventedHistories, joined
 from pymc_ms.prediction._estimand import Draw, Function
-from pymc_ms.prediction._extrapolation import AdvancingForecast, advancing_row
+from pymc_ms.prediction._extrapolation import RICHARDSON, AdvancingForecast, advancing_row
 from pymc_ms.prediction._population import Population
 
 
@@ -70,6 +70,23 @@ class ConditionalProbabilities:
         return partial(
             self._evaluate, population, self._forecast.rule(parameters, accuracy, strict)
         )
+
+    def forecasts(
+        self, population: Population, points: Sequence[Draw], accuracy: float
+    ) -> list[tuple[float, Forecast]]:
+        """Forecasts whose probabilities, times their factors, add up to those of `prepare`.
+
+        The population must have a row of its design for each unit. No start is divided out.
+        """
+        if population.growth is not None:
+            advancing = AdvancingForecast(
+                self._study, self._invented(advancing_row), population.growth, population.starts
+            )
+            pair = zip(RICHARDSON, advancing.pair(np.exp, points, accuracy), strict=True)
+            return [(factor, Forecast(*own[:2], *own.designs)) for factor, own in pair]
+        histories = InventedHistories(self._study, joined(self._invented(int)))
+        rule = histories.rule([population.parameters(*point) for point in points], accuracy)
+        return [(1.0, Forecast(histories, rule, population.design))]
 
     def _invented(self, row_of: Callable[[int], int]) -> list[History]:
         shortest = 1e-12 * self._study.exposure.span

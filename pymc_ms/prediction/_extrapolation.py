@@ -8,6 +8,7 @@ doubled until that stops changing.
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +24,16 @@ from pymc_ms.prediction._estimand import Draw, Function
 from pymc_ms.prediction._growth import Growth
 
 _STEPS = (2, 4, 8, 16, 32, 64, 128)
+#: The weights of the results for n and for 2n steps.
+RICHARDSON = -1 / 3, 4 / 3
+
+
+class Stepped(NamedTuple):
+    """Histories that are cut into steps, their rule, and the designs of their rows, end to end."""
+
+    histories: InventedHistories
+    rule: Packed | None
+    designs: list[Design]
 
 
 def advancing_row(unit: int) -> int:
@@ -61,11 +72,17 @@ class AdvancingForecast:
         self, finish: Callable[[NDArray], NDArray], points: Sequence[Draw], accuracy: float
     ) -> Function:
         """As `Estimand.prepare`. ``finish`` gives probabilities from the histories' logs."""
-        functions: list[Function] = []
-        values = []
+        pair = (partial(_evaluate, own, finish) for own in self.pair(finish, points, accuracy))
+        return partial(_extrapolated, *pair)
+
+    def pair(
+        self, finish: Callable[[NDArray], NDArray], points: Sequence[Draw], accuracy: float
+    ) -> list[Stepped]:
+        """With n and with 2n steps, for an n that is accurate enough once they are extrapolated."""
+        forecasts, values = [], []
         for steps in _STEPS:
-            functions.append(self._with_steps(steps, finish, points, accuracy))
-            values.append(np.array([functions[-1](point) for point in points]))
+            forecasts.append(self._with_steps(steps, points, accuracy))
+            values.append(np.array([_evaluate(forecasts[-1], finish, point) for point in points]))
             if len(values) > 2:
                 change = _extrapolate(*values[-2:]) - _extrapolate(*values[-3:-1])
                 error = np.nan_to_num(np.abs(change)).mean(axis=0).max() / 10
@@ -77,15 +94,9 @@ class AdvancingForecast:
                 "covariates advance very far. Ask for nearer times.",
                 FitWarning,
             )
-        return partial(_extrapolated, functions[-2], functions[-1])
+        return forecasts[-2:]
 
-    def _with_steps(
-        self,
-        steps: int,
-        finish: Callable[[NDArray], NDArray],
-        points: Sequence[Draw],
-        accuracy: float,
-    ) -> Function:
+    def _with_steps(self, steps: int, points: Sequence[Draw], accuracy: float) -> Stepped:
         designs = [self._study.design] * self._has_periods
         first = sum(len(design.covariates.subject) for design in designs)
         # Every unit has a row, in order, so that a new group gets one effect in both designs.
@@ -102,7 +113,7 @@ class AdvancingForecast:
         designs.append(self._growth.design_at(units, moments - self._starts[units]))
         forecast = InventedHistories(self._study, joined(histories), self._relative)
         rule = forecast.rule([_stacked(designs, point) for point in points], accuracy)
-        return partial(_evaluate, forecast, rule, designs, finish)
+        return Stepped(forecast, rule, designs)
 
     def _cut(
         self, history: History, steps: int
@@ -129,18 +140,12 @@ def _stacked(designs: list[Design], point: Draw) -> NDArray:
     return np.vstack([design.parameters_with_new_groups(*point) for design in designs])
 
 
-def _evaluate(
-    forecast: InventedHistories,
-    rule: Packed | None,
-    designs: list[Design],
-    finish: Callable[[NDArray], NDArray],
-    point: Draw,
-) -> NDArray:
-    return finish(forecast(_stacked(designs, point), rule))
+def _evaluate(stepped: Stepped, finish: Callable[[NDArray], NDArray], point: Draw) -> NDArray:
+    return finish(stepped.histories(_stacked(stepped.designs, point), stepped.rule))
 
 
 def _extrapolate(coarse: NDArray, fine: NDArray) -> NDArray:
-    return np.clip(fine + (fine - coarse) / 3, 0.0, 1.0)
+    return np.clip(RICHARDSON[0] * coarse + RICHARDSON[1] * fine, 0.0, 1.0)
 
 
 def _extrapolated(coarse: Function, fine: Function, point: Draw) -> NDArray:

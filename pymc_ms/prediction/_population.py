@@ -1,5 +1,6 @@
 """The covariates that a prediction is for: given profiles, or the fitted subjects on average."""
 
+import copy
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -61,22 +62,33 @@ class Population:
         #: When each unit starts; and how its covariates go on from there, if any advances.
         self.starts: NDArray = everyone[self.examples]
         self.growth: Growth | None = None
-        if slopes and grows_in_a_mixture(study.design):
-            self._periods = np.arange(len(frame))
-            self._design = profile_design(study.design, frame, self.starts)
-        elif slopes:
-            self.growth = Growth(study.design, frame, slopes, study.exposure.span)
-            self._periods = np.arange(len(frame))
-            self._design = self.growth.design_at(self._periods, 0.0 * self._periods)
-        elif profiles is not None:
-            self._periods = np.arange(len(frame))
-            self._design = profile_design(study.design, frame)
+        self._study, self._frame, self._slopes = study, frame, slopes
+        if slopes or profiles is not None:
+            self._design_the_units()
         if profiles is not None:
             self._warn_of_new_groups()
 
+    def only(self, units: NDArray) -> "Population":
+        """Some units of an average, with a row of `design` for each."""
+        other = copy.copy(self)
+        other.starts, other.weights = self.starts[units], self.weights[units]
+        other.examples, other._frame = self.examples[units], self._frame.iloc[units]  # noqa: SLF001
+        other._design_the_units()  # noqa: SLF001
+        return other
+
+    def _design_the_units(self) -> None:
+        design, frame, self._periods = self._study.design, self._frame, np.arange(len(self._frame))
+        if not self._slopes:
+            self.design = profile_design(design, frame)
+        elif grows_in_a_mixture(design):
+            self.design = profile_design(design, frame, self.starts)
+        else:
+            self.growth = Growth(design, frame, self._slopes, self._study.exposure.span)
+            self.design = self.growth.design_at(self._periods, 0.0 * self._periods)
+
     def parameters(self, coefficients: NDArray, seed: int | None = None) -> NDArray:
         """By unit and slot, at the start."""
-        return self._design.parameters_with_new_groups(coefficients, seed)[self._periods]
+        return self.design.parameters_with_new_groups(coefficients, seed)[self._periods]
 
     def average(self, by_unit: NDArray) -> NDArray:
         """By profile, from values by unit."""
@@ -114,12 +126,12 @@ class Population:
         columns = [column for p in design.predictors for column in (p.offset, *p.matrix.T)]
         keys = _codes(frame) if slopes else [c[periods] for c in [*columns, *design.group_codes]]
         self._merge(keys if apart is None else [*keys, apart], self.subjects, study.weights)
-        self._design, self._periods = design, periods[self.examples]
+        self.design, self._periods = design, periods[self.examples]
         self.labels: list[Hashable] = [AVERAGE]
         self.descriptions = [AVERAGE]
         if design.covariates.grows and not slopes:  # the fitted periods have their growth built in
             self._periods = np.arange(len(self.examples))
-            self._design = profile_design(design, frame.iloc[self.examples])
+            self.design = profile_design(design, frame.iloc[self.examples])
         return frame.iloc[self.examples]
 
     def _of_profiles(self, study: Study, frame: pd.DataFrame) -> pd.DataFrame:
@@ -136,8 +148,8 @@ class Population:
         return frame.iloc[self.examples]
 
     def _warn_of_new_groups(self) -> None:
-        for group, codes in zip(self._design.groups, self._design.group_codes, strict=True):
-            unknown = self._design.covariates.column(group.column, "", False)[codes < 0].dropna()
+        for group, codes in zip(self.design.groups, self.design.group_codes, strict=True):
+            unknown = self.design.covariates.column(group.column, "", False)[codes < 0].dropna()
             if len(unknown := unknown[unknown != "new"]):
                 warn(
                     f"{show(group.column)} has no level {listing(unknown.unique())} in the fitted "

@@ -4,16 +4,32 @@ import re
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_ms._messages import show, warn
 from pymc_ms.design._options import state_of
 from pymc_ms.design._study import Study
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.graph import States
+from pymc_ms.likelihood._invented import Forecast
 
 _KEY = re.compile(r"(median_sojourn|survival|occupancy)\[(.*)\]")
 _NUMBER = r"\s*(-?\d*\.?\d+(?:e[+-]?\d+)?)\s*"
 _TIMES = re.compile(f"{_NUMBER}(?:from{_NUMBER})?")
+
+
+class Curve(NamedTuple):
+    """A mean probability at some lengths of time: the sum of each forecast's, times its weights."""
+
+    lengths: NDArray
+    forecasts: list[Forecast]
+    #: For each forecast, by length and history.
+    weights: list[NDArray]
+
+    def at(self, coefficients: NDArray) -> NDArray:
+        """By length."""
+        pairs = zip(self.forecasts, self.weights, strict=True)
+        return np.sum([w @ np.exp(f.log_probabilities(coefficients)) for f, w in pairs], axis=0)
 
 
 class Quantity(NamedTuple):
@@ -24,10 +40,17 @@ class Quantity(NamedTuple):
     states: States
     #: None for a median.
     time: float | None
-    #: On the panel's scale.
-    start: float
+    #: On the panel's scale. None is each subject's own origin.
+    start: float | None
     #: Whether the link is that of a survival probability, and not that of its complement.
     falls: bool = True
+    #: How it is computed. This and the rest are set when the model is prepared.
+    curve: Curve | None = None
+    #: Of the stated prior, on the link scale.
+    centre: float = 0.0
+    spread: float = 1.0
+    #: The coefficients of the polynomial that gives it its stated marginal.
+    tilt: tuple[float, ...] = ()
 
 
 def is_quantity(key: object) -> bool:
@@ -38,7 +61,7 @@ def is_quantity(key: object) -> bool:
 def read_quantity(key: str, prior: Any, study: Study) -> Quantity:
     """Read ``median_sojourn[state]``, ``survival[times]`` or ``occupancy[state, times]``.
 
-    The times are ``70 from 60``, on the panel's scale; or one length from the mean origin.
+    The times are ``70 from 60``, on the panel's scale; or one length from each subject's origin.
     """
     (kind, inside), graph = _KEY.findall(key)[0], study.graph
     label, _, numbers = (inside, "", "1") if kind == "median_sojourn" else inside.rpartition(",")
@@ -54,18 +77,32 @@ def read_quantity(key: str, prior: Any, study: Study) -> Quantity:
             "60]' or 'occupancy[ill, 5]'; or a state that can be left, as in "
             "'median_sojourn[ill]'. The model's parameters must be formulas or numbers."
         )
-    origins = study.histories.origins
-    start = float(np.average(origins, weights=study.weights) if given is None else given)
-    if start < 0 and any(family.clock == "forward" for family in study.specification.families):
+    start = None if given is None else float(given)
+    if (start or 0) < 0 and any(f.clock == "forward" for f in study.specification.families):
         raise ModelError(f"{show(key)} in priors= starts before 0, where a forward clock starts.")
     if kind == "median_sojourn":
-        return Quantity(key, prior, states, None, start)
+        return Quantity(key, prior, states, None, None)
+    quantity = Quantity(key, prior, states, time, start, kind != "occupancy")
     if given is None and time >= study.origin_range[0] > study.exposure.span:
+        usual = float(np.average(study.histories.origins, weights=study.weights))
         warn(
-            f"{show(key)} in priors= is a length of time, so it runs from {start:g} to "
-            f"{start + time:g} on the panel's scale. If {time:g} is a time on that scale, such as "
-            f"an age, write '{key[:-1]} from {start:g}]'. If not, write "
-            f"'{key[:-1].removesuffix(numbers)}{start + time:g} from {start:g}]'.",
+            f"{show(key)} in priors= is a length of time, so it runs {period(quantity, study)} on "
+            f"the panel's scale. If {time:g} is a time on that scale, such as an age, write "
+            f"'{key[:-1]} from {usual:g}]'. If not, write "
+            f"'{key[:-1].removesuffix(numbers)}{usual + time:g} from {usual:g}]'.",
             FitWarning,
         )
-    return Quantity(key, prior, states, time, start, kind != "occupancy")
+    return quantity
+
+
+def period(quantity: Quantity, study: Study) -> str:
+    """Its start and its end, in words."""
+    starts = study.origin_range if quantity.start is None else (quantity.start,) * 2
+
+    def after(length: float) -> str:
+        return "–".join(dict.fromkeys(f"{start + length:g}" for start in starts))
+
+    own = "each subject's origin, " * (starts[0] < starts[1])
+    if quantity.time is None:
+        return f"entered at {own}{after(0)}"
+    return f"from {own}{after(0)}{',' * bool(own)} to {after(quantity.time)}"

@@ -8,7 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import _default_transform
+from pymc.distributions.transforms import Interval, _default_transform
+from pymc.distributions.truncated import TruncatedRV
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor.variable import TensorVariable
 from scipy.special import logit
@@ -22,6 +23,7 @@ from pymc_ms.priors._hyper import Hyperparameters, Standardise, is_random, rando
 
 LOG, LOGIT = "log", "logit"
 _UPPER = {LOG: np.inf, LOGIT: 1.0}
+_FAR = 1e30
 
 
 class GivenPrior(NamedTuple):
@@ -49,9 +51,14 @@ class GivenPrior(NamedTuple):
         natural, log_slope = self._unlinked(value)
         return pm.logp(self.dist, natural, warn_rvs=False) + log_slope
 
-    def draw(self) -> Any:
-        """A new random coefficient."""
-        return self._linked(change_dist_size(self.dist, ()))
+    def draw(self, shape: tuple[int, ...] = ()) -> Any:
+        """New random coefficients."""
+        if _is_truncated(self):  # PyMC 5 has some distribution functions as NaN at infinity
+            base, low, high = _untruncated(self.dist)
+            return self._linked(
+                pm.Truncated.dist(base, max(low, -_FAR), min(high, _FAR), size=shape)
+            )
+        return self._linked(change_dist_size(self.dist, shape))
 
     def middle(self) -> Any:
         """A coefficient well inside the support."""
@@ -175,4 +182,27 @@ def checked(prior: Any, name: str, key: str, is_positive: bool = False) -> Given
         )
     if inputs and isinstance(prior.owner.op, pm.Normal.rv_type):
         transform = Standardise()
-    return GivenPrior(prior, transform, inputs, key)
+    given = GivenPrior(prior, transform, inputs, key)
+    return _with_finite_bounds(given) if _is_truncated(given) else given
+
+
+def _with_finite_bounds(prior: GivenPrior) -> GivenPrior:
+    """PyMC keeps an infinite bound in the graph, whose gradient is then NaN unless it is rewritten.
+
+    Its transform also overlooks the bounds of the distribution that is truncated.
+    """
+    base, low, high = _untruncated(prior.dist)
+    ends = support_of(GivenPrior(base, _default_transform(base.owner.op, base), [], ""))
+    bounds = [end if np.isfinite(end) else None for end in (max(low, ends[0]), min(high, ends[1]))]
+    return prior._replace(transform=Interval(*bounds) if bounds != [None, None] else None)
+
+
+def _is_truncated(prior: GivenPrior) -> bool:
+    return isinstance(prior.dist.owner.op, TruncatedRV) and not prior.inputs
+
+
+def _untruncated(dist: Any) -> tuple[Any, float, float]:
+    """The distribution that is truncated, and the two bounds."""
+    *inputs, low, high = dist.owner.inputs
+    low, high = (float(bound.eval(mode="FAST_COMPILE")) for bound in (low, high))
+    return dist.owner.op.base_rv_op.make_node(*inputs).default_output(), low, high

@@ -28,6 +28,8 @@ class Priors(NamedTuple):
     quantities: list[Quantity]
     #: Of a loaded fit: its description, and whether that has priors which are not above.
     saved: tuple[str, bool] | None = None
+    #: What could not be reached, which every fit under these priors repeats.
+    warnings: tuple[str, ...] = ()
 
     @property
     def is_hierarchical(self) -> bool:
@@ -86,7 +88,10 @@ def _stated(prior: Any, key: str) -> Any:
     """A quantity is on its natural scale already."""
     if isinstance(prior, Between):
         return prior
-    return checked(prior.dist if isinstance(prior, Natural) else prior, key, key).dist
+    given = checked(prior.dist if isinstance(prior, Natural) else prior, key, key)
+    if given.inputs:
+        raise ModelError(f"The prior of {show(key)} has random parameters. Give it numbers.")
+    return given.dist
 
 
 def _matches(key: Any, blocks: Mapping[str, Block], design: Design) -> list[str]:

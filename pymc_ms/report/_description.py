@@ -4,13 +4,14 @@ from pymc.printing import str_for_dist
 
 from pymc_ms._docstrings import documented
 from pymc_ms._messages import count, show
-from pymc_ms.backend._spline_prior import SMOOTHING_SPREAD, usual_log_smoothing
+from pymc_ms.backend._spline_prior import SMOOTHING_SPREAD, centre_of_smoothing
 from pymc_ms.backend._variables import SD_SCALE
 from pymc_ms.design._study import Study
 from pymc_ms.design.coefficients._kinds import SD, SMOOTHING
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.kernels._choice import is_markov
 from pymc_ms.kernels._packing import NONE
+from pymc_ms.priors._derived import period
 from pymc_ms.priors._elicit import Between
 from pymc_ms.priors._priors import Priors
 
@@ -46,10 +47,10 @@ def _priors_as_text(study: Study, priors: Priors) -> dict[str, str]:
         for index, (mean, sd) in enumerate(zip(scaling.prior_mean, scaling.prior_sd, strict=True))
     }
     for block in design.blocks:
-        splines = (usual_log_smoothing(s) for s in design.splines if s.block.edge == block.edge)
         if block.role == SMOOTHING:
+            usual = centre_of_smoothing(design, block)
             text |= dict.fromkeys(
-                block.indices, f"Normal({next(splines, 4):.3g}, {SMOOTHING_SPREAD})  default"
+                block.indices, f"Normal({usual:.3g}, {SMOOTHING_SPREAD})  default"
             )
         elif block.role == SD:
             text |= dict.fromkeys(block.indices, f"HalfNormal({SD_SCALE})  default")
@@ -110,12 +111,9 @@ def describe_model(study: Study, priors: Priors) -> Text:
         )
         lines += [f"  {part.name:<{width}} = {part.offset:.4g}" for part in fixed]
     if priors.quantities:
-        lines += ["", "For the average subject"]
+        lines += ["", "On average over the fitted subjects"]
         for quantity in priors.quantities:
-            start, time = quantity.start, quantity.time
-            when = (
-                f"entered at {start:g}" if time is None else f"from {start:g} to {start + time:g}"
-            )
+            when = period(quantity, study)
             lines.append(f"  {quantity.key:<{width}} ~ {_show(quantity.prior)}  {when}")
     return Text("\n".join(lines))
 

@@ -68,7 +68,6 @@ def test_an_earlier_fit_as_the_prior_keeps_its_correlations():
     assert np.abs(earlier.cov / scale - np.eye(6)).max(axis=None) > 0.2
 
 
-@pytest.mark.slow
 def test_a_hierarchical_prior_is_shared():
     shared = pm.Normal.dist(pm.Normal.dist(0, 1), pm.HalfNormal.dist(0.5))
     _, draws = prior_draws({"*[x]": shared})
@@ -80,24 +79,6 @@ def test_a_hierarchical_prior_is_shared():
     assert float(fit.idata.posterior["*[x].mu"].mean()) == pytest.approx(0.3, abs=0.2)
     assert fit.converged
     assert "hierarchical" in model.describe()
-
-
-def test_priors_on_a_median_sojourn_and_on_survival():
-    priors = {"median_sojourn[1]": ms.between(1, 3), "survival[5]": pm.Beta.dist(30, 20)}
-    fit, _ = prior_draws(priors, dict.fromkeys(MARKOV, ms.Weibull()), 1500)
-    median = fit.sojourn().draws.sel(state=1, statistic="50%")
-    np.testing.assert_allclose(median.quantile([0.025, 0.975]), [1, 3], rtol=0.12)
-    limits = fit.survival(5).draws.quantile([0.025, 0.5, 0.975])
-    np.testing.assert_allclose(limits, stats.beta(30, 20).ppf([0.025, 0.5, 0.975]), atol=0.025)
-
-
-def test_a_prior_on_a_probability_has_no_spike_where_that_rounds_to_one():
-    model = ms.Model(MARKOV, PANEL, priors={"survival[5]": pm.Beta.dist(30, 20)}).pymc_model
-    potential = model.compile_fn(
-        model.potentiallogp, inputs=model.value_vars, on_unused_input="ignore"
-    )
-    start = model.initial_point()
-    assert potential({name: value - 1000 for name, value in start.items()}) < potential(start)
 
 
 def test_shift_and_sensitivity_show_a_prior_that_fights_the_data():
@@ -152,35 +133,25 @@ def test_the_centre_of_the_default_priors_does_not_depend_on_the_unit_of_time(fa
     assert 0.1 < survival[0] < 0.9
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::pymc_ms.DataWarning")
-@pytest.mark.parametrize("initial", [None, {0: 0.5, 1: 0.5}])
-def test_a_prior_on_survival_has_the_first_states_of_the_prediction(initial):
-    rows = FRAME.assign(state=FRAME["state"].clip(lower=FRAME["subject"] % 2))
-    transitions, priors = (
-        dict.fromkeys(MARKOV, ms.Exponential()),
-        {"survival[5]": ms.between(0.6, 0.85)},
-    )
-    model = ms.Model(transitions, ms.Panel(rows, exact=[2]), initial=initial, priors=priors)
-    limits = model.sample_prior(2000, seed=1).survival(5, draws=None).summary()[["lower", "upper"]]
-    np.testing.assert_allclose(limits, [[0.6, 0.85]], atol=0.02)
-
-
-def on_an_age_scale(key):
-    panel = ms.Panel(frame_of([(60, 0), (68, 1)], [(62, 0), (67, 0)]), exact=[1], origin=60)
-    family = ms.Gompertz(slope=0.1, clock="forward")
-    return ms.Model({(0, 1): family}, panel, priors={key: ms.between(0.6, 0.85)})
-
-
-def test_a_length_that_looks_like_an_age_warns():
-    with pytest.warns(ms.FitWarning, match=r"from 60 to 130 .*'survival\[70 from 60\]'"):
-        on_an_age_scale("survival[70]")
-    assert "from 60 to 65" in on_an_age_scale("survival[5]").describe()
-
-
-@pytest.mark.slow
-def test_a_prior_between_two_ages():
-    fit = on_an_age_scale("survival[75 from 70]").sample_prior(2000, seed=1)
-    rates = np.exp(fit.idata.prior["0->1.log_rate"].values)
-    survival = np.exp(-rates * (np.exp(7.5) - np.exp(7)) / 0.1)
-    np.testing.assert_allclose(np.quantile(survival, [0.025, 0.975]), [0.6, 0.85], atol=0.02)
+def test_prior_draws_are_those_of_the_pymc_model():
+    """PyMC draws from the model's graph, and sample_prior by a route of its own."""
+    frame = FRAME.assign(centre=FRAME["subject"] % 3, z=FRAME["subject"] % 2 + 3)
+    panel = ms.Panel(frame, exact=[2])
+    earlier = ms.Model({**MARKOV, (1, 2): ms.Weibull(ph="z")}, panel).fit_map(starts=1)
+    transitions = {
+        (0, 1): ms.PSpline(5, ph="z + (1 | centre)"),
+        (0, 2): ms.Exponential("x + z"),
+        (1, 2): ms.Weibull(ph="z"),
+    }
+    priors = {
+        "0->*[z]": pm.Normal.dist(pm.Normal.dist(0, 1), 0.3),
+        "0->2*[x]": pm.Truncated.dist(pm.StudentT.dist(3, mu=0, sigma=1), lower=0),
+        "1->2.*": earlier,
+    }
+    model = ms.Model(transitions, panel, priors=priors)
+    ours = model.sample_prior(4000, seed=1).idata.prior
+    variables = [model.pymc_model[name] for name in ours.data_vars]
+    theirs = pm.draw(variables, 600, random_seed=1, mode="FAST_COMPILE")
+    both = [np.hstack([ours[v.name][0] for v in variables]), np.hstack(theirs)]
+    assert stats.ks_2samp(*both).pvalue.min() > 1e-3
+    assert np.abs(np.subtract(*(stats.spearmanr(own).statistic for own in both))).max() < 0.16

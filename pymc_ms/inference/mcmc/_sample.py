@@ -28,8 +28,9 @@ from pymc_ms.inference.mcmc._chains import (
     sample_here,
     sample_on,
 )
+from pymc_ms.inference.mcmc._log_prior import log_prior
 from pymc_ms.inference.mcmc._pilot import RULE_FRACTION, Pilot
-from pymc_ms.inference.mcmc._prior_draws import log_prior
+from pymc_ms.likelihood._effects import own_effects
 from pymc_ms.likelihood._objective import LocalObjective
 from pymc_ms.priors._priors import Priors
 
@@ -146,7 +147,14 @@ class Sampler:
     def _add_pointwise(self, idata: Any, draws: NDArray, shown: object) -> None:
         objective, posterior = self._objective, get_group(idata, "posterior")
         values = np.empty((*draws.shape[:2], len(objective.study.weights)))
-        pointwise = partial(objective.pointwise, rule=self.observed.likelihood.rule)
+        rule, frailties = self.observed.likelihood.rule, own_effects(objective)
+
+        def pointwise(draw: NDArray) -> NDArray:
+            """A subject that is left out takes its own frailty along, so that is integrated out."""
+            if frailties is None:
+                return objective.pointwise(draw, rule)
+            return frailties.marginal(draw, rule)[frailties.cluster]
+
         with (
             progress("Log-likelihood by subject", values[..., 0].size, shown) as advance,
             ThreadPoolExecutor(cores()) as pool,

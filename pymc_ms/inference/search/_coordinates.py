@@ -20,6 +20,7 @@ from pymc_ms.backend._variables import Variables
 from pymc_ms.design._study import Study
 from pymc_ms.design.coefficients._parameterisation import Parameterisation
 from pymc_ms.errors import ModelError
+from pymc_ms.inference.search._irregular import Irregular, Kink, irregular_priors, is_normal
 from pymc_ms.priors._priors import Priors
 
 #: A PyTensor function has one set of working arrays, and searches run on several threads.
@@ -43,6 +44,32 @@ class Coordinates:
             if isinstance(s.log_smoothing, str)
         }
         self.penalty = self.spline_penalty()
+        #: The priors that are not normal, and their kinks.
+        self.irregular: dict[int, Irregular] = {}
+        self.kinks: list[Kink] = []
+        self._rounding: tuple[float, NDArray | None] = 1.0, None
+
+    def with_kinks(self, width: float, straight_at: NDArray | None = None) -> Self:
+        """A copy with the kinks rounded over another width; or as their tangents at some values."""
+        other = copy.copy(self)
+        vars(other)["_rounding"] = width, straight_at
+        return other
+
+    def smooth_bend(self, index: int, value: float, sd: float) -> tuple[float, float]:
+        """`Irregular.bend`, with the kinks as they are taken here."""
+        values = value + 1e-3 * sd * np.array([-1.0, 0, 1])
+        own = [kink for kink in self.kinks if kink.coefficient == index]
+        before, here, after = (sum(self._unkink(k, v)[0] for k in own) for v in values)
+        slope, curvature = self.irregular[index].bend(value, sd)
+        slope += (after - before) / (2e-3 * sd)
+        return slope, curvature + (2 * here - before - after) / (1e-3 * sd) ** 2
+
+    def _unkink(self, kink: Kink, value: float) -> tuple[float, float]:
+        """What is added to the log prior to round a kink, and the slope of that."""
+        width, straight_at = self._rounding
+        anchor = value if straight_at is None else straight_at[kink.coefficient]
+        (height, slope), sharp = kink.rounded(anchor, width), kink.rounded(value, 0.0)
+        return height + slope * (value - anchor) - sharp[0], slope - sharp[1]
 
     def smoothed(self, smoothings: Mapping[str, float]) -> Self:
         """A copy with some log smoothings changed."""
@@ -130,13 +157,12 @@ class _PymcCoordinates(Coordinates):
             for index, prior in priors.given.items():
                 if prior.transform is not None and index < size:
                     prior = prior.held()
-                    middle = prior.middle()
-                    self._inside[index], location = evaluate([middle, prior.to_line(middle)])
+                    location = prior.to_line(prior.middle())  # which PyMC can put on a bound
+                    location = pt.switch(pt.abs(location) < np.inf, location, 0.0)
+                    self._inside[index], place = evaluate([prior.from_line(location), location])
                     self.bounded[index] = True
-                    self.parameterisation.location[index], self.parameterisation.scale[index] = (
-                        location,
-                        1.0,
-                    )
+                    self.parameterisation.location[index] = place
+                    self.parameterisation.scale[index] = 1.0
             variables = Variables(study, priors, self.parameterisation, held=True)
         point, given, gradient = (pt.tensor(dtype="float64", shape=(size,)) for _ in range(3))
         values = {model.rvs_to_values[v]: b for b, v in variables.blocks}
@@ -158,6 +184,7 @@ class _PymcCoordinates(Coordinates):
         self._point = interpreted([given], inverse)
         self._add_prior = interpreted([point, gradient], [log_prior, pulled])
         self._study, self._priors = study, priors
+        self.irregular, self.kinks = irregular_priors(priors, size)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Its graphs hold classes that PyMC made on the fly, so another process builds its own."""
@@ -184,17 +211,20 @@ class _PymcCoordinates(Coordinates):
             return self._point(np.where(outside, self._inside, coefficients))
 
     def add_prior(self, point: NDArray, gradient: NDArray) -> tuple[float, NDArray]:
+        added, gradient = 0.0, gradient.copy()
+        coefficients = self.coefficients(point) if self.kinks else point
         with _INTERPRETER, np.errstate(all="ignore"):
+            for kink in self.kinks:
+                height, slope = self._unkink(kink, coefficients[kink.coefficient])
+                added += height
+                gradient[kink.coefficient] += slope
             log_prior, pulled = self._add_prior(point, gradient)
-        return float(log_prior), pulled
+        return float(log_prior + added), pulled
 
 
 def prior_coordinates(study: Study, priors: Priors) -> Coordinates:
     """Those of a search for the posterior's mode."""
-    normals = (
-        isinstance(prior.dist.owner.op, pm.Normal.rv_type) for prior in priors.given.values()
-    )
-    is_normal = all(normals) and not (
+    are_normal = all(map(is_normal, priors.given.values())) and not (
         priors.is_hierarchical or priors.quantities or priors.joint.robust
     )
-    return (_NormalCoordinates if is_normal else _PymcCoordinates)(study, priors)
+    return (_NormalCoordinates if are_normal else _PymcCoordinates)(study, priors)

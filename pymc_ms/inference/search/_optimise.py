@@ -17,6 +17,7 @@ from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.inference import _warnings as fit_warnings
 from pymc_ms.inference._draws import to_dataset
 from pymc_ms.inference._result import MAP, ML, Mode, Result
+from pymc_ms.inference.search._at_kinks import about_intervals, settle_on_kinks
 from pymc_ms.inference.search._coordinates import Coordinates
 from pymc_ms.inference.search._laplace import Laplace
 from pymc_ms.inference.search._local import Search
@@ -100,8 +101,11 @@ def _fit_at_best(
             objective, coordinates, found[0].optimum.point, progressbar
         )
         found = [Found(Search(objective, coordinates).finish(point), found[0].starts)]
-    best, messages = found[0].optimum, []
+    best, bends = settle_on_kinks(objective, coordinates, found[0].optimum)
+    found = [Found(best, found[0].starts), *found[1:]]
     laplace = Laplace(best, coordinates)
+    names = objective.study.design.names
+    messages = about_intervals(names, coordinates, laplace, bends) if best.converged else []
     if not best.converged:
         messages.append(
             "The search did not converge, so the estimates and intervals are unreliable. Try "

@@ -22,6 +22,7 @@ from pymc_ms.likelihood._invented import History, InventedHistories, joined
 from pymc_ms.prediction._estimand import Draw, Estimand, Function, Prepare, read_times
 from pymc_ms.prediction._extrapolation import AdvancingForecast, advancing_row
 from pymc_ms.prediction._growth import Growth
+from pymc_ms.prediction._new_groups import given_their_rows
 from pymc_ms.prediction._population import columns_read
 from pymc_ms.prediction._prediction import Prediction, predicted
 from pymc_ms.prediction._request import read_slopes
@@ -39,6 +40,7 @@ def predict(
     """Each subject's true state at past or future times, given all of that subject's rows.
 
     Between rows, covariates are as in the likelihood. After the last row they hold, or advance.
+    The frailty of a new subject, and the effect of a new group, are inferred from the rows given.
 
     Parameters
     ----------
@@ -98,6 +100,7 @@ def _predict(model: Study, panel: PanelData, times: Any, advance: Any) -> Estima
     """By subject, time and state. Before a subject's origin or first row it is NaN."""
     times = read_times(times, -np.inf)
     study = model.on(panel, onwards=True)
+    study.design = study.design.with_new_levels()
     histories, graph, periods = study.histories, study.graph, study.design.covariates.periods
     plain = [seen._replace(conditions=False) for seen in histories.observations]
     ends, slopes = histories.times[histories.bounds[1:] - 1], read_slopes(study, advance)
@@ -128,6 +131,8 @@ def _predict(model: Study, panel: PanelData, times: Any, advance: Any) -> Estima
         prepare = partial(
             _held, study, InventedHistories(study, joined(invented()), relative=True), finish
         )
+    if len(study.design.names) > len(model.design.names):
+        prepare = given_their_rows(study, len(model.design.names), prepare)
     labels = subject_labels(panel.subjects)
     coords = {"subject": labels, "time": times, "state": graph.labels}
     names, time_label = [str(label) for label in labels], str(panel.time_column)

@@ -1,0 +1,1 @@
+"""Draws from the prior, which never run the likelihood of the data."""

@@ -1,0 +1,78 @@
+"""Independent draws from the priors on coefficients, before any prior on a quantity."""
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+
+from pymc_ms.backend._compat import draw
+from pymc_ms.backend._spline_prior import SMOOTHING_SPREAD, centre_of_smoothing, prior_axes
+from pymc_ms.backend._variables import SD_SCALE
+from pymc_ms.design._study import Study
+from pymc_ms.design.coefficients._kinds import SD, SMOOTHING
+from pymc_ms.errors import ModelError
+from pymc_ms.priors._priors import Priors
+
+
+def default_intercepts(study: Study, priors: Priors) -> NDArray:
+    """The intercepts whose priors are the independent normal defaults."""
+    others = [i for spline in study.design.splines for i in spline.block.indices]
+    others += [*priors.given, *priors.joint.indices]
+    return np.setdiff1d(np.flatnonzero(study.scaling.level), others).astype(int)
+
+
+def independent_draws(
+    study: Study, priors: Priors, intercepts: NDArray, rng: np.random.Generator
+) -> NDArray:
+    """By draw and coefficient. ``intercepts`` has the `default_intercepts`, standardised."""
+    design, scaling, size = study.design, study.scaling, len(intercepts)
+    values = rng.standard_normal((size, len(design.names)))
+    values[:, default_intercepts(study, priors)] = intercepts
+    searched, standard = values[:, : design.n_searched], values.copy()
+    searched[:] = scaling.prior_mean + scaling.prior_sd * searched
+    for block in design.blocks:
+        if block.role == SD:
+            values[:, block.indices] = SD_SCALE * np.abs(standard[:, block.indices])
+        elif block.role == SMOOTHING:
+            usual = centre_of_smoothing(design, block)
+            values[:, block.indices] = usual + SMOOTHING_SPREAD * standard[:, block.indices]
+    is_centred = np.ones(values.shape, bool)
+    for index, own in _given_draws(priors, size, rng).items():
+        values[:, index], is_centred[:, index] = own, False
+    for source in priors.joint.sources:
+        indices, mean, covariance = source.prior[:3]
+        cells = np.ix_(rng.random(size) >= source.robust, indices)
+        values[cells] = mean + standard[cells] @ np.linalg.cholesky(covariance).T
+        is_centred[cells] = source.prior.is_centred
+
+    def value_of(given: str | float) -> NDArray | float:
+        return values[:, [design.position(given)]] if isinstance(given, str) else given
+
+    for spline in design.splines:
+        (basis, is_penalised), own = prior_axes(spline), spline.block.indices
+        spreads = np.exp(-0.5 * value_of(spline.log_smoothing) * is_penalised)
+        values[:, own] = scaling.prior_mean[own] + (standard[:, own] * spreads) @ basis.T
+    for group in design.groups:
+        values[:, group.block.indices] *= value_of(group.sd)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for centring in scaling.centrings.values():
+            shift = centring.shift(lambda form: searched @ form[:-1] + form[-1], np.exp)
+            own = centring.intercept
+            values[:, own] -= np.where(is_centred[:, own], shift[:, None], 0.0)
+    return values
+
+
+def _given_draws(priors: Priors, size: int, rng: np.random.Generator) -> dict[int, NDArray]:
+    """Those with random parameters are drawn together, since they may share them."""
+    alone = {i: prior.draw((size,)) for i, prior in priors.given.items() if not prior.inputs}
+    pooled = {i: prior.draw() for i, prior in priors.given.items() if prior.inputs}
+    seeds, draws = rng.integers(2**30, size=2), {}
+    try:
+        if alone:
+            draws |= zip(alone, draw(pt.stack([*alone.values()]), 1, seeds[0])[0], strict=True)
+        if pooled:
+            draws |= zip(pooled, draw(pt.stack([*pooled.values()]), size, seeds[1]).T, strict=True)
+    except NotImplementedError:
+        raise ModelError(
+            "A flat prior has no draws. Give every coefficient a proper one."
+        ) from None
+    return draws

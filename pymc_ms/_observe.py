@@ -22,7 +22,7 @@ from pymc_ms.design._specification import Specification, Transitions
 from pymc_ms.design._study import Study
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.inference.mcmc._pilot import run_pilot
-from pymc_ms.inference.mcmc._sample import CHECK_DRAWS, check_rule
+from pymc_ms.inference.mcmc._rules import CHECK_DRAWS, check_rule
 from pymc_ms.likelihood._objective import LocalObjective
 from pymc_ms.prediction._stated import with_quantities
 from pymc_ms.priors._priors import read_priors
@@ -80,7 +80,8 @@ def observe(
     objective = LocalObjective(Study(specification, data_of(panel)))
     stated = read_priors(with_fits_borrowed(priors), objective.study)
     given = with_quantities(objective.study, stated)
-    return add_observed(name, objective, given, run_pilot(objective, given, True).setup)
+    pilot = run_pilot(objective, given, True)
+    return add_observed(name, objective, given, pilot.setup(pilot.rule(objective)))
 
 
 def check_integrals(idata: Draws, model: pm.Model | None = None) -> dict[str, float]:
@@ -119,7 +120,10 @@ def check_integrals(idata: Draws, model: pm.Model | None = None) -> dict[str, fl
         warn("This PyMC model holds no multi-state model, so nothing was checked.", FitWarning)
     for variable in variables:
         observed, points = variable.owner.op.observed, _parameters_at(posterior, model, variable)
-        errors[variable.name], refined = check_rule(observed, points, True)
+        rule = observed.likelihood.rule
+        errors[variable.name], finer = check_rule(observed.objective, rule, points, True)
+        if refined := finer is not rule:
+            observed.likelihood.rule = finer
         if errors[variable.name] > observed.objective.tol:
             remedy = "They are now finer: sample again." if refined else "Look for extreme shapes."
             warn(

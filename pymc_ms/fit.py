@@ -122,6 +122,11 @@ class Fit:
         return self._fitted.result.quadrature_error
 
     @property
+    def pareto_k(self) -> float | None:
+        """The diagnostic of an importance correction, good below 0.7; None where there was none."""
+        return self._fitted.result.pareto_k
+
+    @property
     def smoothing_path(self) -> pd.DataFrame | None:
         """Where AIC chose a smoothing: ``edf``, ``loglik`` and ``aic`` at each value tried."""
         path = self._fitted.result.smoothing_path

@@ -31,7 +31,8 @@ from pymc_ms.inference._requirements import require_coefficients
 from pymc_ms.inference._result import GIVEN, ML, Result
 from pymc_ms.inference.mcmc._arguments import read_arguments
 from pymc_ms.inference.mcmc._pilot import run_pilot
-from pymc_ms.inference.mcmc._sample import Sampler
+from pymc_ms.inference.mcmc._sample import sample
+from pymc_ms.inference.mcmc._sampler import Sampler
 from pymc_ms.inference.prior._sample import sample_prior
 from pymc_ms.inference.search._coordinates import Coordinates, prior_coordinates
 from pymc_ms.inference.search._optimise import SearchPlan, optimise
@@ -396,7 +397,7 @@ class Model:
         check_count(draws, "draws")
         arguments = read_arguments(kwargs, executor is not None)
         sampler = self._prepared_sampler(arguments.shown)
-        result = sampler.sample(draws and int(draws), arguments, executor)
+        result = sample(sampler, draws and int(draws), arguments, executor)
         return self._fit(with_borrowing(self._study, self._priors, result))
 
     @documented

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from importlib import import_module
 from typing import Any
 
 import arviz as az
@@ -58,6 +59,16 @@ def power_scaling(idata: Any, names: list[str]) -> list[xr.Dataset]:
         ]
     with ignoring("", FutureWarning):  # of xarray, about ArviZ's own calls
         return [az.psense(idata, group=part, var_names=names) for part in ("prior", "likelihood")]
+
+
+def pareto_smoothed(log_weights: NDArray) -> tuple[NDArray, float]:
+    """Log weights with their largest smoothed, and the shape k of the Pareto tail that did so."""
+    with np.errstate(all="ignore"), ignoring(""):
+        if _ARVIZ_0:
+            smoothed, k = az.psislw(log_weights.copy())
+        else:  # which takes log-likelihoods, as for LOO
+            smoothed, k = import_module("arviz_stats.base").array_stats.psislw(-log_weights)
+    return smoothed, float(k)
 
 
 def subject_labels(subjects: pd.Index) -> list[Any]:
@@ -135,23 +146,44 @@ def get_group(idata: Any, name: str) -> xr.Dataset:
     return idata[name] if _ARVIZ_0 else idata[name].to_dataset()
 
 
-def nutpie_options(options: Mapping[str, Any], nuts: Mapping[str, Any]) -> dict[str, Any]:
-    """`pm.sample`'s keywords for nutpie, which learns correlations unless ``nuts`` says otherwise.
-
-    PyMC 5 passes on little but ``nuts_sampler_kwargs``, which PyMC 6 has replaced by ``nuts``.
-    """
-    options, nuts = dict(options), dict(nuts)
+def nutpie_settings(nuts: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings of NUTS under nutpie's own names. By default it learns correlations."""
+    nuts = dict(nuts)
     if not {"low_rank_modified_mass_matrix", "transform_adapt"} & set(nuts):
         nuts.setdefault("adaptation", "low_rank")
     if not _HAS_ADAPTATION and nuts.get("adaptation") in ("low_rank", "diag"):
         nuts["low_rank_modified_mass_matrix"] = nuts.pop("adaptation") == "low_rank"
+    if "max_treedepth" in nuts:
+        nuts["maxdepth"] = int(nuts.pop("max_treedepth"))
+    return nuts
+
+
+def nutpie_options(options: Mapping[str, Any], nuts: Mapping[str, Any]) -> dict[str, Any]:
+    """`pm.sample`'s keywords for nutpie.
+
+    PyMC 5 passes on little but ``nuts_sampler_kwargs``, which PyMC 6 has replaced by ``nuts``.
+    """
+    options, nuts = dict(options), nutpie_settings(nuts)
     if not PYMC_5:
+        if "maxdepth" in nuts:
+            nuts["max_treedepth"] = nuts.pop("maxdepth")
         return options | {"nuts": nuts}
     if "target_accept" in nuts:
         options["target_accept"] = nuts.pop("target_accept")
-    if "max_treedepth" in nuts:
-        nuts["maxdepth"] = int(nuts.pop("max_treedepth"))
     nuts["cores"] = options["cores"]
     nuts["save_warmup"] = not options.get("discard_tuned_samples", True)
     options.pop("idata_kwargs", None)  # it always includes the transformed variables
     return options | {"nuts_sampler_kwargs": nuts, "tune": max(options["tune"], 1)}
+
+
+def jax_options(options: Mapping[str, Any], nuts: Mapping[str, Any]) -> dict[str, Any]:
+    """`pm.sample`'s keywords for NumPyro or BlackJAX, which learn a dense metric by default."""
+    options, nuts = dict(options), dict(nuts)
+    is_numpyro = options["nuts_sampler"] == "numpyro"
+    outer = {"chain_method": nuts.pop("chain_method", "sequential" if is_numpyro else "vectorized")}
+    if "target_accept" in nuts:
+        options["target_accept"] = nuts.pop("target_accept")
+    if "max_treedepth" in nuts:
+        nuts["max_tree_depth" if is_numpyro else "max_num_doublings"] = nuts.pop("max_treedepth")
+    outer["nuts_kwargs"] = nuts
+    return options | ({"nuts_sampler_kwargs": outer} if PYMC_5 else {"nuts": outer})

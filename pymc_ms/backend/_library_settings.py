@@ -4,6 +4,7 @@
 threads that overlap can leave it in place for good.
 """
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -14,6 +15,11 @@ import pytensor
 
 from pymc_ms._filters import ignoring
 from pymc_ms.errors import ModelError
+
+#: PyTensor's compiler is not safe on two threads, so one process samples one model at a time.
+ONE_AT_A_TIME = threading.RLock()
+#: Notices about the speed of operations that take no noticeable fraction of the time here.
+NOTICES = "PyTensor could not link to a BLAS|.*Cannot cache compiled function|.*is faster on contig"
 
 _FAST_MATH = "numba__fastmath"
 _IS_STRICT: ContextVar[bool] = ContextVar("strict_math", default=False)

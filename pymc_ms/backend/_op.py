@@ -1,15 +1,18 @@
 """The PyTensor Op around the two kernels."""
 
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pytensor.compile.mode import optdb
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from pymc_ms._numerics.jit import source_digest
@@ -23,7 +26,7 @@ _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (MarkovLikelihood, Sem
 
 
 #: Where the first part of `pack_inputs` begins.
-_HEADER = 5
+HEADER = 5
 
 
 def pack_inputs(owners: NDArray, plan: Packed, rule: Packed) -> Packed:
@@ -79,8 +82,11 @@ class LikelihoodOp(Op):
         return Apply(self, [parameters.astype("float64"), *data], [pt.dvector(), pt.dmatrix()])
 
     def perform(self, node: Apply, inputs: Sequence[NDArray], output_storage: Any) -> None:
-        call = _caller(lambda arguments: self.load()(*arguments))
-        output_storage[0][0], output_storage[1][0] = call(*inputs)
+        output_storage[0][0], output_storage[1][0] = self.compute(*inputs)
+
+    def compute(self, *inputs: NDArray) -> tuple[NDArray, NDArray]:
+        """The two outputs, from arrays."""
+        return _caller(lambda arguments: self.load()(*arguments))(*inputs)
 
     def infer_shape(self, *arguments: Any) -> list[tuple[Any, ...]]:
         node, shapes = arguments[-2:]  # PyTensor 2 passes the graph first, and PyTensor 3 does not
@@ -94,7 +100,7 @@ class LikelihoodOp(Op):
         if not isinstance(cotangents[1].type, DisconnectedType):
             note = "The likelihood has first derivatives only: difference its gradient."
             return [grad_not_implemented(self, 0, inputs[0], note), *by_data]
-        owners = inputs[1][_HEADER : _HEADER + inputs[0].shape[0]]
+        owners = inputs[1][HEADER : HEADER + inputs[0].shape[0]]
         return [outputs[1] * cotangents[0][owners][:, None], *by_data]
 
     L_op = pullback
@@ -105,6 +111,16 @@ def _funcify(op: LikelihoodOp, node: Apply, **_: Any) -> tuple[Any, int]:
     op.load()
     # The second value is part of PyTensor's cache key, which would otherwise outlive an edit.
     return numba_njit(_caller(_KINDS[op.kind].call_kernel)), source_digest(__name__)
+
+
+@node_rewriter([LikelihoodOp])
+def _register_with_jax(*_: Any) -> None:
+    """Changes nothing. JAX is slow to import, so that waits until a graph is bound for it."""
+    import_module("pymc_ms.backend._jax")
+
+
+if "pymc_ms_jax" not in optdb:
+    optdb.register("pymc_ms_jax", in2out(_register_with_jax), "jax", position=100)
 
 
 def as_data(name: str, array: NDArray) -> Any:

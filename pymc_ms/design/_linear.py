@@ -5,6 +5,7 @@ is one linked parameter of one transition. A *period* is a stretch of one subjec
 which no covariate changes.
 """
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -38,8 +39,17 @@ class Linear:
         self.columns = np.column_stack([column for _, column in distinct.values()])
         self.shape, self._size = (len(distinct), len(predictors)), size
         self._cells, self._sources = np.transpose(entries)
-        step = max(64, _LARGEST_PRODUCT // (len(distinct) * len(predictors)))
-        self._blocks = [slice(first, first + step) for first in range(0, len(self.columns), step)]
+
+    @property
+    def _blocks(self) -> list[slice]:
+        step = max(64, _LARGEST_PRODUCT // (self.shape[0] * self.shape[1]))
+        return [slice(first, first + step) for first in range(0, len(self.columns), step)]
+
+    def of_rows(self, periods: NDArray) -> "Linear":
+        """The same for some of the periods."""
+        other = copy.copy(self)
+        other.columns = self.columns[periods]
+        return other
 
     def selection(self) -> NDArray:
         """The flat weights, as a matrix to multiply by the coefficients and a final 1."""

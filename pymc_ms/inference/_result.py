@@ -59,3 +59,5 @@ class Result(NamedTuple):
     mixing: pd.DataFrame | None = None
     smoothing_path: pd.DataFrame | None = None
     borrowing: pd.DataFrame | None = None
+    #: Of the importance weights that corrected the draws, if any did.
+    pareto_k: float | None = None

@@ -1,12 +1,15 @@
 """The interface of the two kernels: from parameters to each subject's log-likelihood."""
 
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_ms._parallel import cores
 from pymc_ms.families._registry import family_code
 from pymc_ms.kernels._packing import Packed, subject_order
 from pymc_ms.kernels._process import Process
@@ -14,6 +17,8 @@ from pymc_ms.kernels._process import Process
 #: Subjects in one call of a kernel. Between calls Python can see a Ctrl-C. Batches do not depend
 #: on the number of threads, and each writes only its own results, so threads change no bit.
 BATCH = 1024
+#: With cycles a subject takes fifty times as long.
+_CYCLIC_BATCH = 64
 
 
 class Evaluation(NamedTuple):
@@ -49,7 +54,7 @@ class Likelihood:
     """Linked parameters in, each subject's log-likelihood and gradient out.
 
     A subclass is made from a `Process`, `Histories`, the row of the parameters that holds from
-    each position of those, and a number of threads.
+    each position of those, and a number of threads. With None, cycles use all the cores.
     """
 
     #: Gives the compiled entry point; and calls that from other compiled code.
@@ -61,7 +66,7 @@ class Likelihood:
     #: The subjects whose likelihood depends on the rule.
     integrated: NDArray
 
-    def __init__(self, process: Process, first_period: NDArray, threads: int) -> None:
+    def __init__(self, process: Process, first_period: NDArray, threads: int | None) -> None:
         self.process, self.first_period, self._threads = process, first_period, threads
         self.everyone = np.arange(len(first_period))
 
@@ -70,13 +75,21 @@ class Likelihood:
         for hazard in self.process.hazards:  # another process has yet to compile custom families
             family_code(hazard.family)
 
+    @cached_property
+    def _has_cycles(self) -> bool:
+        return bool(self.gaps.cyclic.any())
+
     @property
     def rounds_shape(self) -> tuple[int, int]:
         """Rounds are counted by gap and state, where there are cycles."""
-        return len(self.gaps.subject), len(self.process.graph.labels) * bool(self.gaps.cyclic.any())
+        return len(self.gaps.subject), len(self.process.graph.labels) * self._has_cycles
 
     def quadrature(self, levels: NDArray, rounds: NDArray) -> Packed:
         """The rule that integrates each of `gaps` at its level."""
+        raise NotImplementedError
+
+    def work(self, rule: Packed) -> float:
+        """Roughly the microseconds of a gradient. No clock is read, so choices by it repeat."""
         raise NotImplementedError
 
     def copy(self, source: Evaluation, into: Evaluation, subjects: NDArray) -> None:
@@ -108,14 +121,19 @@ class Likelihood:
         inputs = np.ascontiguousarray(parameters), (*self.packed, *quadrature)
         run, outputs = type(self).kernel(), (*results[:2], results.rounds_used.ravel())
 
-        def run_batch(first: int) -> None:
-            run(*inputs, chosen[first : first + BATCH], outputs, negligible or 0.0)
+        size, threads = _CYCLIC_BATCH if self._has_cycles else BATCH, self._threads
+        if threads is None:  # searches and chains have a thread each, and fill the cores already
+            is_alone = threading.current_thread() is threading.main_thread()
+            threads = cores() if self._has_cycles and is_alone else 1
 
-        batches = range(0, len(chosen), BATCH)
-        if self._threads == 1 or len(batches) < 2:
+        def run_batch(first: int) -> None:
+            run(*inputs, chosen[first : first + size], outputs, negligible or 0.0)
+
+        batches = range(0, len(chosen), size)
+        if threads == 1 or len(batches) < 2:
             for first in batches:
                 run_batch(first)
         else:
-            with ThreadPoolExecutor(self._threads) as pool:
-                list(pool.map(run_batch, batches))
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(run_batch, batches[::-1]))  # the dearest subjects come last
         return results

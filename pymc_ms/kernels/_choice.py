@@ -15,7 +15,7 @@ def is_markov(process: Process) -> bool:
 
 
 def make_likelihood(
-    process: Process, histories: Histories, periods: NDArray, threads: int = 1
+    process: Process, histories: Histories, periods: NDArray, threads: int | None = 1
 ) -> Likelihood:
     """Plan the histories for the kernel that suits the process."""
     kind = MarkovLikelihood if is_markov(process) else SemiMarkovLikelihood

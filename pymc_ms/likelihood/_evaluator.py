@@ -12,11 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms._messages import listing, show
+from pymc_ms.design._linear import Linear
 from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
 from pymc_ms.kernels._base import Likelihood
 from pymc_ms.kernels._choice import make_likelihood
+from pymc_ms.kernels._distinct import distinct
 from pymc_ms.kernels._packing import Packed
+from pymc_ms.kernels.markov._likelihood import MERGED_RULE, MarkovLikelihood
 from pymc_ms.kernels.semi_markov._branches import MOST_LATENT_TIMES, TooManyLatentTimesError
 from pymc_ms.likelihood import _accuracy as accuracy
 from pymc_ms.likelihood._accuracy import Choice, Target
@@ -47,7 +50,7 @@ class Evaluator:
         """The kernel with its plan, which is made where it is first used."""
         process, periods = self.design.process, self.design.covariates.periods
         try:
-            return make_likelihood(process, self._histories, periods, self._threads or 1)
+            return make_likelihood(process, self._histories, periods, self._threads)
         except TooManyLatentTimesError as error:
             raise ModelError(
                 f"The likelihood of subject {listing(self._subjects[error.args[0]])} must "
@@ -61,6 +64,25 @@ class Evaluator:
         """Whether no integral is needed, so that every rule is the same."""
         return not len(self.likelihood.integrated)
 
+    @property
+    def has_cycles(self) -> bool:
+        """Whether unseen moves are summed in rounds, which makes a fine rule dear."""
+        return bool(self.likelihood.gaps.cyclic.any())
+
+    @cached_property
+    def _merged(self) -> tuple[Likelihood, Linear] | None:
+        """For totals: a Markov likelihood in which equal gaps are merged, and its design."""
+        likelihood, linear = self.likelihood, self.design.linear
+        if not isinstance(likelihood, MarkovLikelihood) or self.design.groups or not self.is_exact:
+            return None
+        examples, rows = distinct(linear.columns.T)
+        merged = likelihood.merged(rows, self.weights)
+        return merged and (merged, linear.of_rows(examples))
+
+    def totals(self, draws: NDArray, rule: Packed) -> NDArray:
+        """The total log-likelihood at each of some coefficients."""
+        return np.array([self.pointwise(draw, rule).sum() for draw in draws])
+
     def pointwise(self, coefficients: NDArray, rule: Packed) -> NDArray:
         """Each subject's log-likelihood, times its weight."""
         parameters = self.design.parameters(coefficients)
@@ -68,9 +90,16 @@ class Evaluator:
 
     def value_and_gradient(self, coefficients: NDArray, rule: Packed) -> tuple[float, NDArray]:
         """The total log-likelihood and its gradient; −inf and zeros where either is no number."""
-        result = self.likelihood.evaluate(self.design.parameters(coefficients), rule)
-        value = float(self._weigh(result.loglik).sum())
-        gradient = self.design.pull_back(result.gradient, self.weights, len(coefficients))
+        if self._merged is None:
+            result = self.likelihood.evaluate(self.design.parameters(coefficients), rule)
+            value = float(self._weigh(result.loglik).sum())
+            gradient = self.design.pull_back(result.gradient, self.weights, len(coefficients))
+        else:
+            (merged, linear), gradient = self._merged, np.zeros(len(coefficients))
+            with np.errstate(over="ignore", invalid="ignore"):
+                result = merged.evaluate(linear.apply(coefficients), MERGED_RULE)
+                by_searched = linear.pull_back(result.gradient, np.ones(len(result.gradient)))
+            value, gradient[: len(by_searched)] = float(result.loglik[0]), by_searched
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return -np.inf, np.zeros(len(coefficients))
         return value, gradient
@@ -87,9 +116,10 @@ class Evaluator:
             return scores.T @ scores
 
     def choose_rule(self, coefficients: NDArray, *, looser: float = 1.0) -> Choice:
-        """A rule that meets ``looser × tol`` at and around one point."""
-        target = Target(looser * self.tol, self.weights, self._radius, coarse=looser > 1)
-        return self._choose([self.design.parameters(coefficients)], target)
+        """A rule that meets ``looser × tol`` around one point; or on average, over rows of them."""
+        points = [self.design.parameters(own) for own in np.atleast_2d(coefficients)]
+        radius = self._radius / (4 if len(points) > 1 else 1)
+        return self._choose(points, Target(looser * self.tol, self.weights, radius, looser > 1))
 
     def choose_rule_across(self, points: list[NDArray], fraction: float) -> Choice:
         """A rule that meets ``fraction × tol`` on average over some matrices of parameters."""

@@ -1,10 +1,14 @@
 """`Objective`: the log-likelihood that a fit maximises, wherever its subjects are kept."""
 
 from abc import ABC, abstractmethod
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
+import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms._messages import warn
+from pymc_ms._parallel import cores
 from pymc_ms.design._study import Study
 from pymc_ms.errors import FitWarning
 from pymc_ms.kernels._packing import Packed
@@ -23,6 +27,13 @@ class Objective(ABC):
     @property
     @abstractmethod
     def is_exact(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def has_cycles(self) -> bool: ...
+
+    @abstractmethod
+    def totals(self, draws: NDArray, rule: Packed) -> NDArray: ...
 
     @abstractmethod
     def pointwise(self, coefficients: NDArray, rule: Packed) -> NDArray: ...
@@ -64,3 +75,8 @@ class LocalObjective(Evaluator, Objective):
     def __init__(self, study: Study) -> None:
         super().__init__(study)
         self.study, self.is_parallel = study, bool(study.specification.options.threads)
+
+    def totals(self, draws: NDArray, rule: Packed) -> NDArray:
+        parts = np.array_split(draws, 1 if self.is_parallel else cores())
+        with ThreadPoolExecutor(len(parts)) as pool:
+            return np.concatenate([*pool.map(partial(super().totals, rule=rule), parts)])

@@ -129,7 +129,9 @@ def _write(
     }
     modes = [(mode.loglik, mode.estimates.to_numpy(), mode.starts) for mode in result.modes]
     record["result"] = (
-        {key: getattr(result, name) for key, name in _SCALARS.items()} | tables | {"modes": modes}
+        {key: getattr(result, name) for key, name in _SCALARS.items()}
+        | tables
+        | {"modes": modes, "pareto_k": result.pareto_k}
     )
     arrays: dict[str, Any] = {
         "estimates": ("coefficient", result.estimates),
@@ -211,6 +213,7 @@ def load_fit(path: str | PathLike[str], custom: Any) -> Fitted:
             mixing=saved["mixing"] and pd.DataFrame(saved["mixing"], study.design.names),
             smoothing_path=saved["path"] and pd.DataFrame(saved["path"]),
             borrowing=saved.get("borrowing") and pd.DataFrame(saved["borrowing"]),
+            pareto_k=saved.get("pareto_k"),
             **{name: saved[key] for key, name in _SCALARS.items()},
         )
         described = record["notes"]["description"], record["notes"]["has_priors"]

@@ -6,6 +6,7 @@ given that only PyMC's own NUTS can honour, that sampler is used.
 
 import inspect
 from collections.abc import Mapping
+from importlib.util import find_spec
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from pytensor.compile.mode import get_mode
 from pymc_ms._arguments import check_count
 from pymc_ms._messages import listing, suggestion, warn
 from pymc_ms._parallel import cores
-from pymc_ms.backend._compat import PYMC_5, nutpie_options
+from pymc_ms.backend._compat import PYMC_5, jax_options, nutpie_options
 from pymc_ms.errors import FitWarning, ModelError
 
 CHAINS, TUNE = 4, 400
@@ -37,6 +38,20 @@ _NOT_FOR_NUTPIE = "step callback trace init n_init jitter_max_retries keep_warni
 _INSTEAD = "Call pm.sample(model=model.pymc_model, ...) instead."
 
 
+#: What `sample_directly` honours. Any other argument needs `pm.sample`.
+_DIRECT = {"chains", "cores", "tune", "progressbar", "quiet", "nuts_sampler"}
+_PLAIN = {*_SHARED, "adaptation"}
+_JAX = {"numpyro", "blackjax"}
+
+
+class Run(NamedTuple):
+    """What differs between the runs of one call of `sample`."""
+
+    draws: int
+    seed: int | None
+    target_accept: float | None
+
+
 class Arguments(NamedTuple):
     """What `sample` was asked for."""
 
@@ -53,13 +68,26 @@ class Arguments(NamedTuple):
         """Whether to show progress."""
         return bool(self.options.get("progressbar", True)) and not self.options.get("quiet")
 
-    def for_run(self, draws: int, seed: int | None, target_accept: float | None) -> dict[str, Any]:
+    @property
+    def is_direct(self) -> bool:
+        """Whether nutpie can run on the kernel itself, with no PyMC model."""
+        others = {key for key in set(self.options) - _DIRECT if self.options[key] is not False}
+        others |= {"discard_tuned_samples"} & set(self.options)
+        return self.options["nuts_sampler"] == "nutpie" and not others and set(self.nuts) <= _PLAIN
+
+    def settings(self, run: Run) -> dict[str, Any]:
+        """Those of NUTS in one run."""
+        accept = {} if run.target_accept is None else {"target_accept": run.target_accept}
+        return self.nuts | accept
+
+    def for_run(self, run: Run) -> dict[str, Any]:
         """The keywords of one call of `pm.sample`."""
-        options = self.options | {"draws": draws, "random_seed": seed}
-        nuts = self.nuts | ({} if target_accept is None else {"target_accept": target_accept})
+        options = self.options | {"draws": run.draws, "random_seed": run.seed}
         if options["nuts_sampler"] == "nutpie":
-            return nutpie_options(options, nuts)
-        return options | ({"nuts": nuts} if nuts else {})
+            return nutpie_options(options, self.settings(run))
+        if options["nuts_sampler"] in _JAX:
+            return jax_options(options, self.settings(run))
+        return options | ({"nuts": nuts} if (nuts := self.settings(run)) else {})
 
 
 def read_arguments(given: Mapping[str, Any], has_executor: bool) -> Arguments:
@@ -176,17 +204,18 @@ def _linker(options: dict[str, Any]) -> tuple[str, str]:
     mode = options.get("backend") or options.get("compile_kwargs", {}).get("mode") or "NUMBA"
     name = type(get_mode(mode).linker).__name__ if not isinstance(mode, str) else mode
     if any(other in name.lower() for other in ("jax", "mlx", "torch")):
-        raise ModelError(f"The likelihood is compiled by Numba, so {key}= cannot ask for {name}.")
+        raise ModelError(f"{key}= cannot ask for {name}. For JAX, pass nuts_sampler='numpyro'.")
     return key, name.lower()
 
 
 def _choose_sampler(options: dict[str, Any], nuts: dict[str, Any]) -> str:
     asked = options.get("nuts_sampler")
-    if asked not in (None, "nutpie", "pymc"):
+    if asked not in (None, "nutpie", "pymc", *_JAX):
         raise ModelError(
-            f"nuts_sampler= is 'nutpie' or 'pymc', not {asked!r}. The likelihood is compiled by "
-            "Numba, which JAX's samplers cannot call."
+            f"nuts_sampler= is 'nutpie', 'pymc', 'numpyro' or 'blackjax', not {asked!r}."
         )
+    if asked in _JAX:
+        return _checked_for_jax(asked, options, nuts)
     own = [key for key in _NOT_FOR_NUTPIE.split() if key in options]
     own += [key for key in nuts if key in _OWN_SETTINGS]
     if "initvals" in options and (PYMC_5 or not isinstance(options["initvals"], Mapping)):
@@ -211,6 +240,19 @@ def _choose_sampler(options: dict[str, Any], nuts: dict[str, Any]) -> str:
             f"{listing(sorted(foreign))}. Leave one of them out."
         )
     return "pymc"
+
+
+def _checked_for_jax(sampler: str, options: dict[str, Any], nuts: dict[str, Any]) -> str:
+    if not (find_spec("jax") and find_spec(sampler)):
+        raise ModelError(
+            f"nuts_sampler={sampler!r} needs that package and JAX: pip install 'pymc_ms[jax]'."
+        )
+    lacking = [*_NOT_FOR_NUTPIE.split(), "discard_tuned_samples", "backend", "compile_kwargs"]
+    if own := [key for key in lacking if key in options] + sorted(set(nuts) & _OWN_SETTINGS):
+        raise ModelError(
+            f"{sampler} does not take {own[0]}=. Leave that out, or pass nuts_sampler='pymc'."
+        )
+    return sampler
 
 
 def _complete_counts(options: dict[str, Any]) -> None:

@@ -1,6 +1,5 @@
 """One run of the chains, here or on an executor; and joining runs."""
 
-import threading
 from collections.abc import Callable, Mapping
 from contextvars import copy_context
 from functools import partial
@@ -9,26 +8,19 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import NDArray
 
 from pymc_ms._filters import ignoring
 from pymc_ms._parallel import run_all
 from pymc_ms._progress import progress
 from pymc_ms.backend._compat import get_group, groups_of, make_idata, set_group
-from pymc_ms.backend._library_settings import strict_math
-from pymc_ms.inference.mcmc._arguments import Arguments
-
-#: PyTensor's compiler is not safe on two threads, so one process samples one model at a time.
-ONE_AT_A_TIME = threading.RLock()
-#: Notices about the speed of operations that take no noticeable fraction of the time here.
-NOTICES = "PyTensor could not link to a BLAS|.*Cannot cache compiled function|.*is faster on contig"
-
-#: The draws a chain, the seed and the target acceptance rate of one run.
-Run = tuple[int, int | None, float | None]
+from pymc_ms.backend._library_settings import NOTICES, ONE_AT_A_TIME, strict_math
+from pymc_ms.inference.mcmc._arguments import Arguments, Run
 
 
 def sample_here(model: pm.Model, arguments: Arguments, run: Run) -> Any:
     """`pm.sample`, which would otherwise write into the dictionaries that it is given."""
-    options = {k: dict(v) if isinstance(v, dict) else v for k, v in arguments.for_run(*run).items()}
+    options = {k: dict(v) if isinstance(v, dict) else v for k, v in arguments.for_run(run).items()}
     if "callback" in options:  # the user's own code runs under the user's own settings
         run_there: Any = copy_context().run
         options["callback"] = partial(run_there, arguments.options["callback"])
@@ -50,7 +42,7 @@ def _call_back(callback: Callable[..., Any], chain: int, trace: Any, draw: Any) 
 
 
 def _chain(
-    build: Callable[[], Any], arguments: Arguments, task: tuple[int, Run]
+    sample: Callable[[Arguments, Run], Any], arguments: Arguments, task: tuple[int, Run]
 ) -> dict[str, xr.Dataset]:
     chain, run = task
     options: dict[str, Any] = arguments.options | {"chains": 1, "cores": 1, "progressbar": False}
@@ -58,17 +50,18 @@ def _chain(
         options["initvals"] = options["initvals"][chain]
     if "callback" in options:
         options["callback"] = partial(_call_back, options["callback"], chain)
-    with ONE_AT_A_TIME:
-        return groups_of(sample_here(build(), arguments._replace(options=options), run))
+    return groups_of(sample(arguments._replace(options=options), run))
 
 
-def sample_on(executor: Any, build: Callable[[], Any], arguments: Arguments, run: Run) -> Any:
-    """A task for each chain, with a seed of its own. Each builds the PyMC model where it runs."""
+def sample_on(
+    executor: Any, sample: Callable[[Arguments, Run], Any], arguments: Arguments, run: Run
+) -> Any:
+    """A task for each chain, with a seed of its own."""
     (draws, seed, target_accept), chains = run, []
     seeds = np.random.default_rng(seed).integers(2**30, size=arguments.options["chains"])
-    tasks = list(enumerate((draws, own, target_accept) for own in seeds.tolist()))
+    tasks = list(enumerate(Run(draws, own, target_accept) for own in seeds.tolist()))
     with progress("Chains", len(seeds), arguments.shown) as advance:
-        for groups in run_all(partial(_chain, build, arguments), tasks, executor):
+        for groups in run_all(partial(_chain, sample, arguments), tasks, executor):
             chains.append(groups)
             advance(1)
     return _joined(chains, "chain")
@@ -107,3 +100,18 @@ def finished_part(idata: Any, names: list[str]) -> Any:
     for name in ("posterior", "sample_stats"):
         set_group(idata, name, get_group(idata, name).isel(kept))
     return idata
+
+
+def resampled(idata: Any, places: NDArray) -> Any:
+    """With these draws of each chain. A divergence stays, at the nearest draw that is kept."""
+    groups, chosen = groups_of(idata), xr.DataArray(places, dims=("chain", "draw"))
+    flags = groups["sample_stats"].get("diverging")
+    for name in ("posterior", "sample_stats"):
+        own = groups[name].drop_vars("draw").isel(draw=chosen)
+        groups[name] = own.assign_coords(draw=range(places.shape[1]))
+    if flags is not None:
+        kept = np.zeros(places.shape, bool)
+        for chain, draw in np.argwhere(flags.to_numpy()):
+            kept[chain, np.abs(places[chain] - draw).argmin()] = True
+        groups["sample_stats"]["diverging"] = ("chain", "draw"), kept
+    return make_idata(groups)

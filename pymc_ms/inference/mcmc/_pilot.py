@@ -19,6 +19,7 @@ from pymc_ms.inference.search._local import Optimum
 from pymc_ms.inference.search._modes import find_optima
 from pymc_ms.inference.search._optimise import list_modes
 from pymc_ms.inference.search._shape_scale import ShapeScale
+from pymc_ms.kernels._packing import Packed
 from pymc_ms.likelihood._objective import LocalObjective
 from pymc_ms.priors._priors import Priors
 
@@ -34,11 +35,28 @@ _RIVAL = 4.0
 
 
 class Pilot(NamedTuple):
-    """The set-up for sampling, the modes, and the estimates of those that rival the best."""
+    """What the search found."""
 
-    setup: Setup
+    parameterisation: Parameterisation
+    #: The searched coefficients at the best mode, and that optimum if there is any.
+    estimates: NDArray
+    optimum: Optimum | None
+    #: Plausible values of all the coefficients; and of the kernel's parameters, tensors included.
+    draws: NDArray
+    points: list[NDArray]
     modes: list[Mode]
+    #: The estimates at the modes that rival the best.
     rivals: list[NDArray]
+
+    def setup(self, rule: Packed) -> Setup:
+        """For a PyMC model that integrates by this rule."""
+        return Setup(self.parameterisation, rule, self.estimates)
+
+    def rule(self, objective: LocalObjective) -> Packed:
+        """One that should meet ``tol`` across the posterior."""
+        has_tensors = any(part.tensor for part in objective.design.parts)
+        fraction = RULE_FRACTION / (3 if has_tensors else 1)
+        return objective.choose_rule_across(self.points, fraction).quadrature
 
 
 def _shrink_to_mode(
@@ -66,10 +84,8 @@ def run_pilot(objective: LocalObjective, priors: Priors, progressbar: object) ->
     """Search, with random effects at 0, and hyperparameters and smoothings at typical values."""
     rng, design = np.random.default_rng(0), objective.study.design
     if not design.n_searched:
-        nothing, rule = np.empty(0), objective.choose_rule(np.empty(0), looser=0.1).quadrature
-        return Pilot(
-            Setup(Parameterisation.default(objective.study.scaling), rule, nothing), [], []
-        )
+        nothing, usual = np.empty(0), Parameterisation.default(objective.study.scaling)
+        return Pilot(usual, nothing, None, nothing[None], [design.parameters(nothing)], [], [])
     coordinates = prior_coordinates(objective.study, priors)
     found = find_optima(objective, coordinates, None, _STARTS, rng, progressbar)
     best = found[0].optimum
@@ -94,20 +110,16 @@ def run_pilot(objective: LocalObjective, priors: Priors, progressbar: object) ->
     )
     parameterisation = parameterisation._replace(splines=splines, groups=groups, ridges=ridges)
 
-    points, tensors = [], [part.slot for part in design.parts if part.tensor]
+    draws, points, tensors = [], [], [part.slot for part in design.parts if part.tensor]
     for draw in laplace.draw(_RULE_DRAWS, rng, _WIDTH, most=2.0):
         effects = rng.normal(0, _UNKNOWN_SPREAD, len(design.names) - len(draw))
-        draw = _shrink_to_mode(objective, coordinates, best, draw)
-        points.append(design.parameters(np.r_[draw, effects]))
+        draws.append(np.r_[_shrink_to_mode(objective, coordinates, best, draw), effects])
+        points.append(design.parameters(draws[-1]))
         units = objective.study.scaling.slot_units()[tensors]
         points[-1][:, tensors] += rng.normal(0, _UNKNOWN_SPREAD / 2, len(tensors)) * units
-    fraction = RULE_FRACTION / 3 if tensors else RULE_FRACTION
-    setup = Setup(
-        parameterisation, objective.choose_rule_across(points, fraction).quadrature, estimates
-    )
     modes = list_modes(objective.study, coordinates, found)
     pairs = zip(modes[1:], found[1:], strict=True)
     rivals = [
         mode.estimates.to_numpy() for mode, f in pairs if f.optimum.value > best.value - _RIVAL
     ]
-    return Pilot(setup, modes, rivals)
+    return Pilot(parameterisation, estimates, best, np.array(draws), points, modes, rivals)

@@ -222,9 +222,12 @@ class _PymcCoordinates(Coordinates):
         return float(log_prior + added), pulled
 
 
+def are_normal(priors: Priors) -> bool:
+    """Whether the searched coefficients have one joint normal prior, apart from any spline's."""
+    is_mixed = priors.is_hierarchical or priors.quantities or priors.joint.robust
+    return all(map(is_normal, priors.given.values())) and not is_mixed
+
+
 def prior_coordinates(study: Study, priors: Priors) -> Coordinates:
     """Those of a search for the posterior's mode."""
-    are_normal = all(map(is_normal, priors.given.values())) and not (
-        priors.is_hierarchical or priors.quantities or priors.joint.robust
-    )
-    return (_NormalCoordinates if are_normal else _PymcCoordinates)(study, priors)
+    return (_NormalCoordinates if are_normal(priors) else _PymcCoordinates)(study, priors)

@@ -5,6 +5,7 @@ held in a box around the position at which the rule was chosen; then both move.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +15,14 @@ from pymc_ms.inference.search._ascent import ascend
 from pymc_ms.inference.search._coordinates import Coordinates
 from pymc_ms.inference.search._shape_scale import ShapeScale
 from pymc_ms.kernels._packing import Packed
+from pymc_ms.likelihood._accuracy import Choice
 from pymc_ms.likelihood._evaluator import UnreachableError
 from pymc_ms.likelihood._objective import Objective
 
 #: Far from the optimum the log-likelihood need only be within this many times ``tol``.
 COARSE = 30.0
+#: With cycles, a climb begins on a rule with this error a subject.
+_ROUGH = 0.004
 #: A direction with less curvature than this (a standard deviation of 100 units) is flat.
 FLAT = 1e-4
 #: A search has converged when a Newton step would gain less than this. Along a ridge, where the
@@ -54,16 +58,19 @@ class Search:
         self._objective, self._coordinates, self._tick = objective, coordinates, tick
         self._shape_scale = ShapeScale(objective.study.design, coordinates)
         self._latest: tuple[Any, Any, Any] = None, None, None
+        study = objective.study
+        #: How many times ``tol`` the error of the first rules may be.
+        self.roughest = max(COARSE, _ROUGH * study.size[1] / study.tol * objective.has_cycles)
 
-    def approach(self, point: NDArray) -> tuple[NDArray, float]:
+    def approach(self, point: NDArray, looser: float = COARSE) -> tuple[NDArray, float]:
         """Climb to near a maximum with coarse rules. Returns the point and its value."""
         position = best = self._shape_scale.position(point)
-        is_exact, slack = self._objective.is_exact, COARSE * self._objective.study.tol
+        is_exact, slack = self._objective.is_exact, looser * self._objective.study.tol
         best_value, box = -np.inf, 10 * _BOX if is_exact else _BOX
         best_rule: Packed | None = None
         for _ in range(40):
             try:
-                rule = self._objective.choose_rule(self._coefficients(position), looser=COARSE)[0]
+                rule = self._objective.choose_rule(self._coefficients(position), looser=looser)[0]
                 value = self._evaluate(position, rule)[0]
             except UnreachableError:
                 if best_rule is None:
@@ -71,7 +78,7 @@ class Search:
                 value = -np.inf
             if value > best_value:
                 gain, best, best_value, best_rule = value - best_value, position, value, rule
-                if gain < slack or self._shape_scale.is_extreme(best):
+                if gain < min(slack, 0.3) or self._shape_scale.is_extreme(best):
                     break
                 box = min(2 * box, 2 * _BOX) if gain < np.inf else box
             elif best_rule is None or box < 0.05 or value > best_value - slack:
@@ -88,6 +95,8 @@ class Search:
         """Take Newton steps to the maximum, under a rule that meets ``looser × tol`` there."""
         objective, position = self._objective, self._shape_scale.position(point)
         anchor = None
+        if self.roughest > COARSE and most_steps:
+            position, anchor, (rule, error) = self._polish(position, looser)
         for steps_left in range(most_steps, -1, -1):
             coefficients = self._coefficients(position)
             if anchor is None or not objective.is_near(coefficients, anchor):
@@ -113,6 +122,22 @@ class Search:
         )
         return Optimum(point, value, loglik, information, stretch, converged, error, rule)
 
+    def _polish(self, position: NDArray, looser: float) -> tuple[NDArray, NDArray, Choice]:
+        """Climb on the fine rule with the Hessian of a rough one, so that one fine Hessian does.
+
+        Also gives the coefficients at which that rule was chosen.
+        """
+        objective, anchor = self._objective, self._coefficients(position)
+        rough = objective.choose_rule(anchor, looser=self.roughest).quadrature
+        information = self._information(position, rough, self._evaluate(position, rough)[1], True)
+        curvatures, axes = np.linalg.eigh(information)
+        matrix = axes * np.maximum(np.abs(curvatures), _RIDGE) @ axes.T
+        medium = objective.choose_rule(anchor, looser=max(self.roughest / 10, looser)).quadrature
+        position = ascend(partial(self._evaluate, rule=medium), lambda _: matrix, position, _BOX)[0]
+        choice = objective.choose_rule(anchor := self._coefficients(position), looser=looser)
+        evaluate = partial(self._evaluate, rule=choice.quadrature)
+        return ascend(evaluate, lambda _: matrix, position, _BOX / 3)[0], anchor, choice
+
     def shrink_start(self, start: NDArray, known: Optimum) -> NDArray:
         """Move a start towards an optimum while it is hopeless, as stiff hazards are slow too."""
         for _ in range(6):
@@ -121,6 +146,12 @@ class Search:
                 break
             start = known.point + 0.7 * (start - known.point)
         return start
+
+    def rises_to(self, known: Optimum, point: NDArray) -> bool:
+        """Whether the value rises all the way from a point to an optimum, as on one hill."""
+        start, end = map(self._shape_scale.position, (point, known.point))
+        values = [self._evaluate(at, known.rule)[0] for at in np.linspace(start, end, 5)[:-1]]
+        return bool((np.diff([*values, known.value]) > -1e-3).all()) and known.value < values[0] + 2
 
     def height(self, point: NDArray) -> float:
         """The value at a point, to within ``tol``."""

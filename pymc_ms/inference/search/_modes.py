@@ -62,7 +62,9 @@ def find_optima(
     with progress("Searching", starts, progressbar) as advance:
         search = Search(objective, coordinates, advance)
         begin = scaling.uncentre(scaling.start()) if init is None else init
-        point, value = search.approach(coordinates.point(begin, strict=init is not None))
+        point, value = search.approach(
+            coordinates.point(begin, strict=init is not None), search.roughest
+        )
         if not np.isfinite(value):
             raise ModelError(
                 "The starting values give the data, or the prior, a density of zero. Check that "
@@ -123,7 +125,12 @@ def _approach(
 ) -> tuple[NDArray, float]:
     search = Search(objective, coordinates, tick)
     try:
-        return search.approach(search.shrink_start(start, first))
+        point, value = search.approach(search.shrink_start(start, first), search.roughest)
+        if search.roughest == COARSE or not np.isfinite(value):
+            return point, value
+        if first.converged and search.rises_to(first, point):
+            return first.point, first.value
+        return search.approach(point)
     except UnreachableError:  # a start past the kernel's limits is no candidate
         return start, -np.inf
 

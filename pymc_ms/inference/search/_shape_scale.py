@@ -68,6 +68,11 @@ class ShapeScale:
         position[self._scales] *= self._shape(point)
         return position
 
+    def volume(self, position: NDArray) -> tuple[float, NDArray]:
+        """The log determinant of `stretch`, up to a constant, and its gradient by the position."""
+        gradient = -np.bincount(self._shapes, minlength=len(position)).astype(float)
+        return float(gradient @ position), gradient
+
     def stretch(self, point: NDArray) -> NDArray:
         """The derivative of the point by the position."""
         return np.array([self.pull_back(point, row) for row in np.eye(len(point))])
@@ -75,6 +80,6 @@ class ShapeScale:
     def pull_back(self, point: NDArray, gradient: NDArray) -> NDArray:
         """Turn a gradient by the point into one by the position."""
         pulled = gradient.copy()
-        pulled[self._shapes] -= gradient[self._scales] * point[self._scales]
+        np.subtract.at(pulled, self._shapes, gradient[self._scales] * point[self._scales])
         pulled[self._scales] /= self._shape(point)
         return pulled

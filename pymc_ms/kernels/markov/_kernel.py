@@ -40,6 +40,7 @@ def _unpack(planned: NDArray, times: NDArray) -> Plan:
         part(planned, 11),
         part(planned, 12),
         part(planned, 13).view(np.float64),
+        part(planned, 14).view(np.float64),
         times,
     )
 

@@ -53,6 +53,8 @@ class Plan(NamedTuple):
     kind_at: NDArray
     periods: NDArray
     frozen: NDArray
+    #: How many times each segment counts.
+    counts: NDArray
     times: NDArray
 
 

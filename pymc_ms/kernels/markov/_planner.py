@@ -56,6 +56,7 @@ def make_plan(process: Process, histories: Histories, periods: NDArray) -> Plan:
         kind_at,
         periods,
         frozen,
+        np.ones(len(first)),
         times,
     )
 

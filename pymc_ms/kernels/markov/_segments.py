@@ -10,7 +10,7 @@ from pymc_ms.kernels._packing import IMPOSSIBLE, NONE
 from pymc_ms.kernels.markov import _gaps as gaps
 from pymc_ms.kernels.markov._exponential import clear, scale
 from pymc_ms.kernels.markov._layout import IDLE, Places, Plan
-from pymc_ms.kernels.markov._rates import Four, Gap, fill_rates, pull_back_rates
+from pymc_ms.kernels.markov._rates import Four, Gap, at_lanes, fill_rates, pull_back_rates
 
 
 class Bundle(NamedTuple):
@@ -81,18 +81,19 @@ def run_bundle(
         total += log_factor
         restart = where_less(IMPOSSIBLE, total, 0.0, total)
         total = where_less(0.0, load(tape, at.conditions), restart, total)
+    counts = at_lanes(plan.counts, bundle.segments)
     for which in range(bundle.size):
-        loglik[plan.segments[bundle.segments[which]].subject] += lane(total, which)
+        loglik[plan.segments[bundle.segments[which]].subject] += lane(total * counts, which)
     if not gradient.size:
         return
     for i in range(0, at.states, WIDTH):
-        store(tape, at.bar + i, 1.0)
+        store(tape, at.bar + i, counts)
     for stop in range(last, -1, -1):
         kinds, gap = _locate(plan, bundle, stop)
         if 0 < stop < last:  # only the latest gap is on the tape
             _, factor = _reach_stop(tape, at, plan, parameters, bundle, stop)
         for i in range(0, at.states if stop else 0, WIDTH):
-            store(tape, at.bar + i, load(tape, at.bar + i) - load(tape, at.conditions))
+            store(tape, at.bar + i, load(tape, at.bar + i) - counts * load(tape, at.conditions))
         where = (kinds, gap.ends, at.stops + stop * at.states)
         gaps.pull_back_readings(tape, at, plan, where, parameters, gradient)
         if stop:

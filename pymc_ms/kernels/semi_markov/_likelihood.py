@@ -5,11 +5,11 @@ from numpy.typing import NDArray
 
 from pymc_ms.data._observations import Histories
 from pymc_ms.kernels._base import Likelihood
-from pymc_ms.kernels._packing import Packed, pack
+from pymc_ms.kernels._packing import Packed, pack, part
 from pymc_ms.kernels._process import Process
 from pymc_ms.kernels.semi_markov._kernel import call_kernel, kernel
 from pymc_ms.kernels.semi_markov._kinks import cut_at_kinks
-from pymc_ms.kernels.semi_markov._layout import Quadrature
+from pymc_ms.kernels.semi_markov._layout import RULE, Quadrature
 from pymc_ms.kernels.semi_markov._planner import make_plan
 from pymc_ms.kernels.semi_markov.quadrature._levels import LADDER, LEVELS
 from pymc_ms.kernels.semi_markov.quadrature._rules import Ends, join, make_rule
@@ -21,7 +21,7 @@ class SemiMarkovLikelihood(Likelihood):
     kernel, call_kernel, ladder = kernel, call_kernel, LADDER
 
     def __init__(
-        self, process: Process, histories: Histories, periods: NDArray, threads: int = 1
+        self, process: Process, histories: Histories, periods: NDArray, threads: int | None = 1
     ) -> None:
         super().__init__(process, periods[histories.bounds[:-1]], threads)
         histories, sources, kinks = cut_at_kinks(process, histories)
@@ -40,3 +40,9 @@ class SemiMarkovLikelihood(Likelihood):
         rules += [make_rule(LEVELS[key // len(kinds)], kinds[key % len(kinds)]) for key in keys]
         order = np.argsort(np.maximum.reduceat(rule_of_gap, self._first_gap), kind="stable")
         return pack(Quadrature(rule_of_gap, rounds, order, *join(rules)))
+
+    def work(self, rule: Packed) -> float:
+        rules = part(rule.integers, 3).view(RULE)[part(rule.integers, 0)]
+        rounds = part(rule.integers, 1).reshape(len(rules), -1).sum(axis=1) * self.gaps.cyclic
+        pairs = rules["n_nodes"] * (rules["n_nodes"] + rules["n_inner"] * (1 + rounds))
+        return float(0.1 * len(rules) + (2 + pairs / 80) @ self._grids.present)

@@ -217,4 +217,11 @@ def join(rules: Sequence[Rule]) -> tuple[NDArray, NDArray, NDArray]:
         windows.append(rule.windows)
         at = pairs + rule.pairs.size + rule.matrix.size
         first_window += len(rule.windows)
-    return np.array(records, np.int64).ravel(), np.concatenate(windows), np.concatenate(numbers)
+    return np.array(records, np.int64).ravel(), np.concatenate(windows), _aligned(numbers)
+
+
+def _aligned(parts: Sequence[NDArray]) -> NDArray:
+    """End to end, from the start of a cache line, so that no four lanes straddle two."""
+    size = sum(part.size for part in parts)
+    room = np.empty(size + 8)
+    return np.concatenate(parts, out=room[-room.ctypes.data % 64 // 8 :][:size])

@@ -1,0 +1,82 @@
+"""Correcting chains that ran on a coarse rule to the exact posterior, by importance weights."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_ms._parallel import cores
+from pymc_ms._progress import progress
+from pymc_ms.inference._correction import Correction
+from pymc_ms.inference._draws import evenly
+from pymc_ms.inference.mcmc._pilot import RULE_FRACTION
+from pymc_ms.inference.mcmc._rules import Moving, check_rule
+from pymc_ms.kernels._packing import Packed
+from pymc_ms.likelihood._objective import LocalObjective
+
+#: The exact rule is chosen at half of this many draws, and checked at the others.
+_RULE_DRAWS = 24
+
+
+def at_each(
+    function: Callable[[NDArray], Any], draws: NDArray, label: str, shown: object
+) -> NDArray:
+    """By chain and draw, on all cores. After Ctrl-C it gives the first draws, as far as it came."""
+    results, n_chains = [], len(draws)
+    with progress(label, draws[..., 0].size, shown) as advance, ThreadPoolExecutor(cores()) as pool:
+        try:
+            for values in pool.map(lambda own: [*map(function, own)], draws.swapaxes(0, 1)):
+                results.append(values)
+                advance(n_chains)
+        except KeyboardInterrupt:
+            pool.shutdown(cancel_futures=True)
+            if not results:
+                raise
+    return np.swapaxes(results, 0, 1)
+
+
+class Corrected(NamedTuple):
+    """The weights of some chains, and by chain, draw and subject the exact log-likelihood."""
+
+    correction: Correction
+    pointwise: NDArray
+
+
+class Corrector:
+    """Keeps the exact log-likelihood at the draws so far, so that longer chains cost only the rest."""
+
+    def __init__(self, objective: LocalObjective, moving: Moving, shown: object) -> None:
+        self._objective, self._moving, self._shown = objective, moving, shown
+        #: The exact rule, and its estimated mean error across the draws.
+        self.rule: Packed | None = None
+        self.error = 0.0
+        self._values: list[NDArray] = []
+
+    def correct(self, draws: NDArray) -> Corrected:
+        """``draws`` begin with those of the last call. After Ctrl-C the result is shorter."""
+        if self.rule is None:
+            self._choose_rule(draws)
+        done = sum(values.shape[1] for values in self._values)
+        if done < draws.shape[1]:
+            label = "Correcting to the exact likelihood"
+            self._values.append(at_each(self._both, draws[:, done:], label, self._shown))
+        values = np.concatenate(self._values, axis=1)
+        return Corrected(
+            Correction.of(values[..., 1:].sum(axis=-1) - values[..., 0]), values[..., 1:]
+        )
+
+    def _both(self, draw: NDArray) -> NDArray:
+        pointwise, (rule, slope) = partial(self._objective.pointwise, draw), self._moving
+        assert self.rule is not None
+        return np.r_[pointwise(rule).sum() + slope @ draw, pointwise(self.rule)]
+
+    def _choose_rule(self, draws: NDArray) -> None:
+        objective = self._objective
+        points = [objective.design.parameters(draw) for draw in evenly(draws, _RULE_DRAWS)]
+        rule = objective.choose_rule_across(points[::2], RULE_FRACTION).quadrature
+        self.error, self.rule = check_rule(objective, rule, points[1::2] or points, self._shown)
+        if self.rule is not rule:
+            self.error = check_rule(objective, self.rule, points[::2], self._shown)[0]

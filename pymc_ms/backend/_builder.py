@@ -31,6 +31,8 @@ class Setup(NamedTuple):
     parameterisation: Parameterisation
     rule: Packed
     estimates: NDArray
+    #: For a stand-in of the likelihood: what it adds for a unit of each coefficient.
+    slope: NDArray | None = None
 
 
 class Observed:
@@ -82,6 +84,8 @@ def add_observed(name: str, objective: LocalObjective, priors: Priors, setup: Se
         study, priors, setup.parameterisation, prefix=prefix, stand_ins=setup.estimates
     )
     parameters = symbolic_parameters(name, study, variables.searched, variables.coefficients)
+    if setup.slope is not None and setup.slope.any():
+        pm.Potential(f"{name}_slope", (variables.coefficients * setup.slope).sum())
     dim = f"{name}_{SUBJECT_DIM}" if SUBJECT_DIM in model.coords else SUBJECT_DIM
     model.add_coord(dim, subject_labels(study.panel.subjects))
     return add_panel(name, Observed(name, objective, setup.rule), parameters, dim)

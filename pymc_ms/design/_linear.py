@@ -7,6 +7,7 @@ which no covariate changes.
 
 import copy
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 #: Multiplications in one product. For more, BLAS starts threads, and those go on spinning on the
 #: cores that the kernel's threads need next.
 _LARGEST_PRODUCT = 2**17
+_ONE = np.ones(1)
 
 
 class Predictor(NamedTuple):
@@ -40,7 +42,7 @@ class Linear:
         self.shape, self._size = (len(distinct), len(predictors)), size
         self._cells, self._sources = np.transpose(entries)
 
-    @property
+    @cached_property
     def _blocks(self) -> list[slice]:
         step = max(64, _LARGEST_PRODUCT // (self.shape[0] * self.shape[1]))
         return [slice(first, first + step) for first in range(0, len(self.columns), step)]
@@ -49,6 +51,7 @@ class Linear:
         """The same for some of the periods."""
         other = copy.copy(self)
         other.columns = self.columns[periods]
+        vars(other).pop("_blocks", None)
         return other
 
     def selection(self) -> NDArray:
@@ -59,7 +62,7 @@ class Linear:
 
     def apply(self, coefficients: NDArray) -> NDArray:
         """By period and slot. Coefficients after the first ``size`` play no part."""
-        values = np.append(coefficients[: self._size], 1.0)[self._sources]
+        values = np.concatenate((coefficients[: self._size], _ONE))[self._sources]
         weights = np.bincount(self._cells, values, self.shape[0] * self.shape[1])
         parameters = np.empty((len(self.columns), self.shape[1]))
         for block in self._blocks:

@@ -80,3 +80,9 @@ class LocalObjective(Evaluator, Objective):
         parts = np.array_split(draws, 1 if self.is_parallel else cores())
         with ThreadPoolExecutor(len(parts)) as pool:
             return np.concatenate([*pool.map(partial(super().totals, rule=rule), parts)])
+
+    def of_subjects(self, subjects: NDArray, weights: NDArray) -> "LocalObjective":
+        """For some of the subjects, in increasing order, with other weights."""
+        part = self.study.part(subjects)
+        part.panel.weights = weights
+        return LocalObjective(part)

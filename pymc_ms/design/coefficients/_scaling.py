@@ -61,6 +61,13 @@ class Scaling:
         self.order: list[Block] = []
         self.centrings: dict[str, Centring] = {}
         self._order_blocks()
+        #: Where `uncentre` is affine, its matrix and its constant, which are much quicker.
+        self._affine: tuple[NDArray, NDArray] | None = None
+        if not any(centring.ratio.any() for centring in self.centrings.values()):
+            matrix = np.eye(size, size + 1)
+            for index, linear, *_ in self.centrings.values():
+                matrix[index] -= linear[:-1] @ matrix + linear[-1] * np.eye(size + 1)[-1]
+            self._affine = matrix[:, :-1].copy(), matrix[:, -1].copy()
 
     def start(self) -> NDArray:
         """Centred values at which the hazards are near the crude rates, with no effects."""
@@ -78,6 +85,8 @@ class Scaling:
 
     def uncentre(self, centred: NDArray) -> NDArray:
         """Coefficients from centred values."""
+        if self._affine is not None:
+            return self._affine[0].dot(centred) + self._affine[1]
         coefficients = centred.copy()
         for centring in self.centrings.values():
             coefficients[centring.intercept] -= _shift(centring, coefficients)
@@ -85,6 +94,8 @@ class Scaling:
 
     def pull_back(self, coefficients: NDArray, gradient: NDArray) -> NDArray:
         """Turn a gradient by the coefficients into one by the centred values."""
+        if self._affine is not None:
+            return gradient.dot(self._affine[0])
         gradient, point = gradient.copy(), np.append(coefficients, 1.0)
         for index, linear, ratio, log_shape in reversed(self.centrings.values()):
             if ratio.any():

@@ -23,6 +23,8 @@ from pymc_ms.backend._compat import PYMC_5, jax_options, nutpie_options
 from pymc_ms.errors import FitWarning, ModelError
 
 CHAINS, TUNE = 4, 400
+#: In coordinates that Laplace's approximation has whitened, less is left to learn.
+_TUNE_WHITENED = 150
 
 
 def _defaults(*functions: Any) -> dict[str, Any]:
@@ -62,6 +64,8 @@ class Arguments(NamedTuple):
     seed: int | None
     #: Which of ``log_likelihood`` and ``log_prior`` to add.
     groups: set[str]
+    #: Whether the user gave ``tune``.
+    has_tune: bool
 
     @property
     def shown(self) -> bool:
@@ -74,6 +78,11 @@ class Arguments(NamedTuple):
         others = {key for key in set(self.options) - _DIRECT if self.options[key] is not False}
         others |= {"discard_tuned_samples"} & set(self.options)
         return self.options["nuts_sampler"] == "nutpie" and not others and set(self.nuts) <= _PLAIN
+
+    def whitened(self) -> "Arguments":
+        """With the defaults for coordinates in which the posterior is near a standard normal."""
+        options = self.options | ({} if self.has_tune else {"tune": _TUNE_WHITENED})
+        return self._replace(options=options, nuts={"adaptation": "diag"} | self.nuts)
 
     def settings(self, run: Run) -> dict[str, Any]:
         """Those of NUTS in one run."""
@@ -106,9 +115,10 @@ def read_arguments(given: Mapping[str, Any], has_executor: bool) -> Arguments:
     groups = {group for group in ("log_likelihood", "log_prior") if wanted.pop(group, True)}
     options |= {"idata_kwargs": wanted} if wanted else {}
     options["nuts_sampler"] = _choose_sampler(options, nuts)
+    has_tune = "tune" in options
     _complete_counts(options)
     seed = _read_seed(options.pop("random_seed", None))
-    return Arguments({"compute_convergence_checks": False} | options, nuts, seed, groups)
+    return Arguments({"compute_convergence_checks": False} | options, nuts, seed, groups, has_tune)
 
 
 def check_against(model: pm.Model, arguments: Arguments) -> None:

@@ -115,3 +115,10 @@ def resampled(idata: Any, places: NDArray) -> Any:
             kept[chain, np.abs(places[chain] - draw).argmin()] = True
         groups["sample_stats"]["diverging"] = ("chain", "draw"), kept
     return make_idata(groups)
+
+
+def thinned(idata: Any, stride: int) -> Any:
+    """With one draw of each chain in so many."""
+    sizes = get_group(idata, "posterior").sizes
+    places = np.tile(np.arange(0, sizes["draw"], stride), (sizes["chain"], 1))
+    return idata if stride == 1 else resampled(idata, places)

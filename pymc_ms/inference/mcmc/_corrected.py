@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +12,16 @@ from pymc_ms._progress import progress
 from pymc_ms.inference._correction import Correction
 from pymc_ms.inference._draws import evenly
 from pymc_ms.inference.mcmc._pilot import RULE_FRACTION
-from pymc_ms.inference.mcmc._rules import Moving, check_rule
+from pymc_ms.inference.mcmc._rules import check_rule
+from pymc_ms.inference.mcmc._surrogate import Moving
 from pymc_ms.kernels._packing import Packed
 from pymc_ms.likelihood._objective import LocalObjective
 
 #: The exact rule is chosen at half of this many draws, and checked at the others.
 _RULE_DRAWS = 24
+_TRIAL = 120
+#: Below this, a better stand-in is cheaper than the draws that the weights cost.
+LEAST_EFFICIENCY = 0.4
 
 
 def at_each(
@@ -56,9 +59,19 @@ class Corrector:
         self._values: list[NDArray] = []
 
     def correct(self, draws: NDArray) -> Corrected:
-        """``draws`` begin with those of the last call. After Ctrl-C the result is shorter."""
+        """``draws`` begin with those of the last call. After Ctrl-C the result is shorter.
+
+        So it is if a first few draws show that the weights are hopeless.
+        """
         if self.rule is None:
             self._choose_rule(draws)
+            if draws[..., 0].size >= 4 * _TRIAL:
+                trial = self.correct(draws[:, : -(-_TRIAL // len(draws))])
+                if (
+                    trial.correction.efficiency < LEAST_EFFICIENCY
+                    or trial.pointwise[..., 0].size < _TRIAL
+                ):
+                    return trial
         done = sum(values.shape[1] for values in self._values)
         if done < draws.shape[1]:
             label = "Correcting to the exact likelihood"
@@ -69,9 +82,8 @@ class Corrector:
         )
 
     def _both(self, draw: NDArray) -> NDArray:
-        pointwise, (rule, slope) = partial(self._objective.pointwise, draw), self._moving
         assert self.rule is not None
-        return np.r_[pointwise(rule).sum() + slope @ draw, pointwise(self.rule)]
+        return np.r_[self._moving.value(draw), self._objective.pointwise(draw, self.rule)]
 
     def _choose_rule(self, draws: NDArray) -> None:
         objective = self._objective

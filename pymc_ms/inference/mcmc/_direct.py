@@ -12,22 +12,19 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from pymc_ms._progress import progress
 from pymc_ms.backend._compat import get_group, make_idata, nutpie_settings
 from pymc_ms.inference.mcmc._arguments import Arguments, Run
-from pymc_ms.inference.mcmc._rules import Moving
 from pymc_ms.inference.mcmc._space import Space
+from pymc_ms.inference.mcmc._surrogate import Moving
 from pymc_ms.likelihood._evaluator import UnreachableError
-from pymc_ms.likelihood._objective import LocalObjective
 
 _POINT, _POLL = "point", 0.2
 
 
-def log_density(
-    objective: LocalObjective, space: Space, moving: Moving, point: NDArray
-) -> tuple[float, NDArray]:
+def log_density(space: Space, moving: Moving, point: NDArray) -> tuple[float, NDArray]:
     """What the chains sample, and its gradient. Where either is no number they are −inf and 0."""
     with np.errstate(all="ignore"):
         coefficients = space.coefficients(point)
         try:
-            loglik, gradient = objective.value_and_gradient(coefficients, moving.rule)
+            loglik, gradient = moving.objective.value_and_gradient(coefficients, moving.rule)
         except UnreachableError:
             return -np.inf, np.zeros(len(point))
         log_prior, gradient = space.add_prior(point, gradient + moving.slope)
@@ -39,9 +36,7 @@ def log_density(
     )
 
 
-def sample_directly(
-    objective: LocalObjective, space: Space, moving: Moving, arguments: Arguments, run: Run
-) -> Any:
+def sample_directly(space: Space, moving: Moving, arguments: Arguments, run: Run) -> Any:
     """ArviZ data. After Ctrl-C, the draws that were not reached are NaN."""
     options, done, shown = arguments.options, [], 0
 
@@ -51,7 +46,7 @@ def sample_directly(
 
     compiled = from_pyfunc(
         space.size,
-        lambda: lambda point: log_density(objective, space, moving, point),
+        lambda: lambda point: log_density(space, moving, point),
         lambda *_: record,
         [np.dtype(float)],
         [(space.size,)],

@@ -13,21 +13,22 @@ from scipy.special import chdtri
 from pymc_ms.backend._builder import Setup
 from pymc_ms.design.coefficients._parameterisation import Parameterisation
 from pymc_ms.inference._result import Mode
-from pymc_ms.inference.search._coordinates import Coordinates, prior_coordinates
+from pymc_ms.inference.search._coordinates import prior_coordinates
 from pymc_ms.inference.search._laplace import Laplace
 from pymc_ms.inference.search._local import Optimum
 from pymc_ms.inference.search._modes import find_optima
 from pymc_ms.inference.search._optimise import list_modes
 from pymc_ms.inference.search._shape_scale import ShapeScale
+from pymc_ms.inference.search._whitened import Whitened
 from pymc_ms.kernels._packing import Packed
 from pymc_ms.likelihood._objective import LocalObjective
 from pymc_ms.priors._priors import Priors
 
-_STARTS = 4
+_STARTS, _DRAWS = 4, 120
 #: A rule is chosen across this many draws, to this fraction of ``tol``.
 _RULE_DRAWS, RULE_FRACTION = 12, 0.5
 #: A posterior has longer tails than its normal approximation.
-_WIDTH, _MOST_SHRINKS = 1.25, 5
+_WIDTH = 1.25
 #: How far random effects, and tensors that differ by subject, are taken to move a parameter.
 _UNKNOWN_SPREAD = 0.5
 #: Modes within this log density of the best may hold a real fraction of the posterior.
@@ -41,9 +42,10 @@ class Pilot(NamedTuple):
     #: The searched coefficients at the best mode, and that optimum if there is any.
     estimates: NDArray
     optimum: Optimum | None
-    #: Plausible values of all the coefficients; and of the kernel's parameters, tensors included.
+    #: Draws of all the coefficients from a widened Laplace approximation, with random effects and
+    #: tensors at guesses; and a root of the searched coefficients' covariance there.
     draws: NDArray
-    points: list[NDArray]
+    root: NDArray
     modes: list[Mode]
     #: The estimates at the modes that rival the best.
     rivals: list[NDArray]
@@ -54,30 +56,36 @@ class Pilot(NamedTuple):
 
     def rule(self, objective: LocalObjective) -> Packed:
         """One that should meet ``tol`` across the posterior."""
-        has_tensors = any(part.tensor for part in objective.design.parts)
-        fraction = RULE_FRACTION / (3 if has_tensors else 1)
-        return objective.choose_rule_across(self.points, fraction).quadrature
+        design, rng = objective.design, np.random.default_rng(0)
+        tensors = [part.slot for part in design.parts if part.tensor]
+        points = [design.parameters(draw) for draw in self.plausible(objective, _RULE_DRAWS)]
+        units = objective.study.scaling.slot_units()[tensors]
+        for point in points:
+            point[:, tensors] += rng.normal(0, _UNKNOWN_SPREAD / 2, len(tensors)) * units
+        return objective.choose_rule_across(
+            points, RULE_FRACTION / (3 if tensors else 1)
+        ).quadrature
 
+    def plausible(self, objective: LocalObjective, size: int) -> NDArray:
+        """Some of the draws that a chain could reach, or else the mode.
 
-def _shrink_to_mode(
-    objective: LocalObjective, coordinates: Coordinates, best: Optimum, draw: NDArray
-) -> NDArray:
-    """Shrink a normal draw towards the mode, until its posterior density is plausible.
+        Off a curved ridge a draw can lie a hundred log units down, where no chain goes, and where
+        the integrals may need fifty times the work.
+        """
+        n_searched, found = len(self.estimates), []
+        for draw in self.draws if self.optimum is not None and not objective.is_exact else ():
+            assert self.optimum is not None
+            if objective.pointwise(draw[:n_searched], self.optimum.rule).sum() > self.floor:
+                found.append(draw)
+            if len(found) == size:
+                break
+        return np.array(found or [np.r_[self.estimates, self.draws[0, n_searched:]]])
 
-    Off a curved ridge it can lie a hundred log units down, where no chain goes, and where the
-    integrals may need fifty times the work.
-    """
-    if objective.is_exact:
-        return draw
-    floor = best.value - _WIDTH**2 * chdtri(len(draw), 1e-3) / 2
-    point = coordinates.point(draw)
-    for _ in range(_MOST_SHRINKS):
-        log_prior = coordinates.add_prior(point, np.zeros(len(point)))[0]
-        if objective.pointwise(draw, best.rule).sum() + log_prior > floor:
-            break
-        point = best.point + 0.8 * (point - best.point)
-        draw = coordinates.coefficients(point)
-    return draw
+    @property
+    def floor(self) -> float:
+        """The lowest log-likelihood that is plausible."""
+        assert self.optimum is not None
+        return self.optimum.loglik - _WIDTH**2 * chdtri(len(self.estimates), 1e-3) / 2
 
 
 def run_pilot(objective: LocalObjective, priors: Priors, progressbar: object) -> Pilot:
@@ -85,7 +93,7 @@ def run_pilot(objective: LocalObjective, priors: Priors, progressbar: object) ->
     rng, design = np.random.default_rng(0), objective.study.design
     if not design.n_searched:
         nothing, usual = np.empty(0), Parameterisation.default(objective.study.scaling)
-        return Pilot(usual, nothing, None, nothing[None], [design.parameters(nothing)], [], [])
+        return Pilot(usual, nothing, None, nothing[None], np.empty((0, 0)), [], [])
     coordinates = prior_coordinates(objective.study, priors)
     found = find_optima(objective, coordinates, None, _STARTS, rng, progressbar)
     best = found[0].optimum
@@ -110,16 +118,13 @@ def run_pilot(objective: LocalObjective, priors: Priors, progressbar: object) ->
     )
     parameterisation = parameterisation._replace(splines=splines, groups=groups, ridges=ridges)
 
-    draws, points, tensors = [], [], [part.slot for part in design.parts if part.tensor]
-    for draw in laplace.draw(_RULE_DRAWS, rng, _WIDTH, most=2.0):
-        effects = rng.normal(0, _UNKNOWN_SPREAD, len(design.names) - len(draw))
-        draws.append(np.r_[_shrink_to_mode(objective, coordinates, best, draw), effects])
-        points.append(design.parameters(draws[-1]))
-        units = objective.study.scaling.slot_units()[tensors]
-        points[-1][:, tensors] += rng.normal(0, _UNKNOWN_SPREAD / 2, len(tensors)) * units
+    whitened = Whitened(design, coordinates, best)
+    points = _WIDTH * rng.standard_normal((_DRAWS, whitened.size))
+    effects = rng.normal(0, _UNKNOWN_SPREAD, (_DRAWS, len(design.names) - whitened.size))
+    draws = np.hstack([[whitened.coefficients(point) for point in points], effects])
     modes = list_modes(objective.study, coordinates, found)
     pairs = zip(modes[1:], found[1:], strict=True)
     rivals = [
         mode.estimates.to_numpy() for mode, f in pairs if f.optimum.value > best.value - _RIVAL
     ]
-    return Pilot(parameterisation, estimates, best, np.array(draws), points, modes, rivals)
+    return Pilot(parameterisation, estimates, best, draws, whitened.slopes(), modes, rivals)

@@ -1,7 +1,6 @@
 """Running the chains until they can be trusted: without divergences, mixed, and exact."""
 
 import sys
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,19 +12,24 @@ from pymc_ms.backend._compat import get_group
 from pymc_ms.inference._draws import count_divergences, evenly, mixing, to_array
 from pymc_ms.inference._warnings import about_mixing
 from pymc_ms.inference.mcmc._arguments import Arguments, Run
-from pymc_ms.inference.mcmc._chains import extended, finished_part, resampled
-from pymc_ms.inference.mcmc._corrected import Corrector
-from pymc_ms.inference.mcmc._rules import CHECK_DRAWS, Moving, check_rule, coarse_rules
+from pymc_ms.inference.mcmc._chains import extended, finished_part, resampled, thinned
+from pymc_ms.inference.mcmc._corrected import LEAST_EFFICIENCY, Corrector
+from pymc_ms.inference.mcmc._rules import CHECK_DRAWS, check_rule
 from pymc_ms.inference.mcmc._sampler import Sampler
+from pymc_ms.inference.mcmc._surrogate import Moving, surrogate
 from pymc_ms.kernels._packing import Packed
 
 #: The draws a chain where none are asked for: at first, at first under cycles, and at most.
 FIRST_DRAWS, FIRST_WITH_CYCLES, MOST_DRAWS = 1000, 500, 8000
 #: The default target_accept, and those after divergences. Each step about doubles the work.
 TARGET_ACCEPTS = 0.9, 0.97, 0.99, 0.998
-#: Below this, a finer rule is cheaper than the draws that the weights cost.
-_LEAST_EFFICIENCY = 0.3
 _INTERRUPTED = "Sampling was interrupted. The fit has the draws so far."
+_AT_THE_BOUND = (
+    f"sample() stopped at its bound of {MOST_DRAWS:,} draws a chain, before convergence. Pass "
+    "draws= for more."
+)
+#: The draws that a second stand-in is fitted to.
+_TRAINING = 240
 
 
 class Chains(NamedTuple):
@@ -46,67 +50,86 @@ class Runs:
     """One call of `sample`.
 
     A run with divergences is replaced by one with smaller steps, and all are replaced if their
-    rule was too coarse. Otherwise a run is kept, and the next doubles the draws.
+    likelihood was too coarse. Otherwise a run is kept, and the next doubles the draws.
     """
 
     def __init__(self, sampler: Sampler, arguments: Arguments, executor: Any) -> None:
         self._sampler, self._arguments, self._executor = sampler, arguments, executor
         self._objective, self._design = sampler.objective, sampler.objective.design
         self._accepts: list[float | None] = [None]
+        self._reached, self._may_refine = np.empty(0), True
 
     def until_done(self, draws: int | None) -> Chains:
         """With ``draws`` None, go on until the chains have converged."""
         sampler, options = self._sampler, self._arguments.options
         if "step" not in options and "target_accept" not in self._arguments.nuts:
             self._accepts = list(TARGET_ACCEPTS if draws is None else TARGET_ACCEPTS[:2])
+            self._accepts = self._accepts[: 1 if "trace" in options else None]
         # A step method belongs to the exact model, and a trace or a callback would see raw draws.
         is_tied = {"step", "trace", "callback"} & set(options)
-        coarse = coarse_rules(self._objective, sampler.pilot, self._arguments.is_direct)
-        for moving in chain(() if is_tied else coarse, [None]):
-            if chains := self._on(moving or sampler.exact, draws, moving is not None, True):
+        reached, attempt = None, 0
+        while not is_tied and (
+            moving := surrogate(self._objective, sampler.pilot, attempt, reached)
+        ):
+            chains, is_poor = self._on(moving, draws, is_exact=False)
+            if not is_poor:
                 return chains
-        chains = self._on(sampler.exact, draws, False, False)
-        assert chains is not None
+            self._say("the correction was poor; sampling again on a closer likelihood")
+            reached = np.random.default_rng(0).permutation(evenly(self._reached, _TRAINING))
+            attempt += 1
+        chains, is_poor = self._on(sampler.exact, draws, is_exact=True)
+        if is_poor and "trace" not in options:  # which can be written only once
+            self._say(
+                f"the integrals' error was {chains.error:.2g}; sampling again with a finer rule"
+            )
+            self._may_refine = False
+            chains = self._on(sampler.exact, draws, is_exact=True)[0]
         return chains
 
-    def _on(
-        self, moving: Moving, draws: int | None, is_coarse: bool, may_refine: bool
-    ) -> Chains | None:
-        """All the runs on one rule. None says that it was too coarse."""
-        corrector = Corrector(self._objective, moving, self._arguments.shown) if is_coarse else None
-        first = FIRST_WITH_CYCLES if is_coarse and self._objective.has_cycles else FIRST_DRAWS
-        kept, length, is_single = None, 0, "trace" in self._arguments.options
+    def _on(self, moving: Moving, draws: int | None, is_exact: bool) -> tuple[Chains, bool]:
+        """All the runs on one likelihood, and whether that was too far from the exact one."""
+        corrector = None if is_exact else Corrector(self._objective, moving, self._arguments.shown)
+        is_dear = not is_exact and self._objective.has_cycles and draws is None
+        is_single = bool(draws) or "trace" in self._arguments.options
+        raw, length, stride = None, 0, 0
         while True:
-            seed = self._arguments.seed
-            if length and seed is not None:
-                seed = int(np.random.default_rng([seed, length]).integers(2**30))
-            run, is_whole = self._run(
-                moving, Run(draws or length or first, seed, self._accepts[0]), kept
-            )
-            divergences = count_divergences(run)
-            if is_whole and divergences and len(self._accepts) > 1 and not is_single:
-                del self._accepts[0]
-                self._say(f"{count(divergences, 'divergence')}; sampling again with smaller steps")
-                continue
-            raw = run if kept is None or not is_whole else extended(kept, run)
-            chains, is_poor = (
-                self._corrected(raw, corrector) if corrector else self._checked(raw, moving)
-            )
-            values = self._draws(chains.idata)
-            if not is_whole or values.shape[1] < self._draws(raw).shape[1]:
-                return chains._replace(notes=(_INTERRUPTED,))
-            if is_poor and may_refine and not is_single:
-                self._say("the integrals were too coarse; sampling again with a finer rule")
-                return None
-            if draws or is_single or not about_mixing(mixing(self._design, values), len(values), 0):
-                return chains
-            if values.shape[1] >= MOST_DRAWS:
-                bound = f"sample() stopped at its bound of {MOST_DRAWS:,} draws a chain"
-                return chains._replace(
-                    notes=(f"{bound}, before convergence. Pass draws= for more.",)
+            size = draws or length or (FIRST_WITH_CYCLES if is_dear else FIRST_DRAWS)
+            raw, is_whole = self._extend(moving, raw, size, length)
+            self._reached = self._draws(raw)
+            length = self._reached.shape[1]
+            is_last = is_single or not is_whole or length >= MOST_DRAWS
+            # The correction of a draw under cycles costs far more than the draw itself.
+            if not is_dear or stride or is_last or self._has_mixed(raw):
+                stride = stride or (max(length // FIRST_WITH_CYCLES, 1) if is_dear else 1)
+                kept = thinned(raw, stride)
+                chains, is_poor = (
+                    self._corrected(kept, corrector) if corrector else self._checked(kept, moving)
                 )
-            kept, length = raw, values.shape[1]
+                is_cut = self._draws(chains.idata).shape[1] < self._draws(kept).shape[1]
+                if not is_whole or (is_cut and not is_poor):
+                    return chains._replace(notes=(_INTERRUPTED,)), False
+                if is_poor or is_single or self._has_mixed(chains.idata):
+                    return chains, is_poor
+                if is_last:
+                    return chains._replace(notes=(_AT_THE_BOUND,)), False
             self._say(f"the chains have not mixed yet; going on to {2 * length:,} draws each")
+
+    def _extend(self, moving: Moving, kept: Any, size: int, length: int) -> tuple[Any, bool]:
+        """The chains so far, followed by a new run; and whether that ended by itself."""
+        seed = self._arguments.seed
+        if length and seed is not None:
+            seed = int(np.random.default_rng([seed, length]).integers(2**30))
+        while True:
+            run, is_whole = self._run(moving, Run(size, seed, self._accepts[0]), kept)
+            divergences = count_divergences(run)
+            if not (is_whole and divergences and len(self._accepts) > 1):
+                return run if kept is None or not is_whole else extended(kept, run), is_whole
+            del self._accepts[0]
+            self._say(f"{count(divergences, 'divergence')}; sampling again with smaller steps")
+
+    def _has_mixed(self, idata: Any) -> bool:
+        values = self._draws(idata)
+        return not about_mixing(mixing(self._design, values), len(values), 0)
 
     def _checked(self, idata: Any, moving: Moving) -> tuple[Chains, bool]:
         """Chains that ran on the exact rule, and whether that has had to be refined."""
@@ -114,16 +137,16 @@ class Runs:
         error, rule = check_rule(self._objective, moving.rule, points, self._arguments.shown)
         if rule is not moving.rule:
             self._sampler.refine(rule)
-        return Chains(idata, rule, error), rule is not moving.rule
+        return Chains(idata, rule, error), rule is not moving.rule and self._may_refine
 
     def _corrected(self, idata: Any, corrector: Corrector) -> tuple[Chains, bool]:
-        """Chains that ran on a coarse rule, and whether their correction is poor."""
+        """Chains that ran on a stand-in, and whether their correction is poor."""
         correction, pointwise = corrector.correct(self._draws(idata))
         places = correction.places(np.random.default_rng(self._arguments.seed))
         failures = (
             f"The correction to the exact likelihood is unreliable (Pareto k {correction.pareto_k:.2f}"
             f", efficiency {correction.efficiency:.0%}). Sample again, and let it finish.",
-        ) * correction.is_poor(_LEAST_EFFICIENCY)
+        ) * correction.is_poor(LEAST_EFFICIENCY)
         assert corrector.rule is not None
         chains = Chains(resampled(idata, places), corrector.rule, corrector.error, (), failures)
         pointwise = np.take_along_axis(pointwise, places[..., None], axis=1)

@@ -13,8 +13,8 @@ from pymc_ms.inference.mcmc._arguments import Arguments, Run
 from pymc_ms.inference.mcmc._chains import sample_here, sample_on
 from pymc_ms.inference.mcmc._direct import sample_directly
 from pymc_ms.inference.mcmc._pilot import Pilot
-from pymc_ms.inference.mcmc._rules import Moving
 from pymc_ms.inference.mcmc._space import Space, make_space, prior_model
+from pymc_ms.inference.mcmc._surrogate import Moving
 from pymc_ms.kernels._packing import Packed
 from pymc_ms.likelihood._objective import LocalObjective
 from pymc_ms.priors._priors import Priors
@@ -29,12 +29,14 @@ class Sampler:
     @cached_property
     def exact(self) -> Moving:
         """The likelihood to within ``tol``, across the posterior."""
-        return Moving(self.pilot.rule(self.objective), np.zeros(self.pilot.draws.shape[1]))
+        return Moving(
+            self.objective, self.pilot.rule(self.objective), np.zeros(self.pilot.draws.shape[1])
+        )
 
     @cached_property
     def model(self) -> pm.Model:
         """A PyMC model that holds this multi-state model and nothing else."""
-        return self._model_with(self.exact.rule)
+        return self._model_with(self.exact)
 
     @cached_property
     def priors_alone(self) -> pm.Model:
@@ -52,20 +54,22 @@ class Sampler:
             self.model[OBSERVED].owner.op.observed.likelihood.rule = rule
 
     def run(self, moving: Moving, arguments: Arguments, run: Run, executor: Any = None) -> Any:
-        """ArviZ data of the chains. Only nutpie on the kernel itself takes a slope."""
+        """ArviZ data of the chains."""
         if executor is not None:
-            task = partial(_elsewhere, self.objective, self.priors, self.pilot, moving)
+            task = partial(_elsewhere, self.priors, self.pilot, moving)
             return sample_on(executor, task, arguments, run)
         if arguments.is_direct:
-            return sample_directly(self.objective, self.space, moving, arguments, run)
+            arguments = arguments.whitened() if self.space.is_whitened else arguments
+            return sample_directly(self.space, moving, arguments, run)
         is_own = moving is vars(self).get("exact")
-        return sample_here(self.model if is_own else self._model_with(moving.rule), arguments, run)
+        return sample_here(self.model if is_own else self._model_with(moving), arguments, run)
 
-    def _model_with(self, rule: Packed) -> pm.Model:
+    def _model_with(self, moving: Moving) -> pm.Model:
         with ONE_AT_A_TIME, pm.Model(model=None) as model:
-            add_observed(OBSERVED, self.objective, self.priors, self.pilot.setup(rule))
+            setup = self.pilot.setup(moving.rule)._replace(slope=moving.slope)
+            add_observed(OBSERVED, moving.objective, self.priors, setup)
         return model
 
 
-def _elsewhere(objective: LocalObjective, priors: Priors, pilot: Pilot, *rest: Any) -> Any:
-    return Sampler(objective, priors, pilot).run(*rest)
+def _elsewhere(priors: Priors, pilot: Pilot, moving: Moving, *rest: Any) -> Any:
+    return Sampler(moving.objective, priors, pilot).run(moving, *rest)

@@ -21,7 +21,7 @@ from pymc_ms.design._study import Study
 from pymc_ms.inference._draws import to_dataset
 from pymc_ms.inference.mcmc._pilot import Pilot
 from pymc_ms.inference.search._coordinates import are_normal, prior_coordinates
-from pymc_ms.inference.search._shape_scale import ShapeScale
+from pymc_ms.inference.search._whitened import Whitened
 from pymc_ms.priors._given import GivenPrior
 from pymc_ms.priors._hyper import random_inputs
 from pymc_ms.priors._priors import Priors
@@ -31,6 +31,8 @@ class Space(Protocol):
     """The posterior's mode is near the origin, and its spread near 1."""
 
     size: int
+    #: Whether the correlations are taken out too.
+    is_whitened: bool
 
     def coefficients(self, point: NDArray) -> NDArray: ...
 
@@ -41,40 +43,19 @@ class Space(Protocol):
         """The PyMC model's variables, from points by chain and draw."""
 
 
-class _Whitened:
-    """The search's positions, made standard normal under Laplace's approximation."""
+class _Normal(Whitened):
+    """The search's own coordinates."""
 
-    def __init__(self, study: Study, priors: Priors, pilot: Pilot) -> None:
-        assert pilot.optimum is not None
-        self._design, self.size = study.design, len(pilot.estimates)
-        self._coordinates = prior_coordinates(study, priors)
-        self._ridges = ShapeScale(study.design, self._coordinates)
-        self._mode = self._ridges.position(pilot.optimum.point)
-        curvatures, axes = np.linalg.eigh(pilot.optimum.information)
-        # The symmetric root keeps each axis near one coefficient, where a diagonal metric can help.
-        sds = np.sqrt(np.diag(axes / np.maximum(curvatures, 0.1) @ axes.T))
-        curvatures, axes = np.linalg.eigh(
-            axes * np.maximum(curvatures, 0.1) @ axes.T * np.outer(sds, sds)
-        )
-        self._root = sds[:, None] * (axes / np.sqrt(curvatures) @ axes.T)
-
-    def coefficients(self, point: NDArray) -> NDArray:
-        return self._coordinates.coefficients(self._ridges.point(self._mode + self._root @ point))
-
-    def add_prior(self, point: NDArray, gradient: NDArray) -> tuple[float, NDArray]:
-        position = self._mode + self._root @ point
-        own, (log_slope, by_position) = self._ridges.point(position), self._ridges.volume(position)
-        log_prior, gradient = self._coordinates.add_prior(own, gradient)
-        return log_prior + log_slope, (
-            self._ridges.pull_back(own, gradient) + by_position
-        ) @ self._root
+    is_whitened = True
 
     def posterior(self, points: NDArray) -> xr.Dataset:
-        return to_dataset(self._design, np.apply_along_axis(self.coefficients, -1, points))
+        return to_dataset(self.design, np.apply_along_axis(self.coefficients, -1, points))
 
 
 class _OfGraph:
     """The value variables of a PyMC model, end to end."""
+
+    is_whitened = False
 
     def __init__(self, model: pm.Model, variables: Variables) -> None:
         self._model = model
@@ -141,6 +122,7 @@ def make_space(study: Study, priors: Priors, pilot: Pilot) -> Space:
     """The one that suits the priors."""
     design = study.design
     if are_normal(priors) and len(design.names) == design.n_searched and not design.splines:
-        return _Whitened(study, priors, pilot)
+        assert pilot.optimum is not None
+        return _Normal(design, prior_coordinates(study, priors), pilot.optimum)
     with ONE_AT_A_TIME:
         return _OfGraph(*prior_model(study, priors, pilot))

@@ -132,7 +132,12 @@ class _NormalCoordinates(Coordinates):
         self._precision[self._given, self._given] = 0.0
 
     def add_prior(self, point: NDArray, gradient: NDArray) -> tuple[float, NDArray]:
-        pull, gradient = self._precision @ point, gradient.copy()
+        pull = self._precision.dot(point)
+        if not len(self._given):
+            return -float(pull.dot(point)) / 2, self.parameterisation.pull_back(
+                point, gradient
+            ) - pull
+        gradient = gradient.copy()
         with np.errstate(over="ignore", invalid="ignore"):
             _, location, scale, *_ = self.parameterisation
             both = location + scale * point, self.coefficients(point)

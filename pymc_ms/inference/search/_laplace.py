@@ -46,13 +46,7 @@ class Laplace:
         covariance[free, free] = np.inf
         return covariance
 
-    def draw(
-        self, size: int, rng: np.random.Generator, width: float = 1.0, most: float = np.inf
-    ) -> NDArray:
-        """Draws of the coefficients, one a row.
-
-        The spread is multiplied by ``width``, after that of any direction is cut to ``most``.
-        """
-        root = width * self._root * np.minimum(1.0, most / np.linalg.norm(self._root, axis=0))
-        points = self.point + rng.standard_normal((size, root.shape[1])) @ root.T
+    def draw(self, size: int, rng: np.random.Generator) -> NDArray:
+        """Draws of the coefficients, one a row."""
+        points = self.point + rng.standard_normal((size, self._root.shape[1])) @ self._root.T
         return np.array([self._coordinates.coefficients(point) for point in points])

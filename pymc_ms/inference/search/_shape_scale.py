@@ -33,6 +33,7 @@ class ShapeScale:
         ]
         self._scales, self._shapes = np.array(pairs, np.int64).reshape(-1, 2).T
         self._neutral = coordinates.parameterisation.location[self._shapes]
+        self._counts = -1.0 * np.bincount(self._shapes, minlength=design.n_searched)
 
     def ridges(self, scaling: Scaling, estimates: NDArray) -> dict[str, tuple[int, NDArray]]:
         """The same for a sampler's `Parameterisation`, where a shape is made before its scale."""
@@ -70,8 +71,7 @@ class ShapeScale:
 
     def volume(self, position: NDArray) -> tuple[float, NDArray]:
         """The log determinant of `stretch`, up to a constant, and its gradient by the position."""
-        gradient = -np.bincount(self._shapes, minlength=len(position)).astype(float)
-        return float(gradient @ position), gradient
+        return float(self._counts.dot(position)), self._counts
 
     def stretch(self, point: NDArray) -> NDArray:
         """The derivative of the point by the position."""
@@ -80,6 +80,6 @@ class ShapeScale:
     def pull_back(self, point: NDArray, gradient: NDArray) -> NDArray:
         """Turn a gradient by the point into one by the position."""
         pulled = gradient.copy()
-        np.subtract.at(pulled, self._shapes, gradient[self._scales] * point[self._scales])
+        pulled[self._shapes] -= gradient[self._scales] * point[self._scales]
         pulled[self._scales] /= self._shape(point)
         return pulled

@@ -1,0 +1,58 @@
+"""Coordinates in which a posterior is near a standard normal distribution.
+
+They are the search's positions, with the ridge between each shape and its scale straightened, and
+with the curvature at the mode taken out.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_ms.design._design import Design
+from pymc_ms.inference.search._coordinates import Coordinates
+from pymc_ms.inference.search._local import Optimum
+from pymc_ms.inference.search._shape_scale import ShapeScale
+
+#: No direction is taken as flatter than this, which is flatter than any default prior.
+_LEAST_CURVATURE = 0.1
+
+
+class Whitened:
+    """The map from a point to the searched coefficients, and the log prior of that point."""
+
+    def __init__(self, design: Design, coordinates: Coordinates, optimum: Optimum) -> None:
+        self.design, self.size, self._coordinates = design, len(optimum.point), coordinates
+        self._ridges = ShapeScale(design, coordinates)
+        self._mode = self._ridges.position(optimum.point)
+        curvatures, axes = np.linalg.eigh(optimum.information)
+        covariance = axes / np.maximum(curvatures, _LEAST_CURVATURE) @ axes.T
+        # The symmetric root keeps each axis near one coefficient, where a diagonal metric can help.
+        sds = np.sqrt(covariance.diagonal())
+        variances, axes = np.linalg.eigh(covariance / np.outer(sds, sds))
+        self._root = sds[:, None] * (axes * np.sqrt(np.maximum(variances, 1e-300)) @ axes.T)
+        self._has_penalty = coordinates.penalty.any()
+
+    def coefficients(self, point: NDArray) -> NDArray:
+        """At a point."""
+        position = self._mode + self._root.dot(point)
+        return self._coordinates.coefficients(self._ridges.point(position))
+
+    def point(self, coefficients: NDArray) -> NDArray:
+        """The inverse of `coefficients`."""
+        position = self._ridges.position(self._coordinates.point(coefficients))
+        return np.linalg.solve(self._root, position - self._mode)
+
+    def slopes(self) -> NDArray:
+        """The derivative of each coefficient by the point, at the mode."""
+        own = self._ridges.point(self._mode)
+        return self._coordinates.jacobian(own) @ self._ridges.stretch(own) @ self._root
+
+    def add_prior(self, point: NDArray, gradient: NDArray) -> tuple[float, NDArray]:
+        """The log prior, and the gradient by the point of that plus a function of coefficients."""
+        position = self._mode + self._root.dot(point)
+        own, (log_slope, by_position) = self._ridges.point(position), self._ridges.volume(position)
+        log_prior, gradient = self._coordinates.add_prior(own, gradient)
+        if self._has_penalty:
+            pull = self._coordinates.penalty @ own
+            log_prior, gradient = log_prior - pull @ own / 2, gradient - pull
+        gradient = self._ridges.pull_back(own, gradient) + by_position
+        return log_prior + log_slope, gradient.dot(self._root)

@@ -13,6 +13,19 @@ import numpy as np
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _SILENCED: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
+_COLLECTED: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar(
+    "collected", default=None
+)
+
+
+@contextmanager
+def collected() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Gather what `warn` would say on this thread, so that a worker can hand it to the user."""
+    token = _COLLECTED.set(messages := [])
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)
 
 
 @contextmanager
@@ -32,6 +45,9 @@ def silenced(*categories: type[Warning]) -> Iterator[None]:
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the user's own line, however deep in the package the cause was found."""
     if issubclass(category, _SILENCED.get()):
+        return
+    if (messages := _COLLECTED.get()) is not None:
+        messages.append((message, category))
         return
     level = 1
     frame: FrameType | None = sys._getframe()  # noqa: SLF001

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -17,7 +18,7 @@ from pymc_ms._messages import warn
 from pymc_ms._types import Branching, Initial, Misclassification, Seed, Workers
 from pymc_ms.backend._compat import make_idata
 from pymc_ms.backend._library_settings import require_float64
-from pymc_ms.data._panel import Panel, data_of
+from pymc_ms.data._panel import Panel, data_of, partitions_of
 from pymc_ms.design._options import Options
 from pymc_ms.design._specification import Specification, Transitions
 from pymc_ms.design._study import Study
@@ -35,9 +36,11 @@ from pymc_ms.inference.mcmc._sample import sample
 from pymc_ms.inference.mcmc._sampler import Sampler
 from pymc_ms.inference.prior._sample import sample_prior
 from pymc_ms.inference.search._coordinates import Coordinates, prior_coordinates
+from pymc_ms.inference.search._importance import importance_corrected
 from pymc_ms.inference.search._optimise import SearchPlan, optimise
+from pymc_ms.likelihood._cohort import Cohort
 from pymc_ms.likelihood._dask import DaskObjective
-from pymc_ms.likelihood._objective import LocalObjective
+from pymc_ms.likelihood._objective import LocalObjective, Objective
 from pymc_ms.plots._diagrams import plot_graph
 from pymc_ms.prediction._stated import with_quantities
 from pymc_ms.priors._priors import Priors, read_priors
@@ -100,7 +103,7 @@ class Model:
         one, and the searches from several starts share the cores. MCMC runs one thread a chain.
     client
         A `dask.distributed.Client`. The subjects are then kept in shards on its workers, where
-        `loglik`, `fit_ml` and `fit_map` evaluate them.
+        `loglik`, `fit_ml` and `fit_map` evaluate them. A partitioned `Panel` needs one.
     missing
         ``"drop"`` and ``"carry"`` act on covariates as they would in the `Panel`.
     advance
@@ -147,7 +150,9 @@ class Model:
         options = Options(
             fix, tie, branching, misclassification, initial, piecewise, tol, threads, missing
         )._replace(advance=advance)
-        self._study = Study(Specification.read(transitions, options), data_of(panel))
+        specification, partitions = Specification.read(transitions, options), partitions_of(panel)
+        cohort = None if partitions is None else Cohort(specification, partitions, client)
+        self._study = Study(specification, data_of(panel)) if cohort is None else cohort.study
         if given := [part.name for part in self._study.design.parts if part.tensor]:
             raise ModelError(
                 f"{given[0]} is a tensor, which belongs to a PyMC model of your own. Call "
@@ -158,7 +163,11 @@ class Model:
         self._sampler: Sampler | None = None
         #: What evaluates the likelihood, for all but MCMC.
         self._local = LocalObjective(self._study)
-        self._objective = self._local if client is None else DaskObjective(self._study, client)
+        self._objective: Objective = self._local
+        if cohort is not None:
+            self._objective = cohort.objective()
+        elif client is not None:
+            self._objective = DaskObjective(self._study, client)
         _ = self._objective.is_exact  # a model past the kernel's limits is refused now
 
     @property
@@ -228,6 +237,7 @@ class Model:
         >>> "int" in model.to_latex()
         True
         """
+        self._study.require_data()
         return Text(to_latex(self._study))
 
     @documented
@@ -252,8 +262,11 @@ class Model:
         -1306.9
         """
         coefficients = self._read(values)
-        terms = self._objective.pointwise(coefficients, self._objective.kept_rule(coefficients))
-        return terms if pointwise else float(terms.sum())
+        rule = self._objective.kept_rule(coefficients)
+        if not pointwise:
+            return float(self._objective.totals(coefficients[None], rule)[0])
+        self._study.require_data()
+        return self._objective.pointwise(coefficients, rule)
 
     @documented
     def loglik_and_grad(self, values: Values) -> tuple[float, NDArray]:
@@ -327,6 +340,7 @@ class Model:
         seed: int | None = None,
         executor: Workers = None,
         progressbar: bool = True,
+        importance: bool | int = False,
     ) -> Fit:
         """Find the posterior's mode, and Laplace's approximation there.
 
@@ -336,6 +350,10 @@ class Model:
         ----------
         $search
         $progressbar
+        importance
+            Correct Laplace's draws to the exact posterior by Pareto-smoothed importance sampling.
+            The estimates are then posterior means, and a warning says if that did not suffice. True
+            takes 4,000 draws, or 1,000 beyond 100,000 subjects. A number takes that many.
 
         Returns
         -------
@@ -353,15 +371,28 @@ class Model:
             raise ModelError(
                 "The joint mode under a hierarchical prior is no useful estimate. Use sample()."
             )
-        plan = SearchPlan(init, starts, seed, executor, progressbar)
+        if not isinstance(importance, bool) and not (
+            isinstance(importance, Integral) and importance >= 100
+        ):
+            raise ModelError(
+                f"importance= is True, False, or 100 draws or more; got {importance!r}."
+            )
+        plan = SearchPlan(init, starts, seed, executor, progressbar, bool(importance))
+
+        def under(priors: Priors) -> Result:
+            return optimise(self._objective, prior_coordinates(self._study, priors), plan)
+
         if self._priors.joint.robust is not None:
-
-            def under(priors: Priors) -> Result:
-                return optimise(self._objective, prior_coordinates(self._study, priors), plan)
-
-            return self._fit(robust_mode(self._study, self._priors, under))
-        result = optimise(self._objective, self._prior_coordinates, plan)
-        return self._fit(with_borrowing(self._study, self._priors, result))
+            result = robust_mode(self._study, self._priors, under)
+        else:
+            result = optimise(self._objective, self._prior_coordinates, plan)
+            result = with_borrowing(self._study, self._priors, result)
+        if importance:
+            coordinates = self._prior_coordinates
+            result = importance_corrected(
+                self._objective, coordinates, result, importance, seed, progressbar
+            )
+        return self._fit(result)
 
     @documented
     def sample(self, draws: int | None = None, *, executor: Workers = None, **kwargs: Any) -> Fit:
@@ -465,6 +496,7 @@ class Model:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy in another process has no cluster, and builds its own PyMC model."""
+        self._study.require_data()
         local = {"_study": self._study, "_local": self._local, "_objective": self._local}
         return local | {"_priors": self._priors, "_sampler": None}
 
@@ -485,6 +517,7 @@ class Model:
 
     def _prepared_sampler(self, progressbar: object) -> Sampler:
         require_float64()
+        self._study.require_data()
         if self._sampler is None:
             require_coefficients(self._study.design)
             self._sampler = Sampler(

@@ -177,7 +177,7 @@ def nutpie_options(options: Mapping[str, Any], nuts: Mapping[str, Any]) -> dict[
 
 
 def jax_options(options: Mapping[str, Any], nuts: Mapping[str, Any]) -> dict[str, Any]:
-    """`pm.sample`'s keywords for NumPyro or BlackJAX, which learn a dense metric by default."""
+    """`pm.sample`'s keywords for NumPyro or BlackJAX, with all chains on one device."""
     options, nuts = dict(options), dict(nuts)
     is_numpyro = options["nuts_sampler"] == "numpyro"
     outer = {"chain_method": nuts.pop("chain_method", "sequential" if is_numpyro else "vectorized")}
@@ -185,5 +185,6 @@ def jax_options(options: Mapping[str, Any], nuts: Mapping[str, Any]) -> dict[str
         options["target_accept"] = nuts.pop("target_accept")
     if "max_treedepth" in nuts:
         nuts["max_tree_depth" if is_numpyro else "max_num_doublings"] = nuts.pop("max_treedepth")
-    outer["nuts_kwargs"] = nuts
-    return options | ({"nuts_sampler_kwargs": outer} if PYMC_5 else {"nuts": outer})
+    if PYMC_5:
+        return options | {"nuts_sampler_kwargs": outer | {"nuts_kwargs": nuts}}
+    return options | {"nuts": outer | nuts}

@@ -17,6 +17,13 @@ from pymc_ms.data._intervals import Names, complete_stays, read_intervals
 from pymc_ms.data._labels import as_labels
 from pymc_ms.data._rows import PanelData, rows_of_events
 from pymc_ms.data.files._cells import Roles
+from pymc_ms.data.files._partitions import (
+    Partitions,
+    is_dask,
+    is_many_files,
+    panel_of,
+    read_parquet,
+)
 from pymc_ms.data.files._read import read_file
 from pymc_ms.errors import DataError, ModelError
 from pymc_ms.plots._diagrams import plot_timelines
@@ -30,7 +37,7 @@ class Panel:
     frame
         A pandas or Polars frame, with one row per subject and observation, in any order. It is not
         changed. Other columns are covariates; one that changes within a subject holds from its row
-        until the next.
+        until the next. A Dask DataFrame makes a *partitioned* panel, which stays on a cluster.
     subject, time, state
         Column names. States are any labels.
     exact
@@ -102,23 +109,36 @@ class Panel:
         dates: str | bool | None = None,
         missing: str = "raise",
     ) -> None:
-        self._data = PanelData(
-            frame,
-            subject,
-            time=time,
-            state=state,
-            exact=exact,
-            obstype=obstype,
-            state_sets=state_sets,
-            origin=origin,
-            delayed_entry=delayed_entry,
-            verified=verified,
-            weights=weights,
-            time_unit=time_unit,
-            dayfirst=dayfirst,
-            dates=dates,
-            missing=missing,
+        options = {
+            "subject": subject,
+            "time": time,
+            "state": state,
+            "exact": exact,
+            "obstype": obstype,
+            "state_sets": state_sets,
+            "origin": origin,
+            "delayed_entry": delayed_entry,
+            "verified": verified,
+            "weights": weights,
+            "time_unit": time_unit,
+            "dayfirst": dayfirst,
+            "dates": dates,
+            "missing": missing,
+        }
+        self._held: PanelData | Partitions = (
+            Partitions(frame, options | {"exact": as_labels(exact)}).checked()
+            if is_dask(frame)
+            else panel_of(frame, options)
         )
+
+    @property
+    def _data(self) -> PanelData:
+        if isinstance(self._held, Partitions):
+            raise DataError(
+                "This panel's rows are read only by the workers of ms.Model(..., client=client). "
+                "For anything else, make a Panel of a pandas frame, such as frame.compute()."
+            )
+        return self._held
 
     @classmethod
     def read(
@@ -142,7 +162,8 @@ class Panel:
         Parameters
         ----------
         path
-            The file. Its format is found from its content and its name.
+            The file. Its format is found from its content and its name. A folder of Parquet files,
+            or a pattern with ``*``, makes a partitioned panel, which a cluster's workers read.
         subject
             The column of identifiers.
         sep, decimal
@@ -169,6 +190,13 @@ class Panel:
         >>> ms.Panel.read("psor.csv", "ptnum", time="months")
         <Panel: 305 subjects, 806 rows; states: 1, 3, 4, 2>
         """
+        if is_many_files(path):
+            if any(option is not None for option in (sep, decimal, encoding, na_values, table)):
+                raise DataError(
+                    "Many Parquet files are read as they stand, without sep=, decimal=, encoding=, "
+                    "na_values= or table=. Clean a Dask DataFrame of them, and pass that to Panel."
+                )
+            return cls(read_parquet(path), subject, **options)
         named = {"subject": subject, "time": "time", "state": "state"}
         named |= {
             key: options[key]
@@ -440,12 +468,12 @@ class Panel:
         )
 
     def __repr__(self) -> str:
-        return repr(self._data)
+        return repr(self._held)
 
     @classmethod
     def _of(cls, data: PanelData) -> Self:
         panel = cls.__new__(cls)
-        panel._data = data  # noqa: SLF001
+        panel._held = data  # noqa: SLF001
         return panel
 
 
@@ -462,3 +490,9 @@ def data_of(panel: object) -> PanelData:
             "ms.Panel(frame, subject=..., time=..., state=...)."
         )
     return panel._data  # noqa: SLF001
+
+
+def partitions_of(panel: object) -> Partitions | None:
+    """Those of a partitioned panel."""
+    held = panel._held if isinstance(panel, Panel) else None  # noqa: SLF001
+    return held if isinstance(held, Partitions) else None

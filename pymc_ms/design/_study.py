@@ -92,8 +92,10 @@ class Study:
         #: Whether the fitted rows are here; the number of subjects that count, and their weight.
         self.has_data = settled.summary is None
         self.size = settled.summary[0] if settled.summary else rows.size
+        #: Where the rows are a sample of a partitioned panel: that panel, in words.
+        self.sample_of = ""
         #: The target error of the total log-likelihood.
-        self.tol = options.tol or max(1e-3, 1e-6 * self.size[1])
+        self.tol = self._default_tol()
         if not is_template:
             check_assumptions(self.panel, layout.process, self.histories)
         if settled.summary or not is_template:
@@ -138,8 +140,25 @@ class Study:
         initial = [state for state in totals if state in self.graph.initial and totals[state]]
         return max(initial or totals, key=totals.__getitem__)
 
+    def _default_tol(self) -> float:
+        return self.specification.options.tol or max(1e-3, 1e-6 * self.size[1])
+
+    def stand_for(
+        self, size: tuple[int, float], events: NDArray, origins: tuple[float, float], name: str
+    ) -> None:
+        """Become the sample of a whole with this size, these events and this range of origins."""
+        self.size, self.origin_range = size, (float(origins[0]), float(origins[1]))
+        self.exposure, self.tol = self.exposure._replace(events=events), self._default_tol()
+        self.has_data, self.sample_of = False, name
+
     def require_data(self) -> None:
         """Refuse what needs the fitted subjects' rows, if those are gone."""
+        if self.sample_of:
+            raise ModelError(
+                "This needs the subjects' rows, which only the workers hold. A partitioned panel "
+                "allows fit_ml(), fit_map(importance=True), and predictions for profiles= or for "
+                "a Panel of some subjects."
+            )
         if not self.has_data:
             raise ModelError(
                 "This needs the subjects' rows, which the fit was saved without. Give profiles= or "
@@ -195,6 +214,7 @@ class Study:
     def _with(self, rows: BoundRows, scope: str) -> "Study":
         other = copy.copy(self)
         (other.panel, other.histories, other.left_out), other.has_data = rows, True
+        other.sample_of = ""
         other.settled = self.settled._replace(left_out=rows.left_out, summary=None)
         other.design = self.design.on(self._binding.covariates(rows, scope, scope == ONWARDS))
         return other

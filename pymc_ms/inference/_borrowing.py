@@ -99,6 +99,7 @@ def robust_mode(study: Study, priors: Priors, fit: Callable[[Priors], Result]) -
     chance = float(expit(log_factor - logit(source.robust)))
     assert without.covariance is not None
     assert borrowing.covariance is not None
+    parts = (chance, borrowing), (1 - chance, without)
     apart = borrowing.estimates - without.estimates
     covariance = chance * borrowing.covariance + (1 - chance) * without.covariance
     result = (borrowing if chance >= 0.5 else without)._replace(
@@ -106,6 +107,9 @@ def robust_mode(study: Study, priors: Priors, fit: Callable[[Priors], Result]) -
         make_idata=partial(_mixed_idata, study, without, borrowing, chance),
         by_quantiles=np.arange(len(apart)) < size,
         converged=without.converged and borrowing.converged,
+        optima=sorted(
+            [(c, o) for c, own in parts for _, o in own.optima], key=lambda pair: -pair[0]
+        ),
     )
     for message in result.warnings:
         warn(message, FitWarning)

@@ -19,7 +19,12 @@ def holding_bias(study: Study, coefficients: NDArray) -> dict[int, float]:
     """By edge with a held covariate, the relative bias of its hazard in the average gap."""
     design, histories, covariates = study.design, study.histories, study.design.covariates
     parts = [part for part in design.parts if part.advancing]
-    if not parts or covariates.grows or not study.has_data or design.process.piecewise is not None:
+    if (
+        not parts
+        or covariates.grows
+        or not (study.has_data or study.sample_of)
+        or design.process.piecewise is not None
+    ):
         return {}
     is_gap = histories.starts_gap & ~histories.before_entry
     n_gaps = np.bincount(covariates.periods, is_gap)

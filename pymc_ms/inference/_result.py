@@ -61,3 +61,5 @@ class Result(NamedTuple):
     borrowing: pd.DataFrame | None = None
     #: Of the importance weights that corrected the draws, if any did.
     pareto_k: float | None = None
+    #: Where searches ended, for a correction to start from, each with its chance. It is not saved.
+    optima: Sequence[tuple[float, Any]] = ()

@@ -22,16 +22,21 @@ _RULES_KEPT, _ATTEMPTS = 4, 3
 class _Recipe(NamedTuple):
     """Stands for a rule. A shard that lacks the rule, on a new worker, chooses it again."""
 
-    coefficients: tuple[float, ...]
+    #: One row or more.
+    coefficients: tuple[tuple[float, ...], ...]
     looser: float
 
 
-class _Shard:
+class Shard:
     """Some subjects. Their plan and their rules are made where they are used."""
 
-    def __init__(self, evaluator: Evaluator) -> None:
-        self.evaluator = evaluator
+    def __init__(self, evaluator: Evaluator, summary: Any = None) -> None:
+        self.evaluator, self.summary = evaluator, summary
         self._choices: dict[_Recipe, Choice] = {}
+
+    def __sizeof__(self) -> int:
+        """Roughly, so that the scheduler moves tasks to a shard, and not the shard to them."""
+        return 4 * self.evaluator.design.linear.columns.nbytes + 500 * len(self.evaluator.weights)
 
     def choice(self, recipe: _Recipe) -> Choice:
         with _CHOOSING:
@@ -46,34 +51,56 @@ class _Shard:
 _CHOOSING = threading.Lock()
 
 
-def _with_rule(shard: _Shard, method: Any, coefficients: NDArray, recipe: _Recipe) -> Any:
+def _with_rule(shard: Shard, method: Any, coefficients: NDArray, recipe: _Recipe) -> Any:
     return method(shard.evaluator, coefficients, shard.choice(recipe).quadrature)
 
 
-def _error_of(shard: _Shard, recipe: _Recipe) -> float:
+def _error_of(shard: Shard, recipe: _Recipe) -> float:
     return shard.choice(recipe).error
 
 
-def _ask(shard: _Shard, method: Any, *arguments: Any) -> Any:
+def _ask(shard: Shard, method: Any, *arguments: Any) -> Any:
     return method(shard.evaluator, *arguments)
 
 
-def _is_exact(evaluator: Evaluator) -> bool:
-    return evaluator.is_exact
+def _facts(shard: Shard) -> tuple[bool, bool, Any]:
+    return shard.evaluator.is_exact, shard.evaluator.has_cycles, shard.summary
+
+
+def check_client(client: Any) -> Any:
+    """Itself, if it is a Dask client."""
+    if not all(hasattr(client, name) for name in ("scatter", "submit", "gather")):
+        raise ModelError(f"client= takes a dask.distributed.Client, not {client!r}.")
+    return client
 
 
 class DaskObjective(Objective):
-    """The same likelihood, evaluated on a cluster. Lost shards are sent again."""
+    """The same likelihood, evaluated on a cluster. Lost shards are made again.
 
-    def __init__(self, study: Study, client: Any) -> None:
-        if not all(hasattr(client, name) for name in ("scatter", "submit", "gather")):
-            raise ModelError(f"client= takes a dask.distributed.Client, not {client!r}.")
+    They are sent from the study here; or the workers make them, when ``make`` is called.
+    """
+
+    def __init__(
+        self, study: Study, client: Any, make: Callable[[], list[Any]] | None = None
+    ) -> None:
         size = len(study.weights)
         count = min(max(-(-size // _SUBJECTS_A_SHARD), _FEWEST_SHARDS), size)
-        self.study, self.is_parallel, self._client = study, True, client
-        self._members = np.array_split(np.arange(size), count)
+        self.study, self.is_parallel, self._client = study, True, check_client(client)
+        self._members, self._make = np.array_split(np.arange(size), count), make
         self._shards: list[Any] = [None] * count
-        self._is_exact = all(self._on_shards(_ask, _is_exact))
+        exact, cyclic, self._summaries = zip(*self._on_shards(_facts), strict=True)
+        self._is_exact, self._has_cycles = all(exact), any(cyclic)
+
+    def summaries(self) -> tuple[Any, ...]:
+        """What each shard was made with."""
+        return self._summaries
+
+    @property
+    def has_cycles(self) -> bool:
+        return self._has_cycles
+
+    def totals(self, draws: NDArray, rule: Any) -> NDArray:
+        return np.sum(self._on_shards(_with_rule, Evaluator.totals, draws, rule), axis=0)
 
     @property
     def is_exact(self) -> bool:
@@ -93,7 +120,7 @@ class DaskObjective(Objective):
         )
 
     def choose_rule(self, coefficients: NDArray, *, looser: float = 1.0) -> Choice:
-        recipe: Any = _Recipe(tuple(coefficients.tolist()), looser)
+        recipe: Any = _Recipe(tuple(map(tuple, np.atleast_2d(coefficients).tolist())), looser)
         return Choice(recipe, sum(self._on_shards(_error_of, recipe)))
 
     def error_at(self, coefficients: NDArray, rule: Any) -> float:
@@ -112,7 +139,7 @@ class DaskObjective(Objective):
                     self._client.submit(_call, shard, _Task(task, arguments), pure=False)
                     for shard in self._shards
                 ]
-                return self._client.gather(calls)
+                return [own for own in self._client.gather(calls) if own is not None]
             except (CancelledError, KilledWorker, OSError) as error:
                 cause, self._shards = error, [None] * len(self._shards)
         raise ModelError(
@@ -123,9 +150,12 @@ class DaskObjective(Objective):
     def _send_missing(self) -> None:
         if self._client.status != "running":
             raise ModelError("The Dask client is closed. Make the Model again with a running one.")
+        if self._make is not None:  # Dask itself makes again what a worker took along
+            self._shards = self._make() if self._shards[0] is None else self._shards
+            return
         for index, members in enumerate(self._members):
             if self._shards[index] is None or self._shards[index].status != "finished":
-                shard = _Shard(Evaluator(self.study.part(members)))
+                shard = Shard(Evaluator(self.study.part(members)))
                 self._shards[index] = self._client.scatter(shard, hash=False, timeout=30)
 
 
@@ -136,5 +166,6 @@ class _Task:
         self.function, self.arguments = function, arguments
 
 
-def _call(shard: _Shard, task: _Task) -> Any:
-    return task.function(shard, *task.arguments)
+def _call(shard: Shard | None, task: _Task) -> Any:
+    """An empty partition has no shard."""
+    return None if shard is None else task.function(shard, *task.arguments)

@@ -81,7 +81,12 @@ class Evaluator:
 
     def totals(self, draws: NDArray, rule: Packed) -> NDArray:
         """The total log-likelihood at each of some coefficients."""
-        return np.array([self.pointwise(draw, rule).sum() for draw in draws])
+        if self._merged is None:
+            return np.array([self.pointwise(draw, rule).sum() for draw in draws])
+        merged, linear = self._merged
+        with np.errstate(over="ignore", invalid="ignore"):
+            results = (merged.evaluate(linear.apply(d), MERGED_RULE, gradient=False) for d in draws)
+            return np.array([result.loglik[0] for result in results])
 
     def pointwise(self, coefficients: NDArray, rule: Packed) -> NDArray:
         """Each subject's log-likelihood, times its weight."""

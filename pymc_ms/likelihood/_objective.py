@@ -77,7 +77,9 @@ class LocalObjective(Evaluator, Objective):
         self.study, self.is_parallel = study, bool(study.specification.options.threads)
 
     def totals(self, draws: NDArray, rule: Packed) -> NDArray:
-        parts = np.array_split(draws, 1 if self.is_parallel else cores())
+        if self.is_parallel or len(draws) < cores():
+            return super().totals(draws, rule)
+        parts = np.array_split(draws, cores())
         with ThreadPoolExecutor(len(parts)) as pool:
             return np.concatenate([*pool.map(partial(super().totals, rule=rule), parts)])
 

@@ -112,7 +112,7 @@ class Population:
         slopes: Mapping[Hashable, float],
     ) -> pd.DataFrame:
         design = study.design
-        if len(design.covariates.rows.columns):
+        if len(design.covariates.rows.columns) or study.sample_of:
             study.require_data()
         follow_up = FollowUp(study.graph, study.histories, study.weights)
         periods = design.covariates.periods[follow_up.first]

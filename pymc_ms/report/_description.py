@@ -29,7 +29,7 @@ def headline(study: Study) -> str:
         count(len(study.graph.labels), "state"),
         count(len(study.graph.edges), "transition"),
         count(len(study.design.names), "free coefficient"),
-        count(len(study.weights), "subject"),
+        count(len(study.weights) if study.has_data else study.size[0], "subject"),
     )
     return ", ".join(sizes)
 
@@ -90,7 +90,10 @@ def describe_model(study: Study, priors: Priors) -> Text:
     design, prior_of = study.design, _priors_as_text(study, priors)
     width = max(map(len, design.constraints), default=0)
     kind = "Markov" if is_markov(design.process) else "Semi-Markov"
-    lines = [f"{kind} model: {headline(study)}; tol={study.tol:g}", repr(study.panel)]
+    lines = [
+        f"{kind} model: {headline(study)}; tol={study.tol:g}",
+        study.sample_of or repr(study.panel),
+    ]
     if (frozen := design.process.piecewise) is not None:
         where = "each visit" if isinstance(frozen, str) else "the points of a grid"
         lines.append(f"Hazards are frozen at {where}.")

@@ -95,7 +95,7 @@ def _write(
 ) -> None:
     """``groups`` are ArviZ's, and ``notes`` are kept for the caller."""
     specification, groups = write_specification(study, result.estimates), dict(groups)
-    is_real = data and study.has_data
+    is_real, is_invented = data and study.has_data, not (study.has_data or study.sample_of)
     learnt = write_learnt(study.design.covariates.learnt(), is_real)
     if unsafe := unsafe_formulas(specification, learnt):
         warn(
@@ -103,7 +103,7 @@ def _write(
             "ms.load will refuse this file. Compute that term as a column, and fit again.",
             DataWarning,
         )
-    rows, panel = write_panel(study.panel if is_real or not study.has_data else invent_panel(study))
+    rows, panel = write_panel(study.panel if is_real or is_invented else invent_panel(study))
     record: dict[str, Any] = {
         "specification": specification,
         "panel": panel,

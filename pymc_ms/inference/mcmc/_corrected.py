@@ -11,7 +11,6 @@ from pymc_ms._parallel import cores
 from pymc_ms._progress import progress
 from pymc_ms.inference._correction import Correction
 from pymc_ms.inference._draws import evenly
-from pymc_ms.inference.mcmc._pilot import RULE_FRACTION
 from pymc_ms.inference.mcmc._rules import check_rule
 from pymc_ms.inference.mcmc._surrogate import Moving
 from pymc_ms.kernels._packing import Packed
@@ -19,9 +18,8 @@ from pymc_ms.likelihood._objective import LocalObjective
 
 #: The exact rule is chosen at half of this many draws, and checked at the others.
 _RULE_DRAWS = 24
-_TRIAL = 120
-#: Below this, a better stand-in is cheaper than the draws that the weights cost.
-LEAST_EFFICIENCY = 0.4
+#: Of ``tol``. A rule is chosen with room to move from its draws, and ends well within its aim.
+_FRACTION = 1.5
 
 
 def at_each(
@@ -59,19 +57,9 @@ class Corrector:
         self._values: list[NDArray] = []
 
     def correct(self, draws: NDArray) -> Corrected:
-        """``draws`` begin with those of the last call. After Ctrl-C the result is shorter.
-
-        So it is if a first few draws show that the weights are hopeless.
-        """
+        """``draws`` begin with those of the last call. After Ctrl-C the result is shorter."""
         if self.rule is None:
             self._choose_rule(draws)
-            if draws[..., 0].size >= 4 * _TRIAL:
-                trial = self.correct(draws[:, : -(-_TRIAL // len(draws))])
-                if (
-                    trial.correction.efficiency < LEAST_EFFICIENCY
-                    or trial.pointwise[..., 0].size < _TRIAL
-                ):
-                    return trial
         done = sum(values.shape[1] for values in self._values)
         if done < draws.shape[1]:
             label = "Correcting to the exact likelihood"
@@ -88,7 +76,7 @@ class Corrector:
     def _choose_rule(self, draws: NDArray) -> None:
         objective = self._objective
         points = [objective.design.parameters(draw) for draw in evenly(draws, _RULE_DRAWS)]
-        rule = objective.choose_rule_across(points[::2], RULE_FRACTION).quadrature
+        rule = objective.choose_rule_across(points[::2], _FRACTION).quadrature
         self.error, self.rule = check_rule(objective, rule, points[1::2] or points, self._shown)
         if self.rule is not rule:
             self.error = check_rule(objective, self.rule, points[::2], self._shown)[0]

@@ -1,6 +1,7 @@
 """Running the chains until they can be trusted: without divergences, mixed, and exact."""
 
 import sys
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +14,10 @@ from pymc_ms.inference._draws import count_divergences, evenly, mixing, to_array
 from pymc_ms.inference._warnings import about_mixing
 from pymc_ms.inference.mcmc._arguments import Arguments, Run
 from pymc_ms.inference.mcmc._chains import extended, finished_part, resampled, thinned
-from pymc_ms.inference.mcmc._corrected import LEAST_EFFICIENCY, Corrector
+from pymc_ms.inference.mcmc._corrected import Corrector
 from pymc_ms.inference.mcmc._rules import CHECK_DRAWS, check_rule
 from pymc_ms.inference.mcmc._sampler import Sampler
-from pymc_ms.inference.mcmc._surrogate import Moving, surrogate
+from pymc_ms.inference.mcmc._surrogate import LEAST_EFFICIENCY, Moving, is_far_off, surrogate
 from pymc_ms.kernels._packing import Packed
 
 #: The draws a chain where none are asked for: at first, at first under cycles, and at most.
@@ -46,6 +47,10 @@ class Chains(NamedTuple):
     pointwise: NDArray | None = None
 
 
+class _FarOffError(Exception):
+    """The chains went where their stand-in for the likelihood is wrong."""
+
+
 class Runs:
     """One call of `sample`.
 
@@ -63,7 +68,8 @@ class Runs:
         """With ``draws`` None, go on until the chains have converged."""
         sampler, options = self._sampler, self._arguments.options
         if "step" not in options and "target_accept" not in self._arguments.nuts:
-            self._accepts = list(TARGET_ACCEPTS if draws is None else TARGET_ACCEPTS[:2])
+            usual = TARGET_ACCEPTS[self._objective.has_cycles :]  # those seldom do with the first
+            self._accepts = list(usual if draws is None else usual[:2])
             self._accepts = self._accepts[: 1 if "trace" in options else None]
         # A step method belongs to the exact model, and a trace or a callback would see raw draws.
         is_tied = {"step", "trace", "callback"} & set(options)
@@ -71,9 +77,10 @@ class Runs:
         while not is_tied and (
             moving := surrogate(self._objective, sampler.pilot, attempt, reached)
         ):
-            chains, is_poor = self._on(moving, draws, is_exact=False)
-            if not is_poor:
-                return chains
+            with suppress(_FarOffError):
+                chains, is_poor = self._on(moving, draws, is_exact=False)
+                if not is_poor:
+                    return chains
             self._say("the correction was poor; sampling again on a closer likelihood")
             reached = np.random.default_rng(0).permutation(evenly(self._reached, _TRAINING))
             attempt += 1
@@ -94,9 +101,8 @@ class Runs:
         raw, length, stride = None, 0, 0
         while True:
             size = draws or length or (FIRST_WITH_CYCLES if is_dear else FIRST_DRAWS)
-            raw, is_whole = self._extend(moving, raw, size, length)
-            self._reached = self._draws(raw)
-            length = self._reached.shape[1]
+            raw, is_whole = self._extend(moving, raw, size, length, is_exact)
+            length = self._draws(raw).shape[1]
             is_last = is_single or not is_whole or length >= MOST_DRAWS
             # The correction of a draw under cycles costs far more than the draw itself.
             if not is_dear or stride or is_last or self._has_mixed(raw):
@@ -114,14 +120,19 @@ class Runs:
                     return chains._replace(notes=(_AT_THE_BOUND,)), False
             self._say(f"the chains have not mixed yet; going on to {2 * length:,} draws each")
 
-    def _extend(self, moving: Moving, kept: Any, size: int, length: int) -> tuple[Any, bool]:
+    def _extend(
+        self, moving: Moving, kept: Any, size: int, length: int, is_exact: bool
+    ) -> tuple[Any, bool]:
         """The chains so far, followed by a new run; and whether that ended by itself."""
         seed = self._arguments.seed
         if length and seed is not None:
             seed = int(np.random.default_rng([seed, length]).integers(2**30))
         while True:
             run, is_whole = self._run(moving, Run(size, seed, self._accepts[0]), kept)
-            divergences = count_divergences(run)
+            self._reached, divergences = self._draws(run), count_divergences(run)
+            some = evenly(self._reached, _TRAINING // 3)
+            if is_whole and not (is_exact or length) and is_far_off(self._objective, moving, some):
+                raise _FarOffError
             if not (is_whole and divergences and len(self._accepts) > 1):
                 return run if kept is None or not is_whole else extended(kept, run), is_whole
             del self._accepts[0]

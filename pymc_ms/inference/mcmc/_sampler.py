@@ -60,6 +60,9 @@ class Sampler:
             return sample_on(executor, task, arguments, run)
         if arguments.is_direct:
             arguments = arguments.whitened() if self.space.is_whitened else arguments
+            if moving.slope.any() and self.space.is_whitened:
+                # On a flaw of the stand-in, the steps would shrink until each draw took seconds.
+                arguments = arguments._replace(nuts={"max_treedepth": 7} | arguments.nuts)
             return sample_directly(self.space, moving, arguments, run)
         is_own = moving is vars(self).get("exact")
         return sample_here(self.model if is_own else self._model_with(moving), arguments, run)

@@ -15,19 +15,25 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
 from pymc_ms._parallel import cores
+from pymc_ms.inference._correction import Correction
+from pymc_ms.inference._draws import evenly
 from pymc_ms.inference.mcmc._pilot import Pilot
 from pymc_ms.kernels._packing import Packed
 from pymc_ms.likelihood._evaluator import UnreachableError
 from pymc_ms.likelihood._objective import LocalObjective
 
 #: For each attempt: the sd of the error that a coreset may have, and its rule's error a subject.
-ATTEMPTS = (0.15, 1e-3), (0.08, 2e-4), (0.03, 2e-5)
+ATTEMPTS = (0.2, 5e-4), (0.1, 1e-4), (0.03, 2e-5)
 #: A stand-in must save this factor, of an exact gradient that takes this many microseconds.
 _SAVING, _COSTLY = 1.5, 1000.0
 _RULE_DRAWS, _FEWEST_DRAWS, _MOST_CANDIDATES, _MOST_MEMBERS = 6, 24, 3000, 800
+#: A coarse rule is not smooth at extreme shapes, so the few's rule is chosen across many draws.
+_FEW_RULE_DRAWS = 60
 #: The stand-in is flattened until that alone gives the log weights this sd. Its tails are then the
 #: heavier, which keeps the weights bounded.
 _FLATTENING = 0.15
+#: Below this, a better stand-in is cheaper than the draws that the weights cost.
+LEAST_EFFICIENCY = 0.4
 
 
 class Moving(NamedTuple):
@@ -61,16 +67,26 @@ def surrogate(
         if few is not None:
             own = objective.of_subjects(*few[:2])
             looser = max(error * own.weights.sum() / own.tol, 1.0)
-            moving = Moving(own, own.choose_rule(typical, looser=looser).quadrature, few[2])
+            moving = Moving(
+                own, own.choose_rule(few[3][:_FEW_RULE_DRAWS], looser=looser).quadrature, few[2]
+            )
     except UnreachableError:
         return None
     return moving if moving.objective.likelihood.work(moving.rule) * _SAVING < exact else None
 
 
+def is_far_off(objective: LocalObjective, moving: Moving, draws: NDArray) -> bool:
+    """Whether the weights of some draws are hopeless, which a coarse rule shows at little cost."""
+    looser = max(ATTEMPTS[1][1] * objective.study.size[1] / objective.tol, 1.0)
+    rule = objective.choose_rule(evenly(draws, _RULE_DRAWS), looser=looser).quadrature
+    logs = objective.totals(draws, rule) - [moving.value(draw) for draw in draws]
+    return Correction.of(logs).efficiency < LEAST_EFFICIENCY
+
+
 def _coreset(
     whole: Moving, pilot: Pilot, draws: NDArray | None, most_sd: float
-) -> tuple[NDArray, NDArray, NDArray] | None:
-    """Subjects, their weights, and the slope."""
+) -> tuple[NDArray, ...] | None:
+    """Subjects, their weights, the slope, and the plausible draws that they were fitted to."""
     objective, size = whole.objective, len(pilot.estimates)
     candidates = _candidates(whole, pilot)
     floor = pilot.floor if draws is None else -np.inf
@@ -101,7 +117,7 @@ def _coreset(
         if errors[n_fitted:].std() <= most_sd:
             order, power = np.argsort(chosen), 1 - _FLATTENING / np.sqrt(max(size, 4) / 2)
             slope = np.pad(power * slope, (0, len(whole.slope) - size))
-            return candidates[chosen[order]], power * weights[order], slope
+            return candidates[chosen[order]], power * weights[order], slope, draws
     return None
 
 

@@ -16,9 +16,9 @@ from pymc_ms._parallel import cores
 from pymc_ms._progress import progress
 from pymc_ms.backend._compat import evaluate
 from pymc_ms.design._study import Study
+from pymc_ms.inference._proposal import Proposal, fit_proposal
 from pymc_ms.inference._weights import effective_size, normalised
 from pymc_ms.inference.prior._independent import default_intercepts, independent_draws
-from pymc_ms.inference.prior._proposal import Proposal, fit_proposal
 from pymc_ms.priors._derived import Quantity
 from pymc_ms.priors._links import from_curve, log_stated, log_tilt
 from pymc_ms.priors._priors import Priors
@@ -29,6 +29,8 @@ _BATCH = 1500
 _MOST_TRIES, _FEWEST_TRIES = 12, 15_000
 #: A proposal is fitted to weights that are flattened until they are worth this many draws.
 _ENOUGH = 150
+#: Its sds are multiplied by this; and this part of it is the prior, which bounds every weight.
+_WIDER, _DEFENSIVE = 1.22, 0.1
 
 
 def linked_at(quantities: list[Quantity], draws: NDArray) -> NDArray:
@@ -67,7 +69,7 @@ class WeightedDraws:
         self.linked = np.empty((0, len(self.quantities)))
         #: The logs of the stated densities, and of the prior's density over the proposals'.
         self._log_stated = self._log_ratio = np.empty(0)
-        self._add(proposal or Proposal.prior(size))
+        self._add(proposal or Proposal.standard(size))
 
     @property
     def untilted(self) -> NDArray:
@@ -80,10 +82,16 @@ class WeightedDraws:
         return normalised(self._log_ratio + power * (self._log_stated + tilts))
 
     def proposal(self) -> Proposal:
-        """For the next draws."""
+        """For the next draws. It is widened, and is as the prior where it is not much narrower."""
+        prior = Proposal.standard(self._intercepts.shape[1])
+        if not self._intercepts.size:
+            return prior
         flattened = (self.weights(power) for power in 0.7 ** np.arange(60))
         weights = next((w for w in flattened if effective_size(w) > _ENOUGH), self.weights())
-        return fit_proposal(self._intercepts, weights, self._rng)
+        fitted = fit_proposal(self._intercepts, weights, self._rng)
+        axes, sds, _ = np.linalg.svd(fitted.roots)
+        sds = np.where(_WIDER * sds < 0.85, _WIDER * sds, np.maximum(sds, 1))
+        return fitted._replace(roots=axes * sds[:, None]).mixed(prior, _DEFENSIVE)
 
     def grow(self, wanted: float, adjust: Callable[["WeightedDraws"], object] = bool) -> float:
         """Add draws until they are worth so many, or too many were tried. Gives their worth."""

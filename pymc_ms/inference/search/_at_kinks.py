@@ -75,5 +75,5 @@ def about_intervals(
         f"Laplace's interval is poor for {listing(poor, 3)}, since a bound, a kink or the tails of "
         f"the prior make the posterior far from normal. For {show(worst)} it is {given[0]:.3g} to "
         f"{given[1]:.3g}, where the posterior's is about {better[0]:.3g} to {better[1]:.3g}. Use "
-        "sample()."
+        "fit_map(importance=True) or sample()."
     ]

@@ -53,7 +53,7 @@ def find_optima(
     transition at a time with a much steeper or much flatter hazard, since rival optima tend to
     differ in what one transition explains. The rest start at random.
     """
-    if init is None and len(objective.study.weights) > 2 * _SAMPLE:
+    if init is None and objective.study.size[0] > 2 * _SAMPLE:
         return _by_way_of_a_sample(objective, coordinates, starts, rng, progressbar, executor)
     scaling = objective.study.scaling
     shapes = [b for b in scaling.order if b.role == "shape" and scaling.level[b.indices].any()]
@@ -99,9 +99,8 @@ def _by_way_of_a_sample(
     executor: Any,
 ) -> list[Found]:
     """Try the starts on some subjects, and follow each optimum that is met on all of them."""
-    chosen = np.sort(
-        np.random.default_rng(0).choice(len(objective.study.weights), _SAMPLE, replace=False)
-    )
+    size = len(objective.study.weights)
+    chosen = np.sort(np.random.default_rng(0).choice(size, min(size, _SAMPLE), replace=False))
     sample, steadied = LocalObjective(objective.study.part(chosen)), copy.copy(coordinates)
     # A sample may lack a rare level's events, and its effect would run off beyond recall.
     steadied.penalty = coordinates.penalty + 0.1 * np.eye(len(coordinates.penalty))

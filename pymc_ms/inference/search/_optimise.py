@@ -36,6 +36,8 @@ class SearchPlan(NamedTuple):
     seed: int | None
     executor: Any
     progressbar: bool
+    #: Whether Laplace's draws will be corrected.
+    is_corrected: bool = False
 
 
 def optimise(
@@ -54,7 +56,13 @@ def optimise(
         objective, coordinates, begin, plan.starts, rng, plan.progressbar, plan.executor
     )
     return _fit_at_best(
-        objective, coordinates, found, rng, sandwich=sandwich, progressbar=plan.progressbar
+        objective,
+        coordinates,
+        found,
+        rng,
+        sandwich=sandwich,
+        progressbar=plan.progressbar,
+        is_corrected=plan.is_corrected,
     )
 
 
@@ -93,6 +101,7 @@ def _fit_at_best(
     *,
     sandwich: bool = False,
     progressbar: object = False,
+    is_corrected: bool = False,
 ) -> Result:
     """The Laplace approximation at the best optimum, with a warning for each fault that it has."""
     path = None
@@ -105,7 +114,11 @@ def _fit_at_best(
     found = [Found(best, found[0].starts), *found[1:]]
     laplace = Laplace(best, coordinates)
     names = objective.study.design.names
-    messages = about_intervals(names, coordinates, laplace, bends) if best.converged else []
+    messages = (
+        about_intervals(names, coordinates, laplace, bends)
+        if best.converged and not is_corrected
+        else []
+    )
     if not best.converged:
         messages.append(
             "The search did not converge, so the estimates and intervals are unreliable. Try "
@@ -149,4 +162,5 @@ def _fit_at_best(
         quadrature_error=best.quadrature_error,
         warnings=messages,
         smoothing_path=path,
+        optima=[(1.0, best)] * is_corrected,
     )

@@ -71,7 +71,7 @@ def _follow(
         found = Search(objective, smoothed, tick).approach(start)[0]
         coefficients = smoothed.coefficients(found)
         rule = objective.choose_rule(coefficients, looser=COARSE).quadrature
-        loglik = float(objective.pointwise(coefficients, rule).sum())
+        loglik = float(objective.totals(coefficients[None], rule)[0])
         edf = effective_df(objective, smoothed, found, rule)
         return _Trial(2 * (edf - loglik), edf, loglik, log_smoothing, found)
 

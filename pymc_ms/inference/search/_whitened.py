@@ -36,10 +36,10 @@ class Whitened:
         position = self._mode + self._root.dot(point)
         return self._coordinates.coefficients(self._ridges.point(position))
 
-    def point(self, coefficients: NDArray) -> NDArray:
-        """The inverse of `coefficients`."""
-        position = self._ridges.position(self._coordinates.point(coefficients))
-        return np.linalg.solve(self._root, position - self._mode)
+    def within(self, other: "Whitened") -> tuple[NDArray, NDArray]:
+        """Its origin and its axes, in another's coordinates."""
+        inverse = np.linalg.inv(other._root)  # noqa: SLF001
+        return inverse @ (self._mode - other._mode), inverse @ self._root  # noqa: SLF001
 
     def slopes(self) -> NDArray:
         """The derivative of each coefficient by the point, at the mode."""

@@ -8,20 +8,18 @@ from scipy.special import logsumexp, softmax
 
 from pymc_ms.inference._weights import effective_size, resample
 
-#: The part of a proposal that is the prior itself, which bounds every weight.
-_DEFENSIVE = 0.1
-_MOST_PARTS, _WIDER, _STEPS = 8, 1.5, 12
+_MOST_PARTS, _STEPS = 8, 12
 
 
 class Proposal(NamedTuple):
-    """For values whose prior is standard normal. Each part has a root of its covariance."""
+    """Each part has its chance, its mean, and a root of its covariance."""
 
     chances: NDArray
     means: NDArray
     roots: NDArray
 
     @classmethod
-    def prior(cls, size: int) -> "Proposal":
+    def standard(cls, size: int) -> "Proposal":
         """The standard normal distribution."""
         return cls(np.ones(1), np.zeros((1, size)), np.eye(size)[None])
 
@@ -37,17 +35,24 @@ class Proposal(NamedTuple):
         heights = np.log(self.chances) - np.linalg.slogdet(self.roots)[1]
         return heights[:, None] - (standard**2).sum(axis=-1) / 2
 
+    def log_density(self, values: NDArray) -> NDArray:
+        """Up to one constant."""
+        return logsumexp(self.log_terms(values), axis=0)
+
+    def mixed(self, other: "Proposal", chance: float) -> "Proposal":
+        """With some chance of another in its place."""
+        chances = np.r_[(1 - chance) * self.chances, chance * other.chances]
+        return Proposal(chances, np.r_[self.means, other.means], np.r_[self.roots, other.roots])
+
     def log_ratio(self, values: NDArray) -> NDArray:
-        """The log of its density over the prior's."""
-        return logsumexp(self.log_terms(values), axis=0) + (values**2).sum(axis=1) / 2
+        """The log of its density over the standard normal one."""
+        return self.log_density(values) + (values**2).sum(axis=1) / 2
 
 
 def fit_proposal(values: NDArray, weights: NDArray, rng: np.random.Generator) -> Proposal:
-    """By the EM algorithm. It is widened, and is as the prior where it is not much narrower."""
+    """By the EM algorithm."""
     worth, size = effective_size(weights), values.shape[1]
-    prior, n_parts = Proposal.prior(size), int(np.clip(worth // (8 * size + 1), 1, _MOST_PARTS))
-    if not size:
-        return prior
+    n_parts = int(np.clip(worth // (8 * size), 1, _MOST_PARTS))
     points = values[rng.permutation(resample(weights, 2000, rng))]
     pooled = np.atleast_2d(np.cov(points.T)) + 1e-8 * np.eye(size)
     roots = np.tile(np.linalg.cholesky(pooled), (n_parts, 1, 1))
@@ -59,11 +64,5 @@ def fit_proposal(values: NDArray, weights: NDArray, rng: np.random.Generator) ->
         offsets, steady = points - means[:, None], size / worth
         squares = (offsets * belongs[..., None]).transpose(0, 2, 1) @ offsets
         covariances = (squares + steady * pooled) / (chances + steady)[:, None, None]
-        fitted = Proposal(chances, means, np.linalg.cholesky(covariances))
-    variances, axes = np.linalg.eigh(covariances)
-    variances = np.where(_WIDER * variances < 0.7, _WIDER * variances, np.maximum(variances, 1))
-    return Proposal(
-        np.r_[_DEFENSIVE, (1 - _DEFENSIVE) * chances / chances.sum()],
-        np.concatenate([prior.means, means]),
-        np.concatenate([prior.roots, axes * np.sqrt(variances)[:, None]]),
-    )
+        fitted = Proposal(chances / chances.sum(), means, np.linalg.cholesky(covariances))
+    return fitted

@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 
 from pymc_ms.graph import StateGraph, States
 
+#: The two kinds of emission.
+VALUE, PROMPT = 1, 2
+
 
 class Observation(NamedTuple):
     """What is known at one time, and about the gap that ends there."""
@@ -27,6 +30,9 @@ class Observation(NamedTuple):
     #: Whether the gap that ends here is left out of the likelihood. `states` are then all that the
     #: rows so far allow. Where the likelihood goes on there is one, and its clock is known.
     left_out: bool = False
+    #: The sum of `VALUE`, if the row has an outcome's value, and `PROMPT`, if it was prompted.
+    #: The likelihood is never conditional on these.
+    emits: int = 0
 
 
 class Histories(NamedTuple):

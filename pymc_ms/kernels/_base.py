@@ -112,6 +112,8 @@ class Likelihood:
 
         With ``negligible``, also count the rounds that each subject needs to lose about that much.
         """
+        emissions = self.process.emissions
+        parameters, fold = emissions.extend(parameters) if emissions else (parameters, None)
         results = Evaluation(
             np.zeros(len(self.everyone)),
             np.zeros(parameters.shape if gradient else (0, 0)),
@@ -136,4 +138,4 @@ class Likelihood:
         else:
             with ThreadPoolExecutor(threads) as pool:
                 list(pool.map(run_batch, batches[::-1]))  # the dearest subjects come last
-        return results
+        return results._replace(gradient=fold(results.gradient)) if fold and gradient else results

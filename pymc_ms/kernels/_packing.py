@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 NONE = -1
 #: A log-likelihood below this comes from a saturated hazard.
 IMPOSSIBLE = -1e150
+#: The log emission of what cannot happen, and the log of a rate of 0. Parameters must be finite.
+NEVER, NO_RATE = -1e200, -1000.0
 
 INTEGERS = types.Array(types.int64, 1, "C", readonly=True)
 NUMBERS = types.Array(types.float64, 1, "C", readonly=True)

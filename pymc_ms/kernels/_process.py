@@ -3,8 +3,8 @@
 Parameters come as a matrix, with a row for each covariate period. A column is called a *slot*.
 """
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
@@ -12,6 +12,7 @@ from pymc_ms.data._observations import Observation
 from pymc_ms.families._base import FamilyData
 from pymc_ms.families._exponential import Exponential
 from pymc_ms.graph import StateGraph, States
+from pymc_ms.kernels._multinomial import EMISSION
 from pymc_ms.kernels._packing import NONE
 
 
@@ -102,6 +103,13 @@ class Hazard(NamedTuple):
         return tuple(sorted({*own, *steps}))
 
 
+class Emissions(Protocol):
+    """The step above a kernel that computes what is seen of each hidden state."""
+
+    def extend(self, parameters: NDArray) -> tuple[NDArray, Callable[[NDArray], NDArray]]:
+        """The kernel's wider matrix; and the map from a gradient by that to one by the given."""
+
+
 class Process(NamedTuple):
     """A whole model."""
 
@@ -113,6 +121,17 @@ class Process(NamedTuple):
     initial: Mapping[int, int]
     #: ``"visits"`` or a grid, at which to freeze the hazards.
     piecewise: str | NDArray | None = None
+    #: By kind of emission, the slot of the first state's log density. The other states' follow.
+    emission_slots: Mapping[int, int] = {}
+    #: By state, the slot of the log rate of prompted visits, of which a gap has none.
+    visit_slots: Mapping[int, int] = {}
+    #: What adds those slots to a matrix of parameters, unless they come with it.
+    emissions: "Emissions | None" = None
+
+    def emitted(self, seen: Observation, state: int) -> list[tuple[int, ...]]:
+        """The densities by which an observation multiplies a state, in the form of `factors`."""
+        kinds = self.emission_slots.items()
+        return [(first + state, EMISSION) for kind, first in kinds if seen.emits & kind]
 
     def factors(self, seen: Observation, state: int, is_start: bool) -> list[tuple[int, ...]]:
         """The probabilities by which an observation multiplies a state, for `log_probability`."""

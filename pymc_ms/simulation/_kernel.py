@@ -38,7 +38,7 @@ class Cohort(NamedTuple):
 
 
 @compiled
-def _look(
+def look(
     machine: Machine, state: int, own: NDArray, tape: NDArray, entry: float, log_duration: float
 ) -> float:
     """Fill the table for one duration. Returns the cumulative hazard of leaving."""
@@ -49,7 +49,8 @@ def _look(
 
 
 @compiled
-def _hazard(edges: NDArray, tape: NDArray, log_unit: float) -> float:
+def total_hazard(edges: NDArray, tape: NDArray, log_unit: float) -> float:
+    """Of some edges, from the table, in a unit of time."""
     total = 0.0
     for edge in edges:
         total += math.exp(tape[(edge.row + layout.LOG_HAZARD) * WIDTH] + log_unit)
@@ -57,7 +58,7 @@ def _hazard(edges: NDArray, tape: NDArray, log_unit: float) -> float:
 
 
 @compiled
-def _leave(
+def leave(
     machine: Machine,
     state: int,
     edges: NDArray,
@@ -72,29 +73,34 @@ def _leave(
     """
     entry, start, end, frozen = times
     if not math.isnan(frozen):
-        _look(machine, state, own, tape, frozen + 4 * PAST_A_CUT * abs(frozen), math.log(1e-300))
-        rate = _hazard(edges, tape, 0.0)
+        look(machine, state, own, tape, frozen + 4 * PAST_A_CUT * abs(frozen), math.log(1e-300))
+        rate = total_hazard(edges, tape, 0.0)
         left = budget - rate * (end - start)
         return (math.inf, left) if left > 0 else (start + budget / rate, 0.0)
     low, high = math.log(max(start - entry, 1e-300)), math.log(end - entry)
-    goal = budget + (_look(machine, state, own, tape, entry, low) if start > entry else 0.0)
-    at, spent = high, _look(machine, state, own, tape, entry, high)
+    goal = budget + (look(machine, state, own, tape, entry, low) if start > entry else 0.0)
+    at, spent = high, look(machine, state, own, tape, entry, high)
     if not spent > goal:
         return math.inf, goal - spent
     for _ in range(200):  # Newton's method in logs, where a power of time is a straight line
         low, high = (low, at) if spent > goal else (at, high)
-        step = math.log(goal / spent) * spent / _hazard(edges, tape, at) if spent > 0 else math.inf
+        step = (
+            math.log(goal / spent) * spent / total_hazard(edges, tape, at)
+            if spent > 0
+            else math.inf
+        )
         if abs(step) < 1e-10 or high - low < 1e-10:
             break
         at = (
             at + step if low < at + step < high else max((low + high) / 2, high - 3 - abs(high) / 2)
         )
-        spent = _look(machine, state, own, tape, entry, at)
+        spent = look(machine, state, own, tape, entry, at)
     return entry + math.exp(at), at
 
 
 @compiled
-def _choose(weights: NDArray, uniform: float) -> int:
+def choose(weights: NDArray, uniform: float) -> int:
+    """A place, with a chance in proportion to its weight."""
     left = uniform * weights.sum()
     for index in range(len(weights) - 1):
         left -= weights[index]
@@ -118,7 +124,7 @@ def _walk(
     (tape, own, event_times, hazards) = scratch
     (times, states) = out
     piece, size, links = cohort.bounds[subject], 0, machine.links
-    state, now = _choose(cohort.starts[subject], rng.random()), cohort.times[piece]
+    state, now = choose(cohort.starts[subject], rng.random()), cohort.times[piece]
     event_times[:] = math.nan
     while size < len(times):
         times[size], states[size], entry, budget = now, state, now, rng.standard_exponential()
@@ -138,15 +144,15 @@ def _walk(
             end, exit_time = cohort.times[piece + 1], math.inf
             if len(edges) and end > now:
                 span = (entry, now, end, cohort.frozen[piece])
-                exit_time, budget = _leave(machine, state, edges, own, tape, span, budget)
+                exit_time, budget = leave(machine, state, edges, own, tape, span, budget)
             if exit_time < math.inf:
                 break
             piece, now = piece + 1, max(now, end)
             if piece == cohort.checked[subject] and rng.random() >= cohort.accepted[subject, state]:
                 return 0
         for index in range(len(edges)):
-            hazards[index] = _hazard(edges[index : index + 1], tape, budget)
-        state = machine.targets[record.first_edge + _choose(hazards[: len(edges)], rng.random())]
+            hazards[index] = total_hazard(edges[index : index + 1], tape, budget)
+        state = machine.targets[record.first_edge + choose(hazards[: len(edges)], rng.random())]
         now = max(exit_time, now + max(4e-16 * abs(now), 1e-300))
     return NONE
 

@@ -14,7 +14,7 @@ import pymc_ms as ms
 from pymc_ms.backend._compat import make_idata
 from pymc_ms.data._panel import as_panel
 from pymc_ms.inference._draws import to_dataset
-from pymc_ms.inference.mcmc import _sample
+from pymc_ms.inference.mcmc import _runs, _sampler
 from pymc_ms.inference.mcmc._arguments import read_arguments
 from pymc_ms.inference.mcmc._chains import finished_part
 
@@ -42,7 +42,8 @@ def model():
         ({"random_seed": 1, "seed": 2}, "seed="),
         ({"target_accept": 90}, "target_accept="),
         ({"max_treedepth": 5, "nuts": {"maxdepth": 6}}, "max_treedepth is given twice"),
-        ({"nuts_sampler": "numpyro"}, "nuts_sampler="),
+        ({"nuts_sampler": "stan"}, "nuts_sampler="),
+        ({"nuts_sampler": "numpyro", "callback": print}, "callback="),
         ({"nuts_sampler": "nutpie", "callback": print}, "callback="),
         ({"nuts_sampler": "nutpie", "init": "advi"}, "init="),
         ({"callback": print, "nuts": {"store_gradient": True}}, "store_gradient"),
@@ -128,7 +129,7 @@ def test_a_callback_and_starts_reach_each_chain_on_an_executor(model):
 @pytest.mark.slow
 @pytest.mark.parametrize("has_step", [False, True])
 def test_real_runs_are_joined_until_they_converge(model, monkeypatch, has_step):
-    monkeypatch.setattr(_sample, "FIRST_DRAWS", 100)
+    monkeypatch.setattr(_runs, "FIRST_DRAWS", 100)
     options = {"step": pm.Slice(model=model.pymc_model), "cores": 1} if has_step else {}
     fit = model.sample(seed=1, progressbar=False, discard_tuned_samples=False, **options)
     lengths = {fit.idata[group].sizes["draw"] for group in ("posterior", "log_likelihood")}
@@ -142,9 +143,9 @@ class Script:
 
     def __init__(self, model, monkeypatch, *runs):
         self.design, self.runs, self.asked = model._study.design, list(runs), []
-        monkeypatch.setattr(_sample, "sample_here", self)
+        monkeypatch.setattr(_sampler, "sample_directly", self)
 
-    def __call__(self, _, arguments, run):
+    def __call__(self, space, moving, arguments, run):
         self.asked.append(run)
         kind = self.runs.pop(0)
         draws = np.random.default_rng(run[1]).normal(size=(4, run[0], 1))

@@ -5,8 +5,6 @@ import pytest
 from scipy import optimize, special, stats
 
 import pymc_ms as ms
-from pymc_ms.inference.mcmc._pilot import _shrink_to_mode
-from pymc_ms.inference.search._modes import find_optima
 
 from support import cav_model, frame_of, in_new_process
 from weibull_paths import illness_death
@@ -53,6 +51,7 @@ def test_nuts_gives_the_exact_posterior(flat_model):
     limits = np.log(stats.gamma(5, scale=1 / 6).ppf([0.025, 0.975]))
     np.testing.assert_allclose(row[["lower", "upper"]], limits, atol=0.1)
     assert fit.converged
+    assert fit.pareto_k is None
 
 
 def test_a_short_run_says_that_it_did_not_converge(flat_model):
@@ -69,12 +68,11 @@ def test_options_that_would_leave_no_fit(flat_model):
 def test_a_rule_is_not_chosen_for_draws_that_no_chain_would_reach():
     transitions = {(0, 1): ms.Weibull(), (0, 2): ms.Exponential(), (1, 2): ms.Weibull()}
     model = ms.Model(transitions, ms.Panel(illness_death(150, seed=2), exact=[2]))
-    objective, coordinates = model._objective, model._prior_coordinates
-    best = find_optima(objective, coordinates, None, 1, np.random.default_rng(0), False)[0].optimum
-    mode = coordinates.coefficients(best.point)
-    near, far = (_shrink_to_mode(objective, coordinates, best, mode + step) for step in (0.02, 1.0))
-    np.testing.assert_array_equal(near, mode + 0.02)
-    assert model.loglik(mode + 1.0) < best.loglik - 40 < model.loglik(far) < best.loglik - 5
+    pilot = model._prepared_sampler(False).pilot
+    near, far = pilot.estimates + 0.02, pilot.estimates + 1.0
+    assert model.loglik(far) < model.loglik(near) - 40
+    kept = pilot._replace(draws=np.array([far, near])).plausible(model._local, 2)
+    np.testing.assert_array_equal(kept, [near])
 
 
 def test_a_rule_that_fails_across_the_draws_is_refined():
@@ -83,7 +81,7 @@ def test_a_rule_that_fails_across_the_draws_is_refined():
     assert model.pymc_model is not None
     likelihood = model._objective.likelihood
     coarsest = np.zeros(len(likelihood.plan.times), int)
-    model._sampler.observed.likelihood.rule = likelihood.quadrature(coarsest, coarsest[:0])
+    model._sampler.refine(likelihood.quadrature(coarsest, coarsest[:0]))
     fit = model.sample(random_seed=1, progressbar=False)
     assert fit.quadrature_error < 1e-3
     assert list(fit.summary().columns[4:]) == ["ess_bulk", "ess_tail", "r_hat"]

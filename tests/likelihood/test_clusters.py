@@ -7,6 +7,7 @@ import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -16,6 +17,7 @@ from distributed import Client, LocalCluster
 import pymc_ms as ms
 from pymc_ms._parallel import run_all
 from pymc_ms.inference.search import _modes
+from pymc_ms.likelihood import _cohort
 from pymc_ms.likelihood._dask import DaskObjective
 
 from studies import REGISTRY, REGISTRY_TRUTH, registry
@@ -157,3 +159,70 @@ def test_chains_are_the_same_on_any_executor(panel, client):
     assert fits[0].idata.log_likelihood["panel"].shape == (2, 1000, 400)
     pd.testing.assert_frame_equal(*(fit.summary() for fit in fits), check_exact=True)
     np.testing.assert_allclose(fits[0].estimates, model.fit_map().estimates, atol=0.03)
+
+
+def with_sites(panel):
+    """One site has a single subject, whom a random sample would miss."""
+    rows = panel.frame
+    rows["site"] = np.where(rows["subject"] % 3 == 0, "a", "b")
+    rows.loc[rows["subject"] == 377, "site"] = "rare"
+    return rows
+
+
+BY_SITE = REGISTRY | {(0, 1): ms.Weibull(scale="x + site")}
+ON_SITES = {"*[site*": pm.Normal.dist(0, 0.5), "*[x]": pm.Normal.dist(0, 1)}
+PROFILE = {"x": [0.5], "site": ["rare"]}
+
+
+@pytest.mark.parametrize("source", ["files", "shuffled"])
+def test_a_partitioned_cohort_gives_the_local_fit(panel, client, source, tmp_path, monkeypatch):
+    monkeypatch.setattr(_cohort, "SAMPLE", 100)
+    rows = with_sites(panel)
+    if source == "files":
+        for part, own in rows.groupby(rows["subject"] // 150):
+            own.to_parquet(tmp_path / f"{part}.parquet")
+        given = ms.Panel.read(tmp_path, exact=[2])
+    else:
+        mixed = rows.sample(frac=1, random_state=1).reset_index(drop=True)
+        given = ms.Panel(dd.from_pandas(mixed, npartitions=3), exact=[2])
+    model = ms.Model(BY_SITE, given, priors=ON_SITES, client=client)
+    local = ms.Model(BY_SITE, ms.Panel(rows, exact=[2]), priors=ON_SITES)
+    assert len(model._study.weights) < 200
+    assert repr(model) == repr(local)
+    values = np.full(len(local.coefficients), 0.3)
+    assert model.loglik(values) == pytest.approx(local.loglik(values), abs=2e-3)
+    if source == "shuffled":
+        kill_a_worker(client)
+        assert model.loglik(values + 0.01) == pytest.approx(local.loglik(values + 0.01), abs=2e-3)
+        return
+    fit, expected = (own.fit_map(starts=1, importance=600) for own in (model, local))
+    np.testing.assert_allclose(
+        (fit.estimates - expected.estimates) / expected.summary()["sd"], 0, atol=0.25
+    )
+    fit.save(tmp_path / "fit.nc")
+    again = ms.load(tmp_path / "fit.nc")
+    assert again.survival(3, PROFILE).estimate.equals(fit.survival(3, PROFILE).estimate)
+    assert not set(again._fitted.study.panel.rows["x"]) & set(rows["x"])
+    for refused in (lambda: fit.survival(3), model.sample, fit.prevalence):
+        with pytest.raises(ms.ModelError, match="only the workers hold"):
+            refused()
+
+
+def test_errors_and_warnings_of_partitions_name_the_subject(panel, client, monkeypatch):
+    monkeypatch.setattr(_cohort, "SAMPLE", 20)
+
+    def model_of(rows, transitions=REGISTRY):
+        given = ms.Panel(dd.from_pandas(rows.reset_index(drop=True), npartitions=2), exact=[2])
+        return ms.Model(transitions, given, client=client)
+
+    rows = panel.frame
+    dead = rows[rows["state"] == 2].iloc[[50]]
+    revived = pd.concat([rows, dead.assign(time=99, state=0)]).sort_values(["subject", "time"])
+    with pytest.raises(ms.DataError, match=f"Subject {dead['subject'].item()} has an impossible"):
+        model_of(revived)
+    with pytest.warns(ms.DataWarning, match="Merged 1 row.*in one partition"):
+        model_of(pd.concat([rows, dead]))
+    with pytest.warns(ms.DataWarning, match="from a sample of"):
+        model_of(rows, REGISTRY | {(0, 1): ms.Weibull(scale="center(x)")})
+    with pytest.raises(ms.ModelError, match="client="):
+        ms.Model(REGISTRY, ms.Panel(dd.from_pandas(rows, npartitions=2)))

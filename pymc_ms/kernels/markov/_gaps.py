@@ -12,6 +12,7 @@ from pymc_ms._numerics.elementary import add_to
 from pymc_ms._numerics.jit import compiled, inlined
 from pymc_ms._numerics.lanes import WIDTH, Lanes, load, maximum, splat, store, where_less
 from pymc_ms.kernels._multinomial import log_probability, pull_back_probability
+from pymc_ms.kernels._packing import IMPOSSIBLE
 from pymc_ms.kernels.markov._exponential import (
     MOST_TRACES,
     advance,
@@ -104,18 +105,32 @@ def pull_back_crossing(tape: NDArray, at: Places, plan: Plan, gap: Gap) -> None:
 @compiled
 def load_kinds(
     tape: NDArray, at: Places, plan: Plan, parameters: NDArray, kinds: Four, positions: Four
-) -> None:
-    """Set the masks, with `kept` multiplied by the probabilities of the readings."""
+) -> Lanes:
+    """Set the masks, with `kept` multiplied by the probabilities of the readings.
+
+    Emissions are divided by the largest of them, so that none underflows. Returns the log of that.
+    """
     width = (at.conditions - at.allowed) // WIDTH + 1
     a, b, c, d = kinds[0] * width, kinds[1] * width, kinds[2] * width, kinds[3] * width
     for i in range(width):
         store(tape, at.allowed + WIDTH * i, at_lanes(plan.masks, (a + i, b + i, c + i, d + i)))
     for which in range(WIDTH):
-        kind = plan.kinds[kinds[which]]
-        for logit in plan.factors[kind.first_factor : kind.first_factor + kind.n_factors]:
+        kind, own = plan.kinds[kinds[which]], parameters[plan.periods[positions[which]]]
+        logits, peak = plan.factors[kind.first_factor : kind.first_factor + kind.n_factors], 0.0
+        for logit in logits:
+            tape[at.carry + WIDTH * logit.state + which] = 0.0
+        for logit in logits:
             options = plan.options[logit.first_option : logit.first_option + logit.n_options]
-            own = parameters[plan.periods[positions[which]]]
-            tape[at.kept + WIDTH * logit.state + which] *= math.exp(log_probability(own, options))
+            tape[at.carry + WIDTH * logit.state + which] += log_probability(own, options)
+        if kind.emits:
+            peak = IMPOSSIBLE
+            for logit in logits:
+                peak = max(tape[at.carry + WIDTH * logit.state + which], peak)
+        for logit in logits:
+            i = WIDTH * logit.state + which
+            tape[at.kept + i] = math.exp(tape[at.carry + i] - peak)
+        tape[at.spare + which] = peak
+    return load(tape, at.spare)
 
 
 @compiled

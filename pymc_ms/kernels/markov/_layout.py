@@ -21,7 +21,8 @@ EDGE = record(
 TERM = record("slot", "power", "onset", "in_scale")
 #: `first` is a position in the histories, and `kind` is that of the first stop.
 SEGMENT = record("first", "n_stops", "kind", "subject", "from_zero")
-KIND = record("first_factor", "n_factors")
+#: Where a kind `emits`, every state that it keeps has a factor.
+KIND = record("first_factor", "n_factors", "emits")
 #: A probability that multiplies a state, with its place in `Plan.options`.
 FACTOR = record("state", "first_option", "n_options")
 #: The kind that changes nothing, for lanes whose segment has ended.

@@ -64,7 +64,7 @@ class MarkovLikelihood(Likelihood):
         rows, end = rows[plan.periods], first + n_stops - 1
         lengths = plan.times[end] - plan.times[first]
         is_timeless = all(h.family.is_a(Exponential) and not h.running for h in process.hazards)
-        has_readings = plan.kinds.reshape(-1, 2)[plan.kind_at[end], 1] > 0
+        has_readings = plan.kinds.reshape(-1, 3)[plan.kind_at[end], 1] > 0
         keys = [
             np.where(n_stops == 2, -1, np.arange(len(first))),
             *(kind, plan.kind_at[end], rows[first], rows[end] * has_readings),

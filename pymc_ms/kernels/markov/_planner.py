@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from pymc_ms.data._observations import Histories, Observation, group_patterns, usable_states
 from pymc_ms.families._registry import family_code
 from pymc_ms.kernels._cuts import cuts_on_grid, insert_cuts
+from pymc_ms.kernels._multinomial import EMISSION
 from pymc_ms.kernels._packing import NONE, flat
 from pymc_ms.kernels._process import Process
 from pymc_ms.kernels.markov._layout import EVEN, FROZEN, LOGARITHMIC, Plan
@@ -27,6 +28,7 @@ def spread_of(process: Process) -> int:
 
 def make_plan(process: Process, histories: Histories, periods: NDArray) -> Plan:
     """Plan every subject. ``periods`` gives the parameters' row from each position on."""
+    histories, periods = _emitting_after_entry(histories, periods)
     grid = process.piecewise
     if grid is None:
         # A step cuts at its onset: an event at an inclusive threshold ends a short gap of its own.
@@ -61,6 +63,27 @@ def make_plan(process: Process, histories: Histories, periods: NDArray) -> Plan:
     )
 
 
+def _emitting_after_entry(histories: Histories, periods: NDArray) -> tuple[Histories, NDArray]:
+    """Move the emissions of a row that is conditioned on to a stop of their own, just after it."""
+    known = histories.observations
+    moved = np.array([seen.conditions and bool(seen.emits) for seen in known])[histories.codes]
+    if not moved.any():
+        return histories, periods
+    at, codes = np.flatnonzero(moved), histories.codes
+    observations = (
+        *(seen._replace(emits=seen.emits * (not seen.conditions)) for seen in known),
+        *(Observation(seen.states, frozenset(), emits=seen.emits) for seen in known),
+    )
+    sources = np.insert(np.arange(len(codes)), at + 1, at)
+    bounds, codes = (
+        np.searchsorted(sources, histories.bounds),
+        np.insert(codes, at + 1, codes[at] + len(known)),
+    )
+    return Histories(
+        observations, bounds, histories.times[sources], codes, histories.rows[sources]
+    ), periods[sources]
+
+
 def _edge_records(process: Process) -> tuple[NDArray, NDArray, NDArray]:
     edges = []
     terms: list[tuple[int, ...]] = []
@@ -79,6 +102,9 @@ def _edge_records(process: Process) -> tuple[NDArray, NDArray, NDArray]:
         edges.append((*ends, code, hazard.slot, size, *ranges))
         constants += hazard.constants
         terms += [(*term, term[0] in hazard.scale_effects) for term in own]
+    for state, slot in process.visit_slots.items():  # as an edge that no gap may take
+        edges.append((state, state, NONE, slot, 1, len(constants), 0, len(terms), 1))
+        terms.append((slot, 0, NONE, False))
     return flat(edges), flat(terms), np.array(constants, float)
 
 
@@ -87,7 +113,8 @@ class _Kinds:
 
     def __init__(self, process: Process) -> None:
         self._process, graph = process, process.graph
-        idle = (False,) * 2 * len(graph.edges) + (True,) * 2 * len(graph.labels) + (False, False)
+        n_edges = len(graph.edges) + len(process.visit_slots)
+        idle = (False,) * 2 * n_edges + (True,) * 2 * len(graph.labels) + (False, False)
         self._numbers: dict[_Kind, int] = {(idle, ()): 0}
 
     def assign(
@@ -118,7 +145,7 @@ class _Kinds:
         factors: list[tuple[int, int, int]] = []
         options: list[int] = []
         for _, own in self._numbers:
-            kinds.append((len(factors), len(own)))
+            kinds.append((len(factors), len(own), any(logit[1] == EMISSION for _, logit in own)))
             for state, logit in own:
                 factors.append((state, len(options), len(logit)))
                 options += logit
@@ -134,6 +161,7 @@ class _Kinds:
             unseen = entered[stop - 1] if stop else []
             live = needed[stop - 1].union(unseen) if stop else kept
             edges = [(a, b, (a, b) not in seen.barred and a in live) for a, b in graph.edges]
+            edges += [(state, state, False) for state in process.visit_slots]
             masks = (
                 *(open_ and b in unseen for _, b, open_ in edges),
                 *(open_ and a in seen.jump_from for a, _, open_ in edges),
@@ -145,6 +173,7 @@ class _Kinds:
                 (state, logit)
                 for state in sorted(kept)
                 for logit in process.factors(seen, state, is_start and not stop)
+                + process.emitted(seen, state)
             )
             numbers.append(self._numbers.setdefault((masks, factors), len(self._numbers)))
         return numbers

@@ -50,7 +50,7 @@ def _reach_stop(
     """Write a stop's vector. Returns its log factor, and what it was scaled by at the stop."""
     kinds, gap = _locate(plan, bundle, stop)
     out = at.stops + stop * at.states
-    gaps.load_kinds(tape, at, plan, parameters, kinds, gap.ends)
+    log_emission = gaps.load_kinds(tape, at, plan, parameters, kinds, gap.ends)
     vector, rates, log_scale = at.live, NONE, splat(0.0)
     if stop:
         scale(tape, out - at.states, at.vectors, at.states, splat(1.0))
@@ -59,7 +59,7 @@ def _reach_stop(
         vector, rates = at.vectors + max(2 * gap.cells, 1) * at.states, 2 * gap.cells * at.edges
         log_scale += penalty
     factor, log_sum = gaps.observe(tape, at, plan.edges, vector, rates, out)
-    return log_scale + log_sum, factor
+    return log_scale + log_sum + log_emission, factor
 
 
 @compiled

@@ -48,6 +48,7 @@ def split_into_branches(
         size = conditioned + 1 if is_condition else len(plain)
         for start in sorted(history[0].states):
             part = [plain[0]._replace(states=frozenset({start})), *plain[1:size]]
+            part[-1] = part[-1]._replace(emits=part[-1].emits * (not is_condition))
             before = {event: 0 for event in splitter.events if start in event}
             begun = Branch(part, list(range(size)), is_condition=is_condition)
             branches += splitter.split(begun, before)

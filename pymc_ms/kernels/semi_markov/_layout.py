@@ -46,7 +46,9 @@ STEP = record("kind", "gap", "state", "source", "destination", "first_target", "
 #: A block reaches from time `first` to time `last`, and has the rule of the gap that ends there.
 BLOCK = record("kind", "first", "last")
 #: Edges are sorted by the state that they leave. `n_rows` is the height of their hazard tables.
-STATE = record("first_edge", "n_edges", "n_rows", "uses_calendar", "first_kink", "n_kinks")
+STATE = record(
+    "first_edge", "n_edges", "n_rows", "uses_calendar", "first_kink", "n_kinks", "visit_slot"
+)
 #: `row` is the edge's first in its state's table. Constants and kinks are in `Plan.constants`.
 #: The family's hazard jumps at the first `n_jumps` of its constants. The steps of the hazard ratio
 #: follow its time effects in `Plan.time_effects`, and the threshold and onset of each follow its

@@ -39,7 +39,7 @@ def graph_records(process: Process, kinks: Sequence[Sequence[float]]) -> tuple[N
     edges: list[tuple[int, ...]] = []
     time_effects: list[tuple[int, ...]] = []
     constants: list[float] = []
-    for exits, own_kinks in zip(process.graph.exits, kinks, strict=True):
+    for state, (exits, own_kinks) in enumerate(zip(process.graph.exits, kinks, strict=True)):
         first_edge, row, room, calendar = len(edges), layout.N_SHARED_ROWS, 0, False
         for hazard in (process.hazards[edge] for edge in exits):
             size, forward = hazard.family.n_slots, hazard.family.clock == "forward"
@@ -77,7 +77,8 @@ def graph_records(process: Process, kinks: Sequence[Sequence[float]]) -> tuple[N
                 room = max(room, row + height)
             calendar |= forward or bool(hazard.time_slots)
         row = max(row, room)
-        states.append((first_edge, len(exits), row, calendar, len(constants), len(own_kinks)))
+        rest = len(constants), len(own_kinks), process.visit_slots.get(state, NONE)
+        states.append((first_edge, len(exits), row, calendar, *rest))
         constants += own_kinks
     return flat(states), flat(edges), flat(time_effects), np.array(constants, float)
 

@@ -1,7 +1,8 @@
 """Writing the steps of the forward pass for one pattern of observations."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -75,7 +76,8 @@ class Program:
         for state in sorted(needed[0]):
             self._alive[state].append(self._new_block(ATOM, 0))
             self._step(layout.START, source=self._alive[state][0], count=1 if last else WIDTH)
-        self._weigh(0, start)
+        self._weigh(0, partial(self._process.factors, start, is_start=True))
+        self._weigh(0, partial(self._process.emitted, history[0]))
         if not last:
             for (atom,) in self._alive.values():
                 self._step(layout.SETTLE, source=atom, destination=OUTCOME)
@@ -89,11 +91,21 @@ class Program:
                 self._carry_over(gap, state, changes[gap])
             self._cross_gap(gap, entered[gap], history[gap + 1].jump_from or needed[gap + 1])
             self._observe(gap, needed[gap + 1])
-            self._weigh(gap + 1, history[gap + 1])
+            self._weigh(gap + 1, partial(self._process.factors, history[gap + 1], is_start=False))
             if gap + 1 == conditioned:
                 self._sum_alive(gap, CONDITION)
+            self._weigh(gap + 1, partial(self._process.emitted, history[gap + 1]))
         if not history[last].jump_from:
             self._sum_alive(last - 1, OUTCOME)
+        elif history[last].emits:
+            self._join([atom for (atom,) in self._alive.values()], OUTCOME, last)
+
+    def _join(self, atoms: list[int], into: int, time: int) -> None:
+        """Add up some atoms. Settling counts each lane, so one of as many equal parts is taken."""
+        for atom in atoms:
+            self._step(layout.SETTLE, time, source=atom, destination=into)
+        self._step(layout.WEIGH, time, 0, into, NONE, len(self.targets), 2 * WIDTH)
+        self.targets += [number for lane in range(WIDTH) for number in (NONE, int(not lane))]
 
     def _skip_from(self, time: int) -> None:
         """Move all the mass at a time to the known stay in which the likelihood next goes on."""
@@ -109,11 +121,7 @@ class Program:
             atoms = [self._new_block(ATOM, time)]
             self._sum_alive(time - 1, atoms[0])
         stay = self._new_block(ATOM, entry)
-        for atom in atoms:
-            self._step(layout.SETTLE, time, source=atom, destination=stay)
-        # Settling counts each lane of an atom, so take one of as many equal parts.
-        self._step(layout.WEIGH, time, state, stay, NONE, len(self.targets), 2 * WIDTH)
-        self.targets += [number for lane in range(WIDTH) for number in (NONE, int(not lane))]
+        self._join(atoms, stay, time)
         if entry < resumed:
             self._step(layout.REVIVE, resumed, state, stay)
         self._alive = defaultdict(list, {state: [stay]})
@@ -151,17 +159,17 @@ class Program:
         if not jump_from:
             self._alive = defaultdict(list, {s: before[s] for s in sorted(needed)})
             return
-        is_last = gap + 2 == len(self._history)
+        is_last = gap + 2 == len(self._history) and not self._history[-1].emits
         atoms = {s: OUTCOME if is_last else self._new_block(ATOM, gap + 1) for s in sorted(needed)}
         for state in sorted(jump_from):
             for block in before[state]:
                 self._transfer(gap, state, block, atoms)
         self._alive = defaultdict(list, {state: [atom] for state, atom in atoms.items()})
 
-    def _weigh(self, time: int, seen: Observation) -> None:
-        """Multiply by the probabilities of the first state, and of a reading that may be wrong."""
+    def _weigh(self, time: int, factors: Callable[[int], list[tuple[int, ...]]]) -> None:
+        """Multiply each state by its factors, such as the probability of a reading."""
         for state, blocks in self._alive.items():
-            for options in self._process.factors(seen, state, is_start=not time):
+            for options in factors(state):
                 for block in blocks:
                     self._step(
                         layout.WEIGH, time, state, block, NONE, len(self.targets), len(options)
@@ -180,7 +188,7 @@ class Program:
         if len(old) < _MERGE_AT or state in self._kinked:
             old = []
         rebased = [b for b in alive if blocks[b].first < gap] if covariates_change else old
-        if not self._graph.exits[state]:
+        if not self._graph.exits[state] and state not in self._process.visit_slots:
             rebased = []
         for block in rebased:
             self._step(layout.SURVIVE, gap - 1, state, block)

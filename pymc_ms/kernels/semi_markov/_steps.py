@@ -76,7 +76,7 @@ def transfer(work: Work, step: Any, parameters: NDArray, table_start: int, top: 
     if table_start == top:
         if kinks.size:
             split.fill_split_times(work, table, kinks, source, exits)
-        elif state.n_edges:
+        elif state.n_edges or state.visit_slot != NONE:
             fill_times(work, table, source, exits, state.uses_calendar)
         _fill_hazards(work, table, step, parameters)
         top = row(table, state.n_rows)

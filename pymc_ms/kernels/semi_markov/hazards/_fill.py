@@ -4,8 +4,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from pymc_ms._numerics.elementary import add_to
-from pymc_ms._numerics.jit import inlined
+from pymc_ms._numerics.elementary import add_to, exp
+from pymc_ms._numerics.jit import compiled, inlined
 from pymc_ms._numerics.lanes import WIDTH, load, splat, store, total
 from pymc_ms.families._base import hazard_ratio, unless_saturated
 from pymc_ms.families._registry import tabulate
@@ -39,6 +39,17 @@ def _apply_entry_effect(
         add_to(tape, out + size + i, log_ratio)
         for at in range(out + i, end, 2 * size):
             store(tape, at, load(tape, at) * ratio)
+
+
+@compiled
+def _expect_visits(tape: NDArray, table: Table, log_rate: float, sign: float) -> float:
+    """Add the expected prompted visits, with a sign, to the log survival. Gives their bar."""
+    bar = splat(0.0)
+    for i in range(0, table.size, WIDTH):
+        visits = exp(load(tape, row(table, LOG_DURATION) + i) + log_rate)
+        add_to(tape, row(table, LOG_SURVIVAL) + i, sign * visits)
+        bar += visits * load(tape, row(table, LOG_SURVIVAL_BAR) + i)
+    return total(bar)
 
 
 @inlined
@@ -83,6 +94,8 @@ def fill_hazards(
             store(tape, row(table, edge.row + LOG_HAZARD_BAR) + i, 0.0)
     if edges.size and edges[0].logit_slot != NONE:
         mix(tape, table, edges, parameters)
+    if state.visit_slot != NONE:
+        _expect_visits(tape, table, parameters[state.visit_slot], -1.0)
 
 
 @inlined
@@ -91,6 +104,8 @@ def pull_back_hazards(
 ) -> None:
     """Add to the parameters' gradient what the bars of a table have gathered."""
     size, survival_bar = table.size, row(table, LOG_SURVIVAL_BAR)
+    if state.visit_slot != NONE:  # this also restores the survival that `mix` gave
+        gradient[state.visit_slot] -= _expect_visits(tape, table, parameters[state.visit_slot], 1.0)
     edges = plan.edges[state.first_edge : state.first_edge + state.n_edges]
     for index in range(edges.size):
         edge = edges[index]

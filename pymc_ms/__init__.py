@@ -3,7 +3,7 @@
 The names in ``__all__`` are the public interface. Every other module is private.
 """
 
-import pymc_ms.backend._library_settings as _  # noqa: F401  first, since it imports ArviZ quietly
+import pymc_ms._library_settings as _  # noqa: F401  first, since it imports ArviZ quietly
 
 # isort: split
 from pymc_ms import datasets
@@ -23,6 +23,7 @@ from pymc_ms.families._gen_weibull import GenWeibull
 from pymc_ms.families._gompertz import Gompertz
 from pymc_ms.families._log_logistic import LogLogistic
 from pymc_ms.families._log_normal import LogNormal
+from pymc_ms.families._outcome import Outcome
 from pymc_ms.families._piecewise import Piecewise
 from pymc_ms.families._pspline import PSpline
 from pymc_ms.families._weibull import Weibull
@@ -61,6 +62,7 @@ __all__ = [
     "ModelError",
     "Natural",
     "Npmle",
+    "Outcome",
     "PSpline",
     "Panel",
     "PearsonTest",

@@ -34,7 +34,7 @@ def _check(fits: Sequence[Fit], names: Sequence[Hashable]) -> None:
         raise ModelError(
             f"{listing(different)} and {listing(names[:1])} are not fits of the same outcomes, so "
             "their likelihoods cannot be compared. Use the same rows, time unit, exact= and "
-            "delayed_entry=, and initial= in all or in none."
+            "delayed_entry=, and initial=, outcomes= and visit_rates= in all or in none."
         )
     if failed := [name for name, fit in zip(names, fits, strict=True) if not fit.converged]:
         warn(f"{listing(failed)} did not converge, so the comparison is unreliable.", FitWarning)

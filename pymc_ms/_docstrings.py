@@ -87,6 +87,16 @@ executor
     "example_panel": _PANEL,
     "example_model": _MODEL,
     "example_fit": _MODEL + "\n>>> fit = model.fit_ml()",
+    "example_fev": """\
+>>> import pymc as pm
+>>> import pymc_ms as ms
+>>> alive = ["clear", "bos"]
+>>> options = {"time": "days", "exact": ["dead"], "state_sets": {"alive": alive}}
+>>> panel = ms.Panel(ms.datasets.fev(), "ptnum", **options)
+>>> edges = [("clear", "bos"), ("clear", "dead"), ("bos", "dead")]
+>>> outcomes = {"fev": dict.fromkeys(alive, ms.Outcome(pm.Normal, mu="acute", sigma="1"))}
+>>> transitions = dict.fromkeys(edges, ms.Exponential())
+>>> fit = ms.Model(transitions, panel, initial={"clear": 1}, outcomes=outcomes).fit_ml()""",
     "example_npmle": f"""{_PANEL}
 {_EDGES}
 >>> rounded = cav.assign(years=np.ceil(cav["years"])).drop_duplicates(["id", "years"], keep="last")

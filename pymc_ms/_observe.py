@@ -10,12 +10,12 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_ms._borrow import Prior, with_fits_borrowed
+from pymc_ms._library_settings import require_float64
 from pymc_ms._messages import listing, warn
 from pymc_ms._types import Draws
 from pymc_ms.backend._builder import add_observed
 from pymc_ms.backend._compat import get_group, interpreted
 from pymc_ms.backend._distributions import MultiStateRV, parameters_of
-from pymc_ms.backend._library_settings import require_float64
 from pymc_ms.data._panel import Panel, data_of
 from pymc_ms.design._options import Options
 from pymc_ms.design._specification import Specification, Transitions

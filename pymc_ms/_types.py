@@ -25,4 +25,6 @@ Branching: TypeAlias = Mapping[Hashable, str | float | Mapping[Hashable, str | f
 #: By (true, seen): a formula or a probability.
 Misclassification: TypeAlias = Mapping[tuple[Hashable, Hashable], str | float] | None
 Initial: TypeAlias = Mapping[Hashable, str | float] | Sequence[float] | pd.Series | str | None
+#: By state: a formula, or a fixed rate.
+VisitRates: TypeAlias = Mapping[Hashable, str | float] | None
 Visits: TypeAlias = pd.DataFrame | ArrayLike

@@ -11,12 +11,20 @@ import pandas as pd
 
 from pymc_ms._docstrings import documented
 from pymc_ms._types import Draws, Seed, Visits
-from pymc_ms.checks import _influence, _prevalence, _survival, _tests
+from pymc_ms.checks import _influence, _prevalence, _residuals, _survival, _tests
 from pymc_ms.data._panel import Panel, as_panel
 from pymc_ms.families._custom import Custom
+from pymc_ms.families._outcome import Outcome
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.inference._result import Mode
-from pymc_ms.prediction.quantities import _durations, _states, _stays, _subjects, _transitions
+from pymc_ms.prediction.quantities import (
+    _durations,
+    _histories,
+    _states,
+    _stays,
+    _subjects,
+    _transitions,
+)
 from pymc_ms.report import (
     _coefficients,
     _description,
@@ -24,6 +32,7 @@ from pymc_ms.report import (
     _printing,
     _prior_influence,
     _prior_predictive,
+    _subject,
 )
 from pymc_ms.simulation._given_visits import on_schedule
 from pymc_ms.simulation._panels import simulate
@@ -161,11 +170,17 @@ class Fit:
     sojourn_density = _method(_stays.sojourn_density)
     predict = _method(_subjects.predict)
 
+    # Each subject's history
+    sample_paths = _method(_histories.sample_paths)
+    most_likely_states = _method(_histories.most_likely_states)
+    plot_subject = _method(_subject.plot_subject)
+
     # Checks
     goodness_of_fit = _method(_tests.goodness_of_fit)
     predictive_check = _method(_tests.predictive_check)
     prevalence = _method(_prevalence.prevalence)
     kaplan_meier = _method(_survival.kaplan_meier)
+    residuals = _method(_residuals.residuals)
     influence = _method(_influence.influence)
 
     # Files
@@ -220,7 +235,7 @@ def fitted_of(fit: Fit) -> Fitted:
 def load(
     path: str | PathLike[str],
     *,
-    custom: Custom | Mapping[tuple[Hashable, Hashable], Custom] | None = None,
+    custom: Custom | Outcome | Callable[..., object] | Mapping[Hashable, object] | None = None,
 ) -> Fit:
     """Open what `Fit.save` wrote. No code is run from the file.
 
@@ -230,7 +245,8 @@ def load(
         The file.
     custom
         The model's `Custom` family, or ``{(from, to): family}`` if it has several. They are checked
-        against the hazards that were saved.
+        against the hazards that were saved. An `Outcome`'s distribution that is not PyMC's own is
+        handed back in the same way, as ``{column: dist}`` or ``{(state, column): dist}``.
 
     Returns
     -------

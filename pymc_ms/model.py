@@ -14,13 +14,13 @@ from numpy.typing import ArrayLike, NDArray
 from pymc_ms._arguments import check_count
 from pymc_ms._borrow import Prior, with_fits_borrowed
 from pymc_ms._docstrings import documented
+from pymc_ms._library_settings import require_float64
 from pymc_ms._messages import warn
-from pymc_ms._types import Branching, Initial, Misclassification, Seed, Workers
+from pymc_ms._types import Branching, Initial, Misclassification, Seed, VisitRates, Workers
 from pymc_ms.backend._compat import make_idata
-from pymc_ms.backend._library_settings import require_float64
 from pymc_ms.data._panel import Panel, data_of, partitions_of
 from pymc_ms.design._options import Options
-from pymc_ms.design._specification import Specification, Transitions
+from pymc_ms.design._specification import Outcomes, Specification, Transitions
 from pymc_ms.design._study import Study
 from pymc_ms.design.coefficients._names import read_values
 from pymc_ms.errors import FitWarning, ModelError
@@ -109,6 +109,14 @@ class Model:
     advance
         Let covariates that advance with time, such as current age, grow between rows in the
         likelihood. By default they hold from row to row there, and grow only in predictions.
+    outcomes
+        ``{column: {state: Outcome}}``: each value of the column is a draw from the true state's
+        distribution, at that row's covariates. A missing value adds nothing, and a state with no
+        `Outcome` cannot produce a value. Columns are independent given the state.
+    visit_rates
+        ``{state: formula or rate}``: from a subject's first row to its last, the rows with the
+        obstype ``"prompted"`` come as a Poisson process, at the true state's rate. A state that is
+        not listed prompts none.
 
     Raises
     ------
@@ -146,10 +154,12 @@ class Model:
         missing: str | None = None,
         client: "Client | None" = None,
         advance: bool = False,
+        outcomes: Outcomes = None,
+        visit_rates: VisitRates = None,
     ) -> None:
         options = Options(
             fix, tie, branching, misclassification, initial, piecewise, tol, threads, missing
-        )._replace(advance=advance)
+        )._replace(advance=advance, outcomes=outcomes, visit_rates=visit_rates)
         specification, partitions = Specification.read(transitions, options), partitions_of(panel)
         cohort = None if partitions is None else Cohort(specification, partitions, client)
         self._study = Study(specification, data_of(panel)) if cohort is None else cohort.study

@@ -12,9 +12,9 @@ import pytest
 
 import pymc_ms as ms
 from pymc_ms._filters import ignoring
+from pymc_ms._library_settings import strict_math
 from pymc_ms._messages import silenced, warn
 from pymc_ms._numerics import jit
-from pymc_ms.backend._library_settings import strict_math
 from pymc_ms.families import _registry
 
 

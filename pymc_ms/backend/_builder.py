@@ -15,7 +15,7 @@ from pymc_ms.backend._blocks import variable_name
 from pymc_ms.backend._compat import SUBJECT_DIM, evaluate, subject_labels
 from pymc_ms.backend._distributions import add_panel
 from pymc_ms.backend._op import SymbolicLikelihood, as_data
-from pymc_ms.backend._symbolic import symbolic_parameters
+from pymc_ms.backend._symbolic import symbolic_emissions, symbolic_parameters
 from pymc_ms.backend._variables import Variables
 from pymc_ms.design.coefficients._parameterisation import Parameterisation
 from pymc_ms.errors import ModelError
@@ -50,6 +50,7 @@ class Observed:
 
     def logp(self, value: Any, parameters: Any) -> Any:
         """Each subject's log-likelihood, times its weight."""
+        parameters = symbolic_emissions(self._name, self.objective.design, parameters)
         loglik = self._require_seen(value, self.likelihood(parameters))
         if (self.objective.weights == 1).all():
             return loglik

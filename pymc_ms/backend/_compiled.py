@@ -18,8 +18,8 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, io_toposort
 
 from pymc_ms._filters import ignoring
+from pymc_ms._library_settings import NOTICES, ONE_AT_A_TIME, strict_math
 from pymc_ms.backend._compat import evaluate
-from pymc_ms.backend._library_settings import NOTICES, ONE_AT_A_TIME, strict_math
 
 _MOST_KEPT = 32
 #: By structure. A PyTensor function has one set of working arrays, so each has a lock.

@@ -9,6 +9,10 @@ from pymc_ms.backend._op import as_data
 from pymc_ms.design._design import Design
 from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
+from pymc_ms.families._outcome import LOGIT
+from pymc_ms.kernels._packing import NEVER, NO_RATE
+
+_NEVER = np.float64(NEVER)
 
 
 def symbolic_design(name: str, design: Design, searched: Any, coefficients: Any) -> Any:
@@ -30,7 +34,7 @@ def symbolic_parameters(name: str, study: Study, searched: Any, coefficients: An
     parameters = symbolic_design(name, design, searched, coefficients)
     for part in design.parts:
         if part.tensor is not None:
-            value, is_positive = pt.as_tensor(part.tensor[0]).astype("float64"), part.tensor[1]
+            value, link = pt.as_tensor(part.tensor[0]).astype("float64"), part.tensor[1]
             size = len(study.weights)
             if value.ndim > 1 or (value.ndim and value.type.shape[0] not in (None, 1, size)):
                 raise ModelError(
@@ -43,6 +47,48 @@ def symbolic_parameters(name: str, study: Study, searched: Any, coefficients: An
                     value[0] if value.type.shape == (1,) else pt.specify_shape(value, size)[subject]
                 )
             parameters = pt.set_subtensor(
-                parameters[:, part.slot], pt.log(value) if is_positive else value
+                parameters[:, part.slot],
+                pt.log(value) - pt.log1p(-value)
+                if link == LOGIT
+                else pt.log(value)
+                if link
+                else value,
             )
     return parameters
+
+
+def symbolic_emissions(name: str, design: Design, parameters: Any) -> Any:
+    """The kernel's wider matrix, as `Emitter.extend` gives it."""
+    emitter, seen = design.emitter, design.covariates.seen
+    if emitter is None or seen is None:
+        return parameters
+    signs, nothing = emitter.signs, pt.zeros_like(parameters[:, 0])
+    by_value = []
+    for state in range(signs.n_states if signs.markers else 0):
+        is_impossible, total = np.zeros(len(seen.values), bool), nothing
+        for place, column in enumerate(signs.columns):
+            rows = np.flatnonzero(~np.isnan(seen.values[:, place]))
+            lacking = ~np.isnan(seen.values[:, place])
+            for index, (marker, slots) in enumerate(zip(signs.markers, emitter.slots, strict=True)):
+                if (marker.column, marker.state) == (column, state):
+                    rows = rows[marker.outcome.supports(seen.values[rows, place])]
+                    at = as_data(f"{name}_rows_{index}", rows)
+                    values = as_data(f"{name}_values_{index}", seen.values[rows, place])
+                    logs = marker.outcome.symbolic(
+                        values, [parameters[:, slot][at] for slot in slots]
+                    )
+                    total, lacking[rows] = (
+                        pt.inc_subtensor(total[at], pt.maximum(logs, _NEVER)),
+                        False,
+                    )
+            is_impossible |= lacking
+        by_value.append(total + as_data(f"{name}_never_{state}", NEVER * is_impossible))
+    by_prompt, by_watch = [nothing + _NEVER] * (signs.n_states * bool(emitter.rate_slots)), []
+    for state, slot in emitter.rate_slots.items():
+        by_prompt[state] = pt.set_subtensor(nothing[1:], parameters[:-1, slot])
+        by_watch.append(
+            pt.switch(parameters[:, emitter.width - 1] > 0, parameters[:, slot], NO_RATE)
+        )
+    return pt.concatenate(
+        [parameters, pt.stack([*by_value, *by_prompt, *by_watch], axis=1)], axis=1
+    )

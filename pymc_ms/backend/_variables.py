@@ -9,11 +9,11 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.distributions.shape_utils import change_dist_size
 
+from pymc_ms._library_settings import require_float64
 from pymc_ms.backend._blocks import BlockPrior, term_dim, variable_name
 from pymc_ms.backend._compat import evaluate
 from pymc_ms.backend._derived_priors import add_quantities
 from pymc_ms.backend._distributions import add_prior
-from pymc_ms.backend._library_settings import require_float64
 from pymc_ms.backend._spline_prior import (
     SMOOTHING_SPREAD,
     SplinePrior,

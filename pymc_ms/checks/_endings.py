@@ -60,7 +60,7 @@ class Endings:
         first = _restarts(study, real)[np.r_[after[self._kept], pasts]]
         histories = self._join(first, *columns)
         histories = histories._replace(rows=study.design.covariates.periods[histories.rows])
-        self._invented = InventedHistories(study, histories, True, study.design.process)
+        self._invented = InventedHistories(study, histories, True, study.design.seen_process)
         self._rule = self._invented.rule([study.design.parameters(coefficients)], _ACCURACY)
 
     def __call__(self, coefficients: NDArray) -> NDArray:

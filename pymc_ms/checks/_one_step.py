@@ -3,7 +3,8 @@
 At a visit, the recorded state has the probabilities P(state | earlier rows, no timed move since).
 Between rows, the timed moves have the integrated hazard −log P(no timed move | earlier rows).
 Observed minus expected is a martingale whenever the next visit depends only on what was recorded
-before. No visit is invented, and the visit that a death forestalled is never needed.
+before. No visit is invented, and the visit that a death forestalled is never needed. Prompted visits
+compete with the timed moves, so with those the hazards are integrated one by one.
 """
 
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ from pymc_ms._messages import listing
 from pymc_ms.checks._endings import Endings
 from pymc_ms.checks._record import Record
 from pymc_ms.data._follow_up import rounded
-from pymc_ms.data._observations import Observation
+from pymc_ms.data._observations import PROMPT, Observation
 from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
 from pymc_ms.kernels._process import Process
@@ -73,7 +74,8 @@ class OneStep:
             np.asarray(times) - begins,
             record.seen_at[gaps, None] + waits,
         ]
-        if (record.timed[gaps + 1].sum(axis=1) > 1).any():
+        self._is_prompted = bool(study.design.seen_process.visit_slots)
+        if self._is_prompted or (record.timed[gaps + 1].sum(axis=1) > 1).any():
             cuts += _kinks(process, record, gaps)
         gap, start, end = _cut(record, gaps, rounded(np.hstack(cuts), record.span))
         self._gap, self._is_first = gap, start == record.lags[gap]
@@ -88,8 +90,11 @@ class OneStep:
         self._survivals = endings.add(gap, quiet_codes, high, gap)
 
         # Where several kinds of move compete, their fractions of the hazard are integrated.
-        self._competing = own = np.flatnonzero(record.timed[gap + 1].sum(axis=1) > 1)
+        self._competing = own = np.flatnonzero(
+            record.timed[gap + 1].sum(axis=1) > 1 - self._is_prompted
+        )
         low = np.where(self._is_first, histories.times[gap], np.roll(high, 1))[own, None]
+        self._lengths = high[own] - low[:, 0]
         nodes = np.maximum(low + (high[own, None] - low) * _NODES, np.nextafter(low, np.inf))
         jumps = np.array(
             [[endings.code(_jump(seen, state)) for state in states] for seen in quiet]
@@ -124,7 +129,9 @@ class OneStep:
             hazards = np.where(self._is_first, 0.0, np.roll(survivals, 1)) - survivals
             fractions = record.timed[self._gap + 1].astype(float)
             rates = np.exp(logs[self._densities] - logs[self._waiting])
-            fractions[self._competing] = _normalised(np.einsum("n,ink->ik", _WEIGHTS, rates))
+            means = np.einsum("n,ink->ik", _WEIGHTS / _WEIGHTS.sum(), rates)
+            fractions[self._competing] = _normalised(means)
+            hazards = means.sum(axis=1) * self._lengths if self._is_prompted else hazards
             readings = logs[self._readings]
             chances = softmax(readings, axis=1) if len(readings) else readings
         shown = record.shown[self._visited + 1] & record.is_found
@@ -157,12 +164,12 @@ def _jump(quiet: Observation, state: int) -> Observation:
 
 
 def _reading(process: Process, seen: Observation, state: int) -> Observation:
-    """The row, had it shown this state."""
-    shown = frozenset({state})
+    """The row, had it shown this state, and no outcome's value."""
+    shown, emits = frozenset({state}), seen.emits & PROMPT
     if not seen.reading:
-        return Observation(shown, seen.unseen)
+        return Observation(shown, seen.unseen, emits=emits)
     causes = (true for true, read in process.errors if read == state)
-    return Observation(shown.union(causes), seen.unseen, reading=shown)
+    return Observation(shown.union(causes), seen.unseen, reading=shown, emits=emits)
 
 
 def _kinks(process: Process, record: Record, gaps: NDArray) -> list[NDArray]:

@@ -6,7 +6,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_ms._messages import silenced
+from pymc_ms.data._histories import read_histories
 from pymc_ms.design._study import Study
+from pymc_ms.errors import DataWarning
 
 #: Subjects whose values differ by less than this may be exchanged.
 _ALIKE = 1e-9
@@ -22,6 +25,11 @@ def _hashed(rows: pd.DataFrame, subject: NDArray, size: int) -> NDArray:
 def _histories(study: Study) -> NDArray:
     """A hash of each subject's outcomes: the times and states that the likelihood describes."""
     histories, names = study.histories, study.graph.labels
+    if study.specification.signs:  # what a row allows must not depend on the model
+        with silenced(DataWarning):
+            plain = study.specification.hidden._replace(emissions=None)
+            own = read_histories(study.panel, study.graph, plain)
+        histories = own if len(own.times) == len(histories.times) else histories
     kinds = [
         (sorted(str(names[s]) for s in seen.reading or seen.states), bool(seen.jump_from))
         for seen in histories.observations
@@ -35,7 +43,14 @@ def _histories(study: Study) -> NDArray:
     outcomes &= ~(
         study.panel.blank[histories.rows] & (histories.starts_gap | (sizes == len(names)))
     )
-    return _hashed(rows[outcomes], histories.subject_of[outcomes], len(study.weights))
+    hashes = _hashed(rows[outcomes], histories.subject_of[outcomes], len(study.weights))
+    if (seen := study.design.covariates.seen) is not None:
+        signs = study.specification.signs
+        order = np.argsort([str(column) for column in signs.columns])
+        table = pd.DataFrame(np.c_[seen.values[:, order], seen.is_prompted, histories.times])
+        is_sign = ~np.isnan(seen.values).all(axis=1) | seen.is_prompted
+        hashes += _hashed(table[is_sign], histories.subject_of[is_sign], len(study.weights))
+    return hashes
 
 
 def outcomes_of(study: Study) -> tuple[bytes, bool]:

@@ -59,10 +59,10 @@ def prevalence_table(fitted: Fitted, times: Any, since_start: bool | None, run: 
         description = (
             "the proportion last seen in each state with that in data simulated from the prior"
         )
-    elif record.has_bounds:
+    elif record.has_bounds or study.specification.signs.markers:
         columns = _smoothed(fitted, record, record.begins[:, None] * since_start + given)
         description = (
-            "the proportion in each state, as estimated from each subject's own bounds, with that "
+            "the proportion in each state, as estimated from each subject's own rows, with that "
             "which the model expects from the first rows"
         )
     else:

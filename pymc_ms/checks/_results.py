@@ -22,7 +22,7 @@ _WIDTH, _MOST_ROWS = 88, 80
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """What `Fit.prevalence`, `Fit.kaplan_meier` and `Fit.influence` return.
+    """What `Fit.prevalence`, `Fit.kaplan_meier`, `Fit.residuals` and `Fit.influence` return.
 
     Attributes
     ----------

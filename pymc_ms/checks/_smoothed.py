@@ -17,7 +17,7 @@ from pymc_ms.checks._record import Record
 from pymc_ms.data._observations import Histories, Observation
 from pymc_ms.design._study import Study
 from pymc_ms.graph import States
-from pymc_ms.likelihood._invented import History, InventedHistories, joined
+from pymc_ms.likelihood._invented import History, InventedHistories, between_visits, joined
 
 _ACCURACY = 1e-3
 
@@ -33,27 +33,35 @@ class Smoothed:
         self._counted = (times >= record.begins[:, None]) & (record.weights[:, None] > 0)
         periods = study.design.covariates.periods
 
-        def invented(histories: Histories, ends: NDArray) -> Iterator[History]:
+        def invented(histories: Histories, ends: NDArray, shift: int) -> Iterator[History]:
             plain = [seen._replace(conditions=False) for seen in histories.observations]
             for subject, (first, end) in enumerate(zip(histories.bounds, ends, strict=False)):
                 own = History(
                     [plain[code] for code in histories.codes[first:end]],
                     histories.times[first:end].tolist(),
-                    periods[first:end].tolist(),
+                    (periods[first:end] + shift).tolist(),
                 )
                 for time in times[subject, self._counted[subject]].tolist():
                     yield from (_with_state(own, time, s, states) for s in sorted(states))
 
         both = (
-            *invented(study.histories, study.histories.bounds[1:]),
-            *invented(record.histories, record.first + 1),
+            *invented(study.histories, study.histories.bounds[1:], 0),
+            *invented(
+                record.histories, record.first + 1, (periods[-1] + 1) * bool(self._design.emitter)
+            ),
         )
-        self._forecast = InventedHistories(study, joined(both), relative=True)
-        self._rule = self._forecast.rule([self._design.parameters(anchor)], _ACCURACY)
+        process = between_visits(study.design.seen_process, study.histories.times.min())
+        self._forecast = InventedHistories(study, joined(both), True, process)
+        self._rule = self._forecast.rule([self._parameters(anchor)], _ACCURACY)
         self._shape = (2, *times.shape, len(states))
 
+    def _parameters(self, coefficients: NDArray) -> NDArray:
+        """A first row alone says nothing of the prompted visits after it, so it has its own copy."""
+        parameters, emitter = self._design.parameters(coefficients), self._design.emitter
+        return np.r_[parameters, emitter.unwatched(parameters)] if emitter else parameters
+
     def __call__(self, coefficients: NDArray) -> Counts:
-        loglik = self._forecast(self._design.parameters(coefficients), self._rule)
+        loglik = self._forecast(self._parameters(coefficients), self._rule)
         counts = np.zeros(self._shape)
         if len(loglik):
             counts[:, self._counted] = softmax(loglik.reshape(2, -1, self._shape[-1]), axis=-1)

@@ -10,8 +10,12 @@ from pymc_ms._messages import count, listing, show, suggestion
 from pymc_ms.errors import DataError
 
 VISIT, CONTINUOUS, ENTRY = 1, 2, 3  # msm's codes
-_OBSTYPES = {"visit": VISIT, "continuous": CONTINUOUS, "entry": ENTRY}
-_OBSTYPE_HELP = "Use 'visit', 'entry' or 'continuous', or msm's codes 1, 3 and 2."
+#: A visit that the subject's condition brought about. A panel holds it as a visit with a flag.
+PROMPTED = 4
+_OBSTYPES = {"visit": VISIT, "continuous": CONTINUOUS, "entry": ENTRY, "prompted": PROMPTED}
+#: By code.
+OBSTYPE_NAMES = np.array([None, *_OBSTYPES], object)
+_OBSTYPE_HELP = "Use 'visit', 'entry', 'continuous' or 'prompted', or msm's codes 1, 3 and 2."
 _REMEDIES = {
     **dict.fromkeys(
         ["subject", "time"], "Fill the values in. Or drop those rows with missing='drop'."
@@ -27,6 +31,8 @@ def column(frame: pd.DataFrame, name: Hashable, option: str, complete: bool = Tr
         raise DataError(
             f"There is no column {show(name)} for {option}=.{suggestion(name, frame.columns)} "
             f"The columns are {listing(frame.columns, 20)}."
+            + " If states are never seen, pass state=None."
+            * (option == "state")
         )
     values = frame[name]
     if complete and values.isna().any():
@@ -117,8 +123,8 @@ def with_obstypes(
     """Put changed obstypes in a column, where `frame` shows them and a saved fit keeps them."""
     frame = frame.copy(deep=False)
     name = obstype if obstype in frame.columns else unused_name("obstype", frame.columns)
-    is_coded = name in frame.columns and frame[name].dtype.kind in "iuf"
-    frame[name] = kinds if is_coded else np.array([None, *_OBSTYPES], object)[kinds]
+    is_coded = name in frame and frame[name].dtype.kind in "iuf" and PROMPTED not in kinds
+    frame[name] = kinds if is_coded else OBSTYPE_NAMES[kinds]
     return frame, name
 
 

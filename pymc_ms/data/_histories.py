@@ -1,5 +1,6 @@
 """Reading a panel against a graph: what each row says, and whether the rows are possible."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymc_ms.data._event_histories import read_event_histories
 from pymc_ms.data._labels import find, state_number
 from pymc_ms.data._observations import Histories, Observation
 from pymc_ms.data._rows import PanelData
+from pymc_ms.data.hidden._emissions import with_emissions
 from pymc_ms.errors import DataError, DataWarning
 from pymc_ms.graph import StateGraph, States
 
@@ -26,15 +28,25 @@ class Hidden(NamedTuple):
     errors: frozenset[tuple[int, int]] = frozenset()
     #: The states in which a path can start, if the model gives them probabilities.
     initial: States = frozenset()
+    #: The states that have an outcome or prompt visits.
+    emitting: States = frozenset()
+    #: Gives what each row emits, and by row and state whether that state could have emitted it.
+    emissions: Callable[[PanelData], tuple[NDArray, NDArray]] | None = None
 
 
-def read_histories(panel: PanelData, graph: StateGraph, hidden: Hidden) -> Histories:
-    """Turn rows into observations."""
+def read_histories(
+    panel: PanelData, graph: StateGraph, hidden: Hidden, is_strict: bool = False
+) -> Histories:
+    """Turn rows into observations.
+
+    A row's states are cut down to those that could have emitted it. A first row's are not, unless
+    ``is_strict``, since they say what the likelihood starts from or is conditional on.
+    """
     if panel.events is not None:
         if any(hidden):
             raise DataError(
-                "misclassification= and initial= need a row for each visit. Make the data with "
-                "ms.Panel(frame, ...) rather than from_events."
+                "misclassification=, initial=, outcomes= and visit_rates= need a row for each visit. "
+                "Make the data with ms.Panel(frame, ...) rather than from_events."
             )
         return read_event_histories(panel.events, graph)
     sets, which = _state_sets(panel, graph)
@@ -46,8 +58,12 @@ def read_histories(panel: PanelData, graph: StateGraph, hidden: Hidden) -> Histo
             "Remove it from misclassification=, or from exact=."
         )
     subject = np.repeat(np.arange(len(panel.subjects)), np.diff(panel.bounds))
-    final, blank = graph.absorbing - confused, panel.blank
-    rows = np.flatnonzero(~_after_absorption(panel, final, sets, which, subject))
+    final, blank = graph.absorbing - confused - hidden.emitting, panel.blank
+    emits, can = hidden.emissions(panel) if hidden.emissions else (None, None)
+    is_idle = _after_absorption(panel, final, sets, which, subject)
+    rows = np.flatnonzero(
+        ~is_idle if emits is None or panel.is_schedule else ~is_idle | (emits > 0)
+    )
     subject, which, times, blank = subject[rows], which[rows], panel.times[rows], blank[rows]
     first = np.flatnonzero(np.diff(subject, prepend=-1))
     initial = hidden.initial or graph.initial
@@ -97,7 +113,10 @@ def read_histories(panel: PanelData, graph: StateGraph, hidden: Hidden) -> Histo
             seen = seen._replace(states=seen.states & hidden.initial)
         observations.append(seen)
     bounds = np.concatenate([[0], np.cumsum(np.bincount(subject))])
-    return Histories(tuple(observations), bounds, times, codes, rows)
+    histories = Histories(tuple(observations), bounds, times, codes, rows)
+    if emits is None or can is None:
+        return histories
+    return with_emissions(panel, graph, histories, (emits, can), is_strict)
 
 
 def _observation(

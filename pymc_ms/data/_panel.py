@@ -39,14 +39,15 @@ class Panel:
         changed. Other columns are covariates; one that changes within a subject holds from its row
         until the next. A Dask DataFrame makes a *partitioned* panel, which stays on a cluster.
     subject, time, state
-        Column names. States are any labels.
+        Column names. States are any labels. ``state=None`` says that no state is ever seen.
     exact
         States whose entry is always recorded, at its true time, such as death. The state that
         was left is unknown. They are never passed through unrecorded.
     obstype
         A column, or one value for all rows. ``"visit"`` (the default): the state at that time.
         ``"entry"``: entered at exactly that time, from an unknown state. ``"continuous"``: no
-        move since the previous row until this row's time. msm's codes 1, 3 and 2 also work.
+        move since the previous row until this row's time. ``"prompted"``: a visit that the
+        subject's condition brought about; see ``visit_rates`` in `Model`. msm's codes 1, 3 and 2 also work.
     state_sets
         ``{code: [states]}``: a row with this code says only that the state is one of these.
     origin
@@ -203,6 +204,8 @@ class Panel:
             for key in (*list(named)[1:], "origin", "weights", "obstype", "verified")
             if isinstance(options.get(key), str)
         }
+        if options.get("state", "") is None:  # the checks of its cells then fall to the subject's
+            named["state"] = subject
         sets = options.get("state_sets")
         labels = [*as_labels(options.get("exact")), *(sets if isinstance(sets, Mapping) else ())]
         numeric = [named[key] for key in ("time", "origin", "weights") if key in named]

@@ -51,7 +51,13 @@ class PanelData:
         missing: str = "raise",
     ) -> None:
         check_missing(missing)
-        frame, keys = check_frame(frame), Keys(subject, time, state)
+        frame = check_frame(frame)
+        if state is None:
+            if missing == "drop":
+                raise DataError("missing='drop' would drop every row, since state= is None.")
+            state, missing = unused_name("state", frame.columns), missing.replace("raise", "keep")
+            frame[state] = np.nan
+        keys = Keys(subject, time, state)
         for option, name in keys._asdict().items():
             may_lack = missing == "drop" or (missing in KEEPING and option == "state")
             columns.column(frame, name, option, complete=not may_lack)
@@ -83,6 +89,9 @@ class PanelData:
         self.times = times[order]
         self.bounds = np.concatenate([[0], np.cumsum(np.bincount(who[order]))])
         self.obstypes = self._read_obstypes(obstype)
+        #: By row. A prompted row is a visit in every other respect.
+        self.prompted = self.obstypes == columns.PROMPTED
+        self.obstypes[self.prompted] = columns.VISIT
         self.verified = columns.flags(self.rows, verified, "verified", self.blank)
         self.origins = self._read_origins(origin)
         self.weights = self._read_weights(weights)
@@ -95,8 +104,20 @@ class PanelData:
         self.paths: pd.DataFrame | None = None
         #: What each row says of each event, in a panel that `from_events` made.
         self.events: EventRows | None = None
+        #: Whether the rows are only a schedule to simulate on; and the columns that were filled in.
+        self.is_schedule = False
+        self.filled: set[Hashable] = set()
         if missing == "carry":
-            self.rows = carry_forward(self.rows, self.bounds, covariates)
+            before, self.rows = self.rows, carry_forward(self.rows, self.bounds, covariates)
+            self.filled = {
+                name for name in covariates if before[name].count() < self.rows[name].count()
+            }
+
+    def as_schedule(self) -> Self:
+        """A copy whose outcomes are not read."""
+        other = copy.copy(self)
+        other.is_schedule = True
+        return other
 
     def set_events(self, rows: EventRows) -> None:
         self.events, self.origins = rows, rows.times[self.bounds[:-1]]
@@ -111,13 +132,16 @@ class PanelData:
         other, kept = copy.copy(self), ~dropped
         other.rows, other.times = self.rows[kept], self.times[kept]
         other.obstypes, other.verified = self.obstypes[kept], self.verified[kept]
+        other.prompted = self.prompted[kept]
         other.bounds = np.r_[0, np.cumsum(kept)][self.bounds]
         # A watched gap that has lost a row may hide that row's move.
         unwatched = (other.obstypes == columns.CONTINUOUS) & np.roll(dropped, 1)[kept]
         if unwatched.any():
             other.obstypes[unwatched] = columns.VISIT
             other.rows, name = columns.with_obstypes(
-                other.rows, self.columns["obstype"], other.obstypes
+                other.rows,
+                self.columns["obstype"],
+                np.where(other.prompted, columns.PROMPTED, other.obstypes),
             )
             other.columns = self.columns | {"obstype": name}
         return other
@@ -143,6 +167,7 @@ class PanelData:
         kept = np.repeat(np.isin(np.arange(len(lengths)), chosen), lengths)
         other.rows, other.times = self.rows[kept], self.times[kept]
         other.obstypes, other.verified = self.obstypes[kept], self.verified[kept]
+        other.prompted = self.prompted[kept]
         other.subjects, other.weights = self.subjects[chosen], self.weights[chosen]
         other.bounds, other.paths = np.r_[0, np.cumsum(lengths[chosen])], None
         if self.origins is not None:
@@ -154,7 +179,7 @@ class PanelData:
         return other
 
     def __repr__(self) -> str:
-        states = listing(self.states().unique(), 10)
+        states = listing(self.states().unique(), 10) or "none seen"
         exact = f"; exact: {listing(self.exact)}" if self.exact else ""
         size = f"{count(len(self.subjects), 'subject')}, {count(len(self.rows), 'row')}"
         return f"<Panel: {size}; states: {states}{exact}>"

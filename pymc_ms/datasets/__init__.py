@@ -8,7 +8,7 @@ from importlib.resources import files as _files
 
 import pandas as _pd
 
-__all__ = ["cav", "psor"]
+__all__ = ["cav", "fev", "psor"]
 
 
 def _read(name: str) -> _pd.DataFrame:
@@ -55,6 +55,31 @@ def cav(progressive: bool = False) -> _pd.DataFrame:
             ihd=(frame["pdiag"] == "IHD").astype(int),
         )
     return frame.reset_index(drop=True)
+
+
+def fev() -> _pd.DataFrame:
+    """Lung function in 203 lung-transplant recipients, as a marker of bronchiolitis obliterans.
+
+    From Papworth Hospital (Jackson and Sharples 2002, Stat Med 21:113). The disease itself is never
+    seen. The time of death is exact.
+
+    Returns
+    -------
+    DataFrame
+        ``ptnum``; ``days`` since the transplant; ``state`` (alive or dead); ``fev``, the forced
+        expiratory volume in one second as a percentage of the patient's baseline, which is missing
+        at a death; and ``acute``, whether there was an acute infection or rejection within 14 days.
+
+    Examples
+    --------
+    >>> import pymc_ms as ms
+    >>> ms.datasets.fev().shape
+    (5896, 5)
+    """
+    frame = _read("fev")
+    is_death = frame["fev"] == 999
+    frame.insert(2, "state", is_death.map({False: "alive", True: "dead"}))
+    return frame.assign(fev=frame["fev"].mask(is_death))
 
 
 def psor() -> _pd.DataFrame:

@@ -13,6 +13,14 @@ def check_assumptions(panel: PanelData, process: Process, histories: Histories) 
     """Say what the likelihood assumes about each subject's start, where that may surprise."""
     graph, families = process.graph, [hazard.family for hazard in process.hazards]
     _check_freezing(process, histories)
+    if not process.visit_slots and (
+        n_prompted := panel.prompted.sum() - panel.prompted[panel.bounds[:-1]].sum()
+    ):
+        warn(
+            f"{count(n_prompted, 'row')} with the obstype 'prompted' are taken as scheduled visits, "
+            "which biases the estimates. Pass visit_rates= to the Model, or mark them as 'visit'.",
+            DataWarning,
+        )
     first = histories.bounds[:-1]
     times, followed = histories.times[first], np.diff(histories.bounds) > 1
     if any(family.clock == "forward" for family in families) and (times < 0).any():

@@ -12,7 +12,7 @@ from pymc_ms.design._covariates import Covariates
 from pymc_ms.design._missing import LeftOut, drop_incomplete
 from pymc_ms.design._needs import BY_START, ONWARDS, Needs
 from pymc_ms.design._specification import Specification
-from pymc_ms.errors import DataWarning
+from pymc_ms.errors import DataError, DataWarning
 
 _REMEDIES = {
     BY_START: "A simulated path can read it there, so fill the values in.",
@@ -42,13 +42,19 @@ class Binding:
 
     def __init__(self, specification: Specification) -> None:
         self._specification, self._graph = specification, specification.graph
-        self.needs = Needs(specification.graph, specification.families, specification.logits)
+        self.needs = Needs(
+            specification.graph, specification.families, specification.logits, specification.signs
+        )
 
     def histories(self, panel: PanelData, check: bool = False) -> Histories:
         """With ``check``, refuse rows that no path agrees with."""
         histories = read_histories(panel, self._graph, self._specification.hidden)
         if check:
-            check_possible(panel, self._graph, histories)
+            strict = histories
+            if self._specification.signs:
+                with silenced(DataWarning):  # they were given just now
+                    strict = read_histories(panel, self._graph, self._specification.hidden, True)
+            check_possible(panel, self._graph, strict)
         return histories
 
     def rows(self, panel: PanelData, histories: Histories, left_out: LeftOut | None) -> BoundRows:
@@ -69,6 +75,12 @@ class Binding:
         left_out = drop_incomplete(
             panel, histories, self.needs, self.histories, advancing, whole_rows
         )
+        if left_out is not None and self._specification.signs:
+            raise DataError(
+                "missing='drop' cannot leave out follow-up under outcomes= or visit_rates=, since "
+                "the state at which it resumes is hidden. Fill the covariates in, pass "
+                "missing='carry' to the Model, or leave out those subjects."
+            )
         if left_out is not None:
             with silenced(DataWarning):  # they were given at the first reading
                 histories = self.histories(left_out.panel)
@@ -77,12 +89,14 @@ class Binding:
     def covariates(self, rows: BoundRows, scope: str, onwards: bool = False) -> Covariates:
         """``scope`` says where missing values are errors; ``onwards``, that last rows are read."""
         panel, histories, needs = rows.panel, rows.histories, self.needs
+        signs = self._specification.signs
         covariates = Covariates.of_panel(
             panel,
             histories,
             self._specification.formulas,
             needs.lacking(panel, histories, scope),
             needs.read_later(panel, histories) if onwards else None,
+            signs.seen(panel, histories) if signs else None,
         )
         covariates.events, covariates.remedy = needs.events, _REMEDIES.get(scope, "")
         return covariates

@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data._columns import changes
-from pymc_ms.data._observations import Histories
+from pymc_ms.data._observations import VALUE, Histories
 from pymc_ms.data._rows import PanelData
 from pymc_ms.data._stray_cells import check_numbers
-from pymc_ms.design.coefficients._kinds import READING, START
+from pymc_ms.data.hidden._emissions import is_origin
+from pymc_ms.design.coefficients._kinds import READING, START, VISIT
 from pymc_ms.design.formulas._coding import Coding, Learnt, Saved, uncoded_names
 from pymc_ms.design.formulas._frozen import Rows
 from pymc_ms.design.formulas._parsing import (
@@ -25,6 +26,7 @@ from pymc_ms.design.formulas._parsing import (
     no_column,
     parse,
 )
+from pymc_ms.design.hidden._signs import Seen
 from pymc_ms.errors import DataError, DataWarning, ModelError
 
 #: The use of a covariate for the hazards of the gap that follows its row.
@@ -44,8 +46,13 @@ def uses_of(histories: Histories) -> dict[str, NDArray]:
     """For each use, the positions whose covariates are there for it."""
     is_first = np.zeros(len(histories.times), bool)
     is_first[histories.bounds[:-1]] = True
-    reads = np.array([bool(seen.reading) for seen in histories.observations])[histories.codes]
-    return {GAP: histories.starts_gap, READING: reads, START: is_first & ~histories.left_out}
+    reads = [bool(seen.reading or seen.emits & VALUE) for seen in histories.observations]
+    return {
+        GAP: histories.starts_gap,
+        READING: np.array(reads)[histories.codes],
+        START: is_first & ~histories.left_out,
+        VISIT: histories.starts_gap & ~is_origin(histories),
+    }
 
 
 def _extend_onwards(
@@ -83,7 +90,7 @@ class Covariates:
     begins
         Whether a period begins at each row.
     uses
-        For `GAP`, `READING` and `START`: whether each row's values are read for that.
+        For `GAP`, `READING`, `START` and `VISIT`: whether each row's values are read for that.
     weights
         By subject.
     """
@@ -127,6 +134,8 @@ class Covariates:
         self.advancing: dict[Hashable, float] = {}
         #: Whether the likelihood lets those columns grow between rows.
         self.grows = False
+        #: The outcomes and prompted visits of a panel's rows, each of which is then a period.
+        self.seen: Seen | None = None
 
     @classmethod
     def of_panel(
@@ -136,6 +145,7 @@ class Covariates:
         formulas: Iterable[tuple[str, str]],
         lacking: Lacking | None = None,
         onwards: Mapping[Hashable, NDArray] | None = None,
+        seen: Seen | None = None,
     ) -> "Covariates":
         """A row for each position of the histories. Each formula comes with its use.
 
@@ -151,7 +161,7 @@ class Covariates:
         }
         rows = panel.rows[[c for c in panel.rows.columns if any((c, u) in named for u in uses)]]
         rows = rows.iloc[histories.rows]
-        begins = histories.left_out & uses[GAP]
+        begins = (histories.left_out & uses[GAP]) | (seen is not None)
         begins[histories.bounds[:-1]] = True
         if onwards is not None:
             lacking = _extend_onwards(rows, histories, uses, lacking or {}, onwards)
@@ -159,7 +169,7 @@ class Covariates:
             matters = (uses[GAP] & ((name, GAP) in named)) | ((name, READING) in named)
             begins |= matters & changes(rows[name], np.arange(len(rows)))
         covariates = cls(rows, (histories.subject_of, panel.subjects), begins, uses, panel.weights)
-        covariates.lacking = lacking
+        covariates.lacking, covariates.seen = lacking, seen
         covariates.available = list(panel.rows.columns)
         covariates.times = panel.times[histories.rows]
         covariates.time_names = {"t"} if panel.time_column == "t" else set()
@@ -169,7 +179,7 @@ class Covariates:
     def of_profiles(cls, profiles: pd.DataFrame, uses: Iterable[str] = (GAP,)) -> "Covariates":
         """One subject, with one period, for each row."""
         each, used = np.ones(len(profiles), bool), set(uses)
-        masks = {use: each & (use in used) for use in (GAP, READING, START)}
+        masks = {use: each & (use in used) for use in (GAP, READING, START, VISIT)}
         return cls(profiles, (np.arange(len(each)), profiles.index), each, masks, 1.0 * each)
 
     @property

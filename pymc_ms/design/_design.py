@@ -21,7 +21,18 @@ from pymc_ms.design._covariates import Covariates
 from pymc_ms.design._linear import Linear, Predictor
 from pymc_ms.design._options import Options
 from pymc_ms.design._parameters import ParameterDesign, ParameterLayout
-from pymc_ms.design.coefficients._kinds import EFFECT, KINDS, RATIO, SD, SMOOTHING, SPLINE, Kind
+from pymc_ms.design.coefficients._kinds import (
+    EFFECT,
+    KINDS,
+    OUTCOME,
+    RATIO,
+    READING,
+    SD,
+    SMOOTHING,
+    SPLINE,
+    VISIT,
+    Kind,
+)
 from pymc_ms.design.coefficients._names import constrain
 from pymc_ms.design.formulas._parsing import INTERCEPT, check_rank
 from pymc_ms.errors import DataWarning, ModelError
@@ -83,7 +94,9 @@ class Design:
     ) -> None:
         self.process = layout.process
         self.hazards = layout.process.hazards
-        self.parts = layout.parts
+        self.parts, self.emitter = layout.parts, layout.emitter
+        #: The process with what is seen of its hidden states, which the likelihood follows.
+        self.seen_process = self.emitter.process(self.process) if self.emitter else self.process
         smoothings = {p.name: self._extra(p, SMOOTHING) for p in self.parts if self._learns(p)}
         sds = {(p.name, g): self._extra(p, SD, g) for p in self.parts for g in p.groups}
         named = [*self.parts, *smoothings.values(), *sds.values()]
@@ -118,7 +131,7 @@ class Design:
         design = copy.copy(self)
         design.names, design.groups = list(self.names), []
         for group, codes in zip(self.groups, self.group_codes, strict=True):
-            new = self.covariates.column(group.column, "", False)[codes < 0].dropna().unique()
+            new = self.labels_of(group)[codes < 0].dropna().unique()
             indices = np.r_[group.block.indices, len(design.names) + np.arange(len(new))]
             design.names += [f"{group.block.name}[{level}]" for level in new]
             levels = pd.Index([*group.levels, *new], dtype=object)
@@ -148,9 +161,7 @@ class Design:
                 sd = (
                     coefficients[self.position(group.sd)] if isinstance(group.sd, str) else group.sd
                 )
-                which = pd.factorize(
-                    self.covariates.column(group.column, "", False), use_na_sentinel=False
-                )[0]
+                which = pd.factorize(self.labels_of(group), use_na_sentinel=False)[0]
                 effects = sd * rng.standard_normal(which.max() + 1)[which] * (codes < 0)
                 parameters[:, group.slots] += effects[:, None]
         return parameters
@@ -194,12 +205,43 @@ class Design:
             self.predictors += own
         self.predictors += [self._predictor(part, matrix) for part, matrix in growths]
         self.held += [self._predictor(part, np.zeros_like(matrix)) for part, matrix in growths]
+        if self.emitter is not None:
+            size = len(covariates.subject)
+            data = self.emitter.data(covariates.seen, size).T
+            constant = [Predictor(own, np.empty((size, 0)), np.empty(0, np.int64)) for own in data]
+            self.predictors += constant
+            self.held += constant
         self.linear = Linear(self.predictors, self.n_searched)
         #: For each group, the level of each period; NONE for a new one.
         self.group_codes = [
-            group.levels.get_indexer(covariates.column(group.column, group.block.name, check))
-            for group in self.groups
+            group.levels.get_indexer(self.labels_of(group, check)) for group in self.groups
         ]
+
+    def labels_of(self, group: Group, complete: bool = False) -> pd.Series:
+        """By period. A profile need not name a group that acts only on what is seen of a state."""
+        if group.column not in self.covariates.rows and set(group.slots) <= self.seen_slots:
+            return pd.Series(np.full(len(self.covariates.subject), np.nan))
+        return self.covariates.column(group.column, group.block.name, complete)
+
+    @property
+    def seen_slots(self) -> set[int]:
+        """Those of outcomes and prompted visits, which no state's probability depends on."""
+        data = range(self.emitter.first, self.emitter.width) if self.emitter else ()
+        return {part.slot for part in self.parts if part.role in (OUTCOME, VISIT)}.union(data)
+
+    def weights_of(self, slot: int) -> NDArray:
+        """How much each period counts in a slot's mean. An outcome's counts where it has a value."""
+        covariates, emitter = self.covariates, self.emitter
+        if emitter is None or covariates.seen is None or slot not in self.seen_slots:
+            return covariates.weights
+        used = covariates.in_use[VISIT]
+        for marker, slots in zip(emitter.signs.markers, emitter.slots, strict=True):
+            if slot in slots:
+                used = ~np.isnan(
+                    covariates.seen.values[:, emitter.signs.columns.index(marker.column)]
+                )
+                used = used if used.any() else covariates.in_use[READING]
+        return used / (used.sum() or 1)
 
     def _learns(self, part: ParameterDesign) -> bool:
         family = self.hazards[part.edge].family
@@ -215,7 +257,11 @@ class Design:
 
     def _implied_ties(self, parts: Sequence[ParameterDesign], subject: object) -> list[list[str]]:
         """An event has the same coefficients on all its transitions, and a subject one frailty."""
-        ties = defaultdict(list)
+        ties: dict[tuple[str, ...], list[str]] = defaultdict(list)
+        for part in parts:
+            if part.role == SD and part.groups[0] == subject and part.slot in self.seen_slots:
+                shared = part.name.partition("~")[2] or part.name.rpartition(".log_")[2]
+                ties["seen", shared, INTERCEPT] += part.names
         for part in (part for part in parts if part.edge != NONE):
             event = self.hazards[part.edge].family.event
             edge_name = self.process.graph.edge_names[part.edge]

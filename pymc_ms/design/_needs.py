@@ -16,8 +16,9 @@ from pymc_ms.data._observations import (
 from pymc_ms.data._rows import PanelData
 from pymc_ms.design._covariates import GAP, Lacking, uses_of
 from pymc_ms.design._options import Logit
-from pymc_ms.design.coefficients._kinds import BRANCH, START
+from pymc_ms.design.coefficients._kinds import BRANCH, START, VISIT
 from pymc_ms.design.formulas._parsing import columns_named, mentioned, names_read
+from pymc_ms.design.hidden._signs import Signs
 from pymc_ms.families._base import FamilyData
 from pymc_ms.families._exponential import Exponential
 from pymc_ms.graph import StateGraph, States
@@ -31,7 +32,11 @@ class Needs:
     """The states that read each formula, and those whose hazards remember their entry."""
 
     def __init__(
-        self, graph: StateGraph, families: Sequence[FamilyData], logits: Sequence[Logit]
+        self,
+        graph: StateGraph,
+        families: Sequence[FamilyData],
+        logits: Sequence[Logit],
+        signs: Signs,
     ) -> None:
         self.graph = graph
         self.events = {name for f in families if f.event for name in f.event.events}
@@ -58,6 +63,7 @@ class Needs:
                 states = graph.states if logit.role == START else frozenset(logit.key[:1])
                 use = GAP if logit.role == BRANCH else logit.role
                 self._formulas.append((logit.given, use, states, ()))
+        self._formulas += [(given, use, frozenset({s}), ()) for given, use, s in signs.formulas]
         self.memoryless = frozenset() if self.recalls_events else graph.states - remembering
         self.is_markov = self.memoryless == graph.states
         #: Whether the first state has probabilities; and whether it has, or rows can be misread.
@@ -86,7 +92,8 @@ class Needs:
         chosen = np.any(list(missing.values()), axis=0)
         live = self._live(histories, np.unique(histories.subject_of[chosen]), scope)
         lacking = {
-            (name, use): own & live[int(use != GAP)][:, sorted(readers[name, use])].any(axis=1)
+            (name, use): own
+            & live[int(use not in (GAP, VISIT))][:, sorted(readers[name, use])].any(axis=1)
             for (name, use), own in missing.items()
         }
         return {key: own for key, own in lacking.items() if own.any()}

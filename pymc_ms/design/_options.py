@@ -30,6 +30,8 @@ class Options(NamedTuple):
     threads: int | None = None
     missing: str | None = None
     advance: bool = False
+    outcomes: Any = None
+    visit_rates: Any = None
 
 
 class Logit(NamedTuple):
@@ -69,7 +71,8 @@ def hidden_of(logits: Sequence[Logit]) -> Hidden:
     return Hidden(errors, frozenset(logit.key[0] for logit in logits if logit.role == START))
 
 
-def _mapping(given: object, option: str, example: str) -> Mapping[Any, Any]:
+def as_mapping(given: object, option: str, example: str) -> Mapping[Any, Any]:
+    """An option that is a dictionary, or None."""
     if isinstance(given, pd.Series):
         return given.to_dict()
     if not isinstance(given, Mapping | None):
@@ -94,7 +97,7 @@ def _against_the_rest(given: Mapping[int, Any], where: str) -> dict[int, str | f
 
 
 def _branching(given: object, graph: StateGraph) -> Iterable[Logit]:
-    for label, formulas in _mapping(given, "branching=", "{'ill': 'age'}").items():
+    for label, formulas in as_mapping(given, "branching=", "{'ill': 'age'}").items():
         state, where = state_of(label, graph, "branching="), f"branching[{show(label)}]"
         if state in graph.absorbing:
             raise ModelError(f"{where}: no transition leaves that state. Remove it.")
@@ -116,7 +119,7 @@ def _branching(given: object, graph: StateGraph) -> Iterable[Logit]:
 def _misclassification(given: object, graph: StateGraph) -> Iterable[Logit]:
     option, example = "misclassification=", "{('mild', 'well'): '1'}, by (true, seen)"
     pairs: dict[tuple[int, int], Any] = {}
-    for pair, formula in _mapping(given, option, example).items():
+    for pair, formula in as_mapping(given, option, example).items():
         if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1]:
             raise ModelError(
                 f"{option} takes pairs of different states, as in {example}; got {pair!r}."
@@ -143,7 +146,7 @@ def _initial(given: Any, graph: StateGraph, first_states: list[int]) -> Iterable
         ):
             given = dict(zip(graph.labels, given, strict=True))
         example = f"{{'well': 0.9, 'ill': 0.1}}, a list for {listing(graph.labels)}, or 'estimate'"
-        named = _mapping(given, "initial=", example)
+        named = as_mapping(given, "initial=", example)
         values = _initial_odds({state_of(s, graph, "initial="): v for s, v in named.items()}, graph)
     for state, value in values.items():
         yield Logit(f"initial~{graph.labels[state]}.logit", START, (state, state), value)

@@ -18,10 +18,13 @@ from pymc_ms.design._proportional_hazards import (
     steps_in_time_column,
     times_used,
 )
-from pymc_ms.design.coefficients._kinds import BRANCH, RATIO, READING, START
+from pymc_ms.design.coefficients._kinds import BRANCH, OUTCOME, RATIO, READING, START, VISIT
 from pymc_ms.design.formulas._parsing import columns_named, split_groups
+from pymc_ms.design.hidden._emitter import Emitter
+from pymc_ms.design.hidden._signs import Marker, Signs
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import FamilyData, is_tensor
+from pymc_ms.families._outcome import LOG
 from pymc_ms.families._weibull import Weibull
 from pymc_ms.graph import StateGraph, States
 from pymc_ms.kernels._packing import NONE
@@ -32,7 +35,7 @@ class ParameterDesign(NamedTuple):
     """One parameter of one transition, or one log odds."""
 
     name: str
-    #: NONE for a misreading or a first state.
+    #: NONE for what belongs to no transition, such as a misreading or an outcome.
     edge: int
     role: str
     slot: int
@@ -42,8 +45,8 @@ class ParameterDesign(NamedTuple):
     offset: float = 0.0
     #: The columns by which it has random intercepts.
     groups: Sequence[str] = ()
-    #: A user's variable, and whether it is positive. An intercept stands in for it in searches.
-    tensor: tuple[Any, bool] | None = None
+    #: A user's variable, and its link if it has one. An intercept stands in for it in searches.
+    tensor: tuple[Any, str] | None = None
     #: The columns that it reads in gaps, and that advance with time.
     advancing: Sequence[Hashable] = ()
     #: The names under which it holds a step in the time column.
@@ -57,7 +60,12 @@ class ParameterDesign(NamedTuple):
 
     @property
     def use(self) -> str:
-        return self.role if self.role in (READING, START) else GAP
+        return use_of(self.role)
+
+
+def use_of(role: str) -> str:
+    """The rows whose covariates a parameter of this role reads."""
+    return READING if role == OUTCOME else role if role in (READING, START, VISIT) else GAP
 
 
 def formulas_of(families: Sequence[FamilyData], logits: Sequence[Logit]) -> list[tuple[str, str]]:
@@ -91,6 +99,7 @@ class ParameterLayout:
         logits: Sequence[Logit],
         covariates: Covariates,
         ranges: dict[str, tuple[float, float]],
+        signs: Signs,
     ) -> None:
         self._graph, self._covariates, self._slot = graph, covariates, 0
         self.parts: list[ParameterDesign] = []
@@ -107,12 +116,44 @@ class ParameterLayout:
         for logit in logits:
             if logit.role != BRANCH:
                 slots[logit.role][logit.key] = self._add(logit.name, NONE, logit.role, logit.given)
+        marker_slots = [self._add_marker(marker) for marker in signs.markers]
+        rate_slots = {state: self._add_rate(state, v) for state, v in signs.visit_rates.items()}
         for index, part in enumerate(self.parts):
             if part.advancing and covariates.grows:
                 grown = self._grow(part, hazards[part.edge], ranges["forward"])
                 self.parts[index], hazards[part.edge] = grown
         initial = {state: slot for (state, _), slot in slots[START].items()}
         self.process = Process(graph, hazards, slots[READING], initial)
+        self.emitter = Emitter(signs, marker_slots, rate_slots, self._slot) if signs else None
+
+    def _add_marker(self, marker: Marker) -> list[int]:
+        slots = []
+        for parameter, link in marker.outcome.form.links:
+            linked = f"{link}_{parameter}" if link else parameter
+            name = f"{self._graph.labels[marker.state]}~{marker.column}.{linked}"
+            slots.append(self._add_linked(name, OUTCOME, marker.outcome.values[parameter], link))
+        return slots
+
+    def _add_rate(self, state: int, given: Any) -> int:
+        name, covariates = f"{self._graph.labels[state]}.log_visit_rate", self._covariates
+        named = columns_named(given, covariates.rows.columns) if isinstance(given, str) else {}
+        if covariates.grows and (
+            growing := [c for c in named.values() if c in covariates.advancing]
+        ):
+            raise ModelError(
+                cannot_grow(name, growing)
+                + "A visit rate holds its covariates from row to row. Use "
+                "the value at baseline here, or leave advance= out."
+            )
+        return self._add_linked(name, VISIT, given, LOG)
+
+    def _add_linked(self, name: str, role: str, given: Any, link: str) -> int:
+        """A part of no transition, from a formula, a tensor, or a number whose link is the log."""
+        if not is_tensor(given):
+            return self._add(name, NONE, role, given if isinstance(given, str) else math.log(given))
+        slot = self._add(name, NONE, role, "1")
+        self.parts[-1] = self.parts[-1]._replace(tensor=(given, link))
+        return slot
 
     def _grow(
         self, part: ParameterDesign, hazard: Hazard, span: tuple[float, float]
@@ -196,7 +237,7 @@ class ParameterLayout:
                 )
             elif is_tensor(given):
                 self._add(name, edge, parameter.role, "1")
-                self.parts[-1] = self.parts[-1]._replace(tensor=(given, parameter.positive))
+                self.parts[-1] = self.parts[-1]._replace(tensor=(given, LOG * parameter.positive))
             else:
                 is_logged = parameter.positive and not isinstance(given, str)
                 self._add(name, edge, parameter.role, math.log(given) if is_logged else given)

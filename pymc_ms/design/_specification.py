@@ -12,11 +12,15 @@ from pymc_ms._arguments import check_count
 from pymc_ms.data._histories import Hidden
 from pymc_ms.design._options import Logit, Options, hidden_of, read_logits
 from pymc_ms.design._parameters import formulas_of
+from pymc_ms.design.hidden._signs import Signs, read_signs
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import Family, FamilyData, family_data
+from pymc_ms.families._outcome import Outcome
 from pymc_ms.graph import StateGraph, States
 
 Transitions: TypeAlias = Mapping[tuple[Hashable, Hashable], Family] | nx.DiGraph
+#: By column and state.
+Outcomes: TypeAlias = Mapping[Hashable, Mapping[Hashable, Outcome]] | None
 
 
 class Specification(NamedTuple):
@@ -26,14 +30,14 @@ class Specification(NamedTuple):
     families: list[FamilyData]
     logits: list[Logit]
     options: Options
+    signs: Signs = Signs()
 
     @classmethod
     def read(cls, transitions: object, options: Options) -> "Specification":
         """From the arguments of `Model`, which are checked."""
         graph, families = _read_transitions(transitions)
-        return cls(
-            graph, families, read_logits(options, graph, graph.states - graph.absorbing), options
-        ).checked()
+        logits = read_logits(options, graph, graph.states - graph.absorbing)
+        return cls(graph, families, logits, options, read_signs(options, graph)).checked()
 
     def checked(self) -> "Specification":
         """Itself, unless an option has a value that it cannot have."""
@@ -43,12 +47,15 @@ class Specification(NamedTuple):
     @property
     def formulas(self) -> list[tuple[str, str]]:
         """Every formula, with its use."""
-        return formulas_of(self.families, self.logits)
+        return formulas_of(self.families, self.logits) + [own[:2] for own in self.signs.formulas]
 
     @property
     def hidden(self) -> Hidden:
-        """The misreadings and the first states that have probabilities."""
-        return hidden_of(self.logits)
+        """The misreadings, the first states that have probabilities, and what states emit."""
+        hidden, signs = hidden_of(self.logits), self.signs
+        return (
+            hidden._replace(emitting=signs.states, emissions=signs.emissions) if signs else hidden
+        )
 
     def starting_in(self, states: States) -> "Specification":
         """With ``initial="estimate"`` standing for just these first states."""

@@ -56,6 +56,7 @@ class Study:
             specification.options,
             specification.graph,
         )
+        panel = panel.as_schedule() if is_template else panel
         self._binding = Binding(specification)
         histories = self._binding.histories(panel, not is_template)
         if isinstance(options.initial, str):  # nobody can have started in the other states
@@ -82,6 +83,7 @@ class Study:
             specification.logits,
             covariates,
             clock_ranges(self.histories),
+            specification.signs,
         )
         layout.process = layout.process._replace(piecewise=read_piecewise(options.piecewise))
         self.design = Design(layout, covariates, options, panel.subject_column, not is_template)
@@ -97,7 +99,7 @@ class Study:
         #: The target error of the total log-likelihood.
         self.tol = self._default_tol()
         if not is_template:
-            check_assumptions(self.panel, layout.process, self.histories)
+            check_assumptions(self.panel, self.design.seen_process, self.histories)
         if settled.summary or not is_template:
             self.exposure = (
                 settled.summary[1]
@@ -188,6 +190,7 @@ class Study:
         With ``onwards``, the covariates of last rows are read too.
         """
         binding, fitted = self._binding, None if onwards else self.panel.missing
+        panel = panel.as_schedule() if is_template else panel
         remedies = {panel.missing, self.specification.options.missing, fitted}
         if "carry" in remedies and panel is not self.panel:
             panel = panel.carried(binding.needs.columns(panel))

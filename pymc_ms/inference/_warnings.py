@@ -68,9 +68,12 @@ def about_identification(study: Study, sd: NDArray, has_priors: bool) -> list[st
         ) * bool(np.isinf(sd[own]).any())
         remedy = "tighter priors" if has_priors else "priors, with fit_map() or sample()"
         if edge == NONE:
+            what, fewer = "Misclassification or the first state", "Allow fewer kinds of error"
+            if design.emitter is not None:
+                what, fewer = "What is seen of the hidden states", "Use fewer states or covariates"
             messages.append(
-                f"Misclassification or the first state is weakly identified: the data say little "
-                f"about {listing(weak)}.{flat} Allow fewer kinds of error, or use {remedy}."
+                f"{what} is weakly identified: the data say little about {listing(weak)}.{flat} "
+                f"{fewer}, or use {remedy}."
             )
             continue
         messages.append(
@@ -84,6 +87,8 @@ def about_identification(study: Study, sd: NDArray, has_priors: bool) -> list[st
 def _events(study: Study, edge: int, names: list[str]) -> str:
     """The transition's events, and how many fell in the rarer level of each two-valued term."""
     text, design = count(round(study.exposure.events[edge]), "event"), study.design
+    if study.specification.signs.markers:
+        return f"{text} seen"
     if not study.has_data:
         return text
     by_period = np.bincount(
@@ -103,6 +108,8 @@ def _events(study: Study, edge: int, names: list[str]) -> str:
 
 def about_sparseness(study: Study, has_priors: bool, but: Sequence[str] = ()) -> list[str]:
     """Transitions with few events, other than those that the messages in ``but`` are about."""
+    if study.specification.signs.markers:  # moves between hidden states cannot be counted
+        return []
     messages = []
     for edge, name in enumerate(study.graph.edge_names):
         own = [

@@ -121,7 +121,7 @@ def _shard(
         return None
     with collected() as messages:
         study = pickle.loads(template).on(panel_of(frame, options))
-        check_assumptions(study.panel, study.design.process, study.histories)
+        check_assumptions(study.panel, study.design.seen_process, study.histories)
     weights, histories, left_out = study.weights, study.histories, study.left_out
     counted = weights[~left_out.subjects] if left_out else weights
     study.tol = (

@@ -48,7 +48,7 @@ class Evaluator:
     @cached_property
     def likelihood(self) -> Likelihood:
         """The kernel with its plan, which is made where it is first used."""
-        process, periods = self.design.process, self.design.covariates.periods
+        process, periods = self.design.seen_process, self.design.covariates.periods
         try:
             return make_likelihood(process, self._histories, periods, self._threads)
         except TooManyLatentTimesError as error:
@@ -73,7 +73,12 @@ class Evaluator:
     def _merged(self) -> tuple[Likelihood, Linear] | None:
         """For totals: a Markov likelihood in which equal gaps are merged, and its design."""
         likelihood, linear = self.likelihood, self.design.linear
-        if not isinstance(likelihood, MarkovLikelihood) or self.design.groups or not self.is_exact:
+        if (
+            not isinstance(likelihood, MarkovLikelihood)
+            or self.design.groups
+            or self.design.emitter
+            or not self.is_exact
+        ):
             return None
         examples, rows = distinct(linear.columns.T)
         merged = likelihood.merged(rows, self.weights)

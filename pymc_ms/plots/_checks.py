@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from pymc_ms.plots._style import GREY, colour, one_axes, panels, returned, text
 
@@ -115,4 +116,16 @@ def plot_influence(table: pd.DataFrame, ax: Any) -> Any:
         ylabel=text(table.index.name or "subject"),
     )
     ax.set(xlim=(0, 1.6 * table["distance"].max()), ylim=(len(table) - 0.5, -0.5))
+    return ax
+
+
+def plot_residuals(table: pd.DataFrame, ax: Any) -> Any:
+    """Each outcome's residuals against the quantiles of the standard normal distribution."""
+    ax = one_axes(ax, 4.5, 4.5)
+    for index, (name, own) in enumerate(table.groupby("outcome", sort=False)["residual"]):
+        expected = ndtri((np.arange(len(own)) + 0.5) / len(own))
+        ax.plot(expected, np.sort(own), ".", markersize=3, color=colour(index), label=text(name))
+    ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    ax.set(xlabel="standard normal quantile", ylabel="residual")
+    ax.legend(frameon=False, fontsize="small", markerscale=3)
     return ax

@@ -19,6 +19,7 @@ from pymc_ms.design._design import Design
 from pymc_ms.design._study import Study
 from pymc_ms.errors import FitWarning
 from pymc_ms.kernels._packing import Packed
+from pymc_ms.kernels._process import Process
 from pymc_ms.likelihood._invented import History, InventedHistories, joined
 from pymc_ms.prediction._estimand import Draw, Function
 from pymc_ms.prediction._growth import Growth
@@ -55,9 +56,10 @@ class AdvancingForecast:
         growth: Growth,
         starts: NDArray,
         relative: bool = False,
+        process: Process | None = None,
     ) -> None:
         self._study, self._invented, self._relative = study, invented, relative
-        self._growth, self._starts = growth, starts
+        self._growth, self._starts, self._process = growth, starts, process
         ends = np.zeros((2, len(starts)))
         for history in invented:
             for time, row in zip(history.times, history.rows, strict=True):
@@ -111,7 +113,7 @@ class AdvancingForecast:
             histories.append(History(seen, times, numbers))
         units, moments = map(np.array, zip(*places, strict=True))
         designs.append(self._growth.design_at(units, moments - self._starts[units]))
-        forecast = InventedHistories(self._study, joined(histories), self._relative)
+        forecast = InventedHistories(self._study, joined(histories), self._relative, self._process)
         rule = forecast.rule([_stacked(designs, point) for point in points], accuracy)
         return Stepped(forecast, rule, designs)
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import softmax
 
 from pymc_ms._messages import listing
@@ -16,28 +17,41 @@ from pymc_ms.prediction._estimand import Draw, Function, Prepare
 _MOST_TOGETHER = 150
 
 
+def _new_effects(evaluator: Evaluator, n_fitted: int) -> Effects:
+    effects = Effects(evaluator, np.arange(n_fitted, len(evaluator.design.names)))
+    if effects.n_axes > _MOST_TOGETHER:
+        raise ModelError(
+            f"These subjects link {effects.n_axes} new random effects, of "
+            f"{listing(dict.fromkeys(group.column for group in evaluator.design.groups))}, and the "
+            f"limit is {_MOST_TOGETHER}. Fit the model again with their rows among the data."
+        )
+    return effects
+
+
+def with_new_effects(study: Study, draws: NDArray, rng: np.random.Generator) -> NDArray:
+    """Some draws of a fit, each followed by a draw of the effects of the study's new levels."""
+    if not (n_new := len(study.design.names) - draws.shape[1]):
+        return draws
+    evaluator, padded = Evaluator(study), np.pad(draws, ((0, 0), (0, n_new)))
+    effects, rule = _new_effects(evaluator, draws.shape[1]), evaluator.choose_rule(padded[0])[0]
+    return np.array([effects.draw(given, rule, rng) for given in padded])
+
+
 def given_their_rows(study: Study, n_fitted: int, inner: Prepare) -> Prepare:
     """``inner`` gives values by subject, from coefficients with the study's new levels in them.
 
     Each draw of the fit gets one draw of the new effects. With no seed, they are averaged over.
     """
     evaluator, n_new = Evaluator(study), len(study.design.names) - n_fitted
-    effects = Effects(evaluator, n_fitted + np.arange(n_new))
-    if effects.n_axes > _MOST_TOGETHER:
-        raise ModelError(
-            f"These subjects link {effects.n_axes} new random effects, of "
-            f"{listing(dict.fromkeys(group.column for group in study.design.groups))}, and the "
-            f"limit is {_MOST_TOGETHER}. Fit the model again with their rows among the data."
-        )
+    effects = _new_effects(evaluator, n_fitted)
 
     def prepare(points: Sequence[Draw], accuracy: float) -> Function:
-        padded = [np.pad(coefficients, (0, n_new)) for coefficients, _ in points]
-        rng, rough = np.random.default_rng(0), evaluator.choose_rule(padded[0]).quadrature
-        typical = [effects.draw(given, rough, rng) for given in (padded * 5)[: max(len(padded), 5)]]
+        given = np.resize([own for own, _ in points], (max(len(points), 5), n_fitted))
+        typical = with_new_effects(study, given, np.random.default_rng(0))
         rule = evaluator.choose_rule_across([*map(study.design.parameters, typical)], 1).quadrature
         function = inner([(own, seed) for seed, own in enumerate(typical)], accuracy)
 
-        def evaluate(point: Draw) -> np.ndarray:
+        def evaluate(point: Draw) -> NDArray:
             given, seed = np.pad(point[0], (0, n_new)), point[1]
             if seed is not None:
                 return function((effects.draw(given, rule, np.random.default_rng(seed)), seed))

@@ -12,7 +12,7 @@ from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data._follow_up import FollowUp
 from pymc_ms.design._covariates import GAP
 from pymc_ms.design._study import Study
-from pymc_ms.design.coefficients._kinds import READING
+from pymc_ms.design.coefficients._kinds import READING, VISIT
 from pymc_ms.design.formulas._parsing import columns_named
 from pymc_ms.errors import DataError, DataWarning
 from pymc_ms.prediction._growth import Growth, grows_in_a_mixture, profile_design
@@ -22,7 +22,7 @@ AVERAGE = "average"
 
 def columns_read(study: Study, columns: pd.Index) -> list[Hashable]:
     """Those of some columns that the hazards or the first state depend on."""
-    formulas = [f for f, use in study.specification.formulas if use != READING]
+    formulas = [f for f, use in study.specification.formulas if use not in (READING, VISIT)]
     named = {name for formula in formulas for name in columns_named(formula, columns).values()}
     return [name for name in columns if name in named]
 
@@ -123,8 +123,12 @@ class Population:
         self.subjects = np.flatnonzero(counts & _is_complete(study, frame, counts))
         for name, slope in slopes.items():
             frame[name] = frame[name].to_numpy(float) + slope * (starts - follow_up.begins)
-        columns = [column for p in design.predictors for column in (p.offset, *p.matrix.T)]
-        keys = _codes(frame) if slopes else [c[periods] for c in [*columns, *design.group_codes]]
+        hidden = design.seen_slots
+        predictors = [p for slot, p in enumerate(design.predictors) if slot not in hidden]
+        columns = [column for p in predictors for column in (p.offset, *p.matrix.T)]
+        pairs = zip(design.groups, design.group_codes, strict=True)
+        codes = [own for group, own in pairs if not set(group.slots) <= hidden]
+        keys = _codes(frame) if slopes else [c[periods] for c in [*columns, *codes]]
         self._merge(keys if apart is None else [*keys, apart], self.subjects, study.weights)
         self.design, self._periods = design, periods[self.examples]
         self.labels: list[Hashable] = [AVERAGE]
@@ -149,7 +153,7 @@ class Population:
 
     def _warn_of_new_groups(self) -> None:
         for group, codes in zip(self.design.groups, self.design.group_codes, strict=True):
-            unknown = self.design.covariates.column(group.column, "", False)[codes < 0].dropna()
+            unknown = self.design.labels_of(group)[codes < 0].dropna()
             if len(unknown := unknown[unknown != "new"]):
                 warn(
                     f"{show(group.column)} has no level {listing(unknown.unique())} in the fitted "

@@ -18,10 +18,10 @@ from pymc_ms._messages import show, warn
 from pymc_ms.design._design import Block
 from pymc_ms.design.formulas._parsing import INTERCEPT
 from pymc_ms.errors import FitWarning, ModelError
+from pymc_ms.families._outcome import LOG, LOGIT
 from pymc_ms.priors._elicit import Between, Natural, as_dist, on_link
 from pymc_ms.priors._hyper import Hyperparameters, Standardise, is_random, random_inputs
 
-LOG, LOGIT = "log", "logit"
 _UPPER = {LOG: np.inf, LOGIT: 1.0}
 _FAR = 1e30
 
@@ -100,8 +100,8 @@ def support_of(prior: GivenPrior) -> tuple[float, float]:
 def read_given(prior: Any, name: str, key: str, block: Block) -> GivenPrior:
     """Any prior that is for one coefficient at a time."""
     parameter, is_intercept = block.name.rpartition(".")[2], name.endswith(f"[{INTERCEPT}]")
-    link = LOG * (parameter == "logit" or parameter.startswith("log_"))
-    link = LOGIT if parameter == "logit" and is_intercept else link
+    is_logit = parameter == "logit" or parameter.startswith("logit_")
+    link = LOGIT if is_logit and is_intercept else LOG * (is_logit or parameter.startswith("log_"))
     if isinstance(prior, Between | Natural) and block.role == "scale" and not link:
         warn(
             f"The prior of {show(name)} is taken on {parameter} itself, which is the log of the "

@@ -6,11 +6,11 @@ from pymc_ms._docstrings import documented
 from pymc_ms._messages import count, show
 from pymc_ms.backend._spline_prior import SMOOTHING_SPREAD, centre_of_smoothing
 from pymc_ms.backend._variables import SD_SCALE
+from pymc_ms.design._parameters import ParameterDesign
 from pymc_ms.design._study import Study
-from pymc_ms.design.coefficients._kinds import SD, SMOOTHING
+from pymc_ms.design.coefficients._kinds import READING, SD, SMOOTHING, START, VISIT
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.kernels._choice import is_markov
-from pymc_ms.kernels._packing import NONE
 from pymc_ms.priors._derived import period
 from pymc_ms.priors._elicit import Between
 from pymc_ms.priors._priors import Priors
@@ -85,6 +85,17 @@ def _about_advancing(study: Study) -> list[str]:
     return [f"Covariates that advance, per unit of time: {slopes}. {treatment}"]
 
 
+def _hidden_sections(study: Study) -> list[tuple[str, list[ParameterDesign]]]:
+    """Titles, with their parts, for what belongs to no transition."""
+    parts, emitter = study.design.parts, study.design.emitter
+    logits, rates = ([p for p in parts if p.role in own] for own in ((READING, START), (VISIT,)))
+    sections = [("Misclassification and first states, as log odds", logits)] * bool(logits)
+    for marker, slots in zip(emitter.signs.markers, emitter.slots, strict=True) if emitter else ():
+        title = f"{study.graph.labels[marker.state]}~{marker.column}: {marker.outcome!r}"
+        sections.append((title, [part for part in parts if part.slot in slots]))
+    return sections + [("Rates of prompted visits", rates)] * bool(rates)
+
+
 def describe_model(study: Study, priors: Priors) -> Text:
     """Each transition's family, and each coefficient's prior or constraint."""
     design, prior_of = study.design, _priors_as_text(study, priors)
@@ -100,18 +111,16 @@ def describe_model(study: Study, priors: Priors) -> Text:
     lines += _about_advancing(study)
     named = zip(study.graph.edge_names, design.hazards, strict=True)
     titles = {edge: f"{name}: {hazard.family!r}" for edge, (name, hazard) in enumerate(named)}
-    if any(part.edge == NONE for part in design.parts):
-        titles[NONE] = "Misclassification and first states, as log odds"
-    for edge, title in titles.items():
+    sections = [(title, [p for p in design.parts if p.edge == e]) for e, title in titles.items()]
+    for title, parts in sections + _hidden_sections(study):
         lines += ["", title]
-        prefixes = tuple(f"{block.name}[" for block in design.blocks if block.edge == edge)
+        slots = {part.slot for part in parts}
+        prefixes = tuple(f"{block.name}[" for block in design.blocks if block.slot in slots)
         for name, equal in design.constraints.items():
             if name.startswith(prefixes):
                 rule = f"~ {prior_of[name]}" if name in prior_of else f"= {equal}"
                 lines.append(f"  {name:<{width}} {rule}")
-        fixed = (
-            p for p in design.parts if p.edge == edge and p.name.endswith(".logit") and not p.terms
-        )
+        fixed = (p for p in parts if p.name.endswith((".logit", ".log_visit_rate")) and not p.terms)
         lines += [f"  {part.name:<{width}} = {part.offset:.4g}" for part in fixed]
     if priors.quantities:
         lines += ["", "On average over the fitted subjects"]

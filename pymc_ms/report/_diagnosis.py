@@ -16,6 +16,8 @@ from pymc_ms.inference._result import MAP, ML, POSTERIOR, Result
 from pymc_ms.report._description import Text
 from pymc_ms.report._prior_influence import prior_shift
 
+_UNCONVERGED = "did not converge", "effective sample size", "Pareto k"
+
 
 @documented
 def diagnose(fitted: Fitted) -> str:
@@ -46,14 +48,11 @@ def _report(study: Study, result: Result, contraction: NDArray | None) -> Text:
     def warned(*words: str) -> list[str]:
         return [message for message in result.warnings if any(word in message for word in words)]
 
-    sections = {
-        "Convergence": warned("did not converge", "effective sample size")
-        or ["Fine. The search ended at a maximum."]
-    }
+    sections = {"Convergence": warned(*_UNCONVERGED) or ["Fine. The search ended at a maximum."]}
     if result.method == POSTERIOR and result.mixing is not None:
         r_hat, ess = result.mixing["r_hat"].max(), result.mixing["ess_bulk"].min()
         mixed = f"Fine. r_hat is at most {r_hat:.3f}, and the bulk ESS at least {ess:.0f}."
-        sections["Convergence"] = warned("did not converge", "effective sample size") or [mixed]
+        sections["Convergence"] = warned(*_UNCONVERGED) or [mixed]
         sections["Divergences"] = warned("divergence") or ["Fine. There were none."]
     rivals = ["Fine. The searches met no other."]
     if len(result.modes) > 1:
@@ -63,12 +62,14 @@ def _report(study: Study, result: Result, contraction: NDArray | None) -> Text:
             f"met {heights}. Compare their estimates in .modes; if one is near the best, report "
             "both, or use priors."
         ]
-    sections["Rival optima"] = warned("another mode") or rivals
+    sections["Rival optima"] = warned("another mode", "label switching") or rivals
     sections["Quadrature error"] = warned("estimated error") or [
         f"Fine. It is about {result.quadrature_error:.1g}, within tol={study.tol:g}."
     ]
     sections["Sparse transitions"] = fit_warnings.about_sparseness(study, result.method != ML) or [
-        f"Fine. Each has over {fit_warnings.FEW_EVENTS} events."
+        "Moves between hidden states cannot be counted."
+        if study.specification.signs.markers
+        else f"Fine. Each has over {fit_warnings.FEW_EVENTS} events."
     ]
     uninformed = warned("weakly identified")
     if contraction is not None and (contraction < 0.5).any():

@@ -138,6 +138,7 @@ def to_latex(study: Study) -> str:
     if (
         not nx.is_directed_acyclic_graph(graph.digraph)
         or process.errors
+        or study.specification.signs
         or process.initial
         or not is_plain
     ):

@@ -31,11 +31,13 @@ def _headline(fitted: Fitted) -> list[str]:
         return [f"{method}: {size}"]
     quality = f"log-likelihood {fitted.loglik:.3f} (error {result.quadrature_error:.1g})"
     if method in (ML, MAP):
+        method += ", corrected to the posterior" * (result.pareto_k is not None)
         quality += f", edf {fitted.edf:.2f}" * bool(study.design.splines)
         quality += f", AIC {fitted.aic:.2f}, BIC {fitted.bic:.2f}"
     elif method == POSTERIOR:
         method += f", {len(fitted.draws)} × {fitted.draws.shape[1]:,} draws"
         quality += " at the posterior mean"
+    quality += "" if result.pareto_k is None else f"; Pareto k {result.pareto_k:.2f}"
     lines = [f"{method}: {size}; {'' if fitted.result.converged else 'NOT '}converged", quality]
     if len(result.modes) > 1:
         others = ", ".join(f"{mode.loglik:.3f}" for mode in result.modes[1:])

@@ -35,7 +35,9 @@ def _bands(estimand: Estimand, draws: NDArray, prob: float) -> xr.Dataset:
 
 def _estimate(study: Study) -> Npmle | None:
     """Of the fitted rows, if there can be one."""
-    reason = "the states can be misread" * bool(study.design.process.errors)
+    reason = "the states are hidden" * bool(
+        study.design.process.errors or study.specification.signs
+    )
     if not nx.is_directed_acyclic_graph(study.graph.digraph):
         reason = "the graph has a cycle"
     try:

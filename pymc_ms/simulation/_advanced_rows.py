@@ -20,7 +20,12 @@ class AdvancedRows:
         self._study, panel = study, study.panel
         covariates = study.design.covariates
         keys = panel.subject_column, panel.time_column, panel.state_column
-        taken = [*keys, *panel.columns.values(), *covariates.rows.columns]
+        taken = [
+            *keys,
+            *panel.columns.values(),
+            *covariates.rows.columns,
+            *study.specification.signs.columns,
+        ]
         others = [name for name in panel.rows.columns if name not in taken]
         self._slopes = {**find_advancing(panel, others), **covariates.advancing}
         self._slopes.pop(panel.time_column, None)
@@ -39,11 +44,11 @@ class AdvancedRows:
         return frame
 
     def parameters(
-        self, coefficients: NDArray, source: NDArray, times: NDArray, use: str
+        self, coefficients: NDArray, source: NDArray, times: NDArray, *uses: str
     ) -> NDArray:
-        """The parameters for one ``use`` of the rows behind some positions, at these times."""
+        """The parameters for some ``uses`` of the rows behind some positions, at these times."""
         frame = self.frame(self._study.histories.rows[source], times)
-        design = self._study.design.on(Covariates.of_profiles(frame, [use]))
+        design = self._study.design.on(Covariates.of_profiles(frame, uses))
         return design.parameters(coefficients)
 
     def _advanced(self, name: Hashable, rows: NDArray, times: NDArray) -> NDArray:

@@ -22,6 +22,8 @@ class GivenVisits(NamedTuple):
 
     study: Study
     closing: States
+    #: What is written in place of each state that the fitted rows never show.
+    hidden: Mapping[Hashable, Hashable] = {}
 
 
 def visit_frame(
@@ -100,4 +102,16 @@ def on_schedule(study: Study, visits: Any) -> GivenVisits:
         else None
     )
     template = PanelData(frame, names[0], verified=verified, dates=False, **options)
-    return GivenVisits(study.on(template, is_template=True), closing_states(study))
+    return GivenVisits(study.on(template, is_template=True), closing_states(study), _hidden(study))
+
+
+def _hidden(study: Study) -> dict[Hashable, Hashable]:
+    """For each state that only its signs show: the code of the smallest set that has it, or None."""
+    panel, shown = study.panel, set(study.panel.states())
+    labels = (study.graph.labels[state] for state in study.specification.signs.states)
+    sets = sorted(panel.state_sets.items(), key=lambda pair: len(pair[1]))
+    return {
+        label: next((code for code, members in sets if label in members), None)
+        for label in labels
+        if label not in shown and label not in panel.exact and study.has_data
+    }

@@ -1,5 +1,6 @@
 """Observing simulated paths at a schedule of visits, to give a panel."""
 
+from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_ms._messages import silenced
-from pymc_ms.data._columns import CONTINUOUS, ENTRY, VISIT
+from pymc_ms.data._columns import CONTINUOUS, ENTRY, OBSTYPE_NAMES, PROMPTED, VISIT
 from pymc_ms.data._follow_up import FollowUp
 from pymc_ms.data._incomplete import KEEPING
 from pymc_ms.data._labels import find, state_number
@@ -17,6 +18,7 @@ from pymc_ms.data._rows import PanelData
 from pymc_ms.design._covariates import GAP
 from pymc_ms.design._study import Study
 from pymc_ms.design.coefficients._kinds import READING
+from pymc_ms.design.coefficients._kinds import VISIT as VISITS
 from pymc_ms.errors import DataWarning
 from pymc_ms.graph import States
 from pymc_ms.simulation._advanced_rows import AdvancedRows
@@ -32,6 +34,7 @@ from pymc_ms.simulation._planned_visits import (
     plan_visits,
     to_horizon,
 )
+from pymc_ms.simulation._signs import draw_outcomes, prompted_visits, scheduled_only
 
 
 def simulate(
@@ -41,21 +44,22 @@ def simulate(
 
     A study's rows are real data, from which the schedule is learnt.
     """
-    study, closing = given if isinstance(given, GivenVisits) else (given, None)
+    study, closing, hidden = given if isinstance(given, GivenVisits) else (given, None, {})
     study.require_data()
-    observer = _Observer(study, coefficients, rng)
-    if closing is None and follows_states(study):
+    observer, signs = _Observer(study, coefficients, rng), study.specification.signs
+    if closing is None and not signs and follows_states(study):
         paths = observer.draw(to_horizon(study))
         schedule = follow_states(study, partial(observer.read, paths), rng)
         kept = paths.times <= schedule.times[schedule.bounds[1:] - 1][paths.subject]
         paths = Paths(*(column[kept] for column in paths))
     else:
         schedule = plan_visits(study, rng) if closing is None else given_visits(study)
+        schedule = scheduled_only(study, schedule) if signs.visit_rates else schedule
         paths = observer.draw(schedule)
+        schedule = observer.prompt(schedule, paths) if signs.visit_rates else schedule
     if study.panel.events is None:
-        panel = observer.observe(
-            schedule, paths, closing_states(study) if closing is None else closing
-        )
+        closing = closing_states(study) if closing is None else closing
+        panel = observer.observe(schedule, paths, closing - signs.states, hidden)
     else:
         panel = observe_events(study, schedule, paths)
     names = panel.subject_column, panel.time_column, panel.state_column
@@ -89,7 +93,9 @@ class _Observer:
         self._study, self._coefficients, self._rng = study, coefficients, rng
         seed, histories = int(rng.integers(2**63)), study.histories
         self._parameters = study.design.parameters_with_new_groups(coefficients, seed)
-        self._rows = AdvancedRows(study)
+        self._rows, self._seed = AdvancedRows(study), seed
+        #: The parameters from each time of the last schedule; and the prompted visits' keys.
+        self._held = self._prompted = np.empty(0)
         self._follow_up = FollowUp(study.graph, histories, study.weights)
         observations, starts = histories.observations, histories.bounds[:-1]
         self._unsure = np.array([bool(seen.reading) for seen in observations])[histories.codes]
@@ -108,8 +114,18 @@ class _Observer:
         if covariates.advancing and not covariates.grows and moved.any():
             own = schedule.source[moved], schedule.times[moved]
             held[moved] = len(parameters) + np.arange(moved.sum())
-            parameters = np.r_[parameters, self._rows.parameters(self._coefficients, *own, GAP)]
+            parameters = np.r_[
+                parameters, self._rows.parameters(self._coefficients, *own, GAP, VISITS)
+            ]
+        self._held = parameters[held] if study.specification.signs.visit_rates else self._held
         return draw_paths(study, parameters, schedule, self._rng, held)
+
+    def prompt(self, schedule: Schedule, paths: Paths) -> Schedule:
+        """The schedule, with the visits that the paths prompt."""
+        visits = prompted_visits(self._study, schedule, self._held, paths, self._rng)
+        self._prompted = visits.subject + 1j * visits.times
+        both = Schedule(*map(np.concatenate, zip(schedule, visits, strict=True)))
+        return both.only(np.unique(both.subject + 1j * both.times, return_index=True)[1])
 
     def read(self, paths: Paths, visits: Schedule) -> NDArray:
         """The state that each visit records."""
@@ -130,8 +146,13 @@ class _Observer:
             seen[given] = real[histories.codes[model[given]]]
         return seen
 
-    def observe(self, schedule: Schedule, paths: Paths, closing: States) -> PanelData:
-        """The visits and the timed moves, until a closing state is on record."""
+    def observe(
+        self, schedule: Schedule, paths: Paths, closing: States, hidden: Mapping[Hashable, Hashable]
+    ) -> PanelData:
+        """The visits and the timed moves, until a closing state is on record.
+
+        ``hidden`` gives what is written in place of some states.
+        """
         study, follow_up = self._study, self._follow_up
         panel, histories = study.panel, study.histories
         visits = schedule.only(schedule.source >= follow_up.first[schedule.subject])
@@ -174,8 +195,15 @@ class _Observer:
         unsure = self._unsure[model] & (model >= 0)
         if blank.any():
             labels = labels.astype(object).where(~blank[kept], None)
+        if hidden:
+            labels = pd.Index([hidden.get(label, label) for label in labels], dtype=object)
         frame[panel.state_column] = labels
         kinds[given] = panel.obstypes[histories.rows[source[given]]]
+        if study.specification.signs.visit_rates:
+            kinds[np.isin(subject + 1j * times, self._prompted)] = PROMPTED
+        if study.specification.signs.markers:
+            true = paths.states[paths.latest(subject, times)]
+            draw_outcomes(study, (self._coefficients, self._seed), frame, (true, model), self._rng)
         return _assemble(study, frame, subject, kinds, unsure)
 
 
@@ -202,10 +230,14 @@ def _assemble(
         "exact": panel.exact,
         "state_sets": panel.state_sets,
         "delayed_entry": panel.delayed_entry,
-        "missing": "keep" if panel.missing in KEEPING else "raise",
+        "missing": "keep"
+        if panel.missing in KEEPING or frame[panel.state_column].hasnans
+        else "raise",
     }
     extra = {}
-    if (panel.obstypes != VISIT).any():
+    if study.specification.signs.visit_rates:
+        extra["obstype"] = OBSTYPE_NAMES[kinds]
+    elif (panel.obstypes != VISIT).any():
         extra["obstype"] = kinds
     if study.design.process.errors:
         extra["verified"] = ~unsure

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_ms._arguments import check_count
-from pymc_ms._types import Branching, Initial, Misclassification, Seed, Visits
+from pymc_ms._types import Branching, Initial, Misclassification, Seed, VisitRates, Visits
 from pymc_ms.data._panel import Panel, as_panel
 from pymc_ms.data._rows import PanelData
 from pymc_ms.design._options import Options
-from pymc_ms.design._specification import Specification, Transitions
+from pymc_ms.design._specification import Outcomes, Specification, Transitions
 from pymc_ms.design._study import Study
 from pymc_ms.design.coefficients._names import read_values
 from pymc_ms.errors import ModelError
@@ -32,6 +32,8 @@ def simulate(
     branching: Branching = None,
     misclassification: Misclassification = None,
     initial: Initial = None,
+    outcomes: Outcomes = None,
+    visit_rates: VisitRates = None,
 ) -> Panel:
     """Simulate latent paths, and the panel that a schedule of visits would see of them.
 
@@ -57,6 +59,9 @@ def simulate(
     branching, misclassification, initial
         As in `Model`, with fixed probabilities or formulas. Visits go on after an absorbing state
         that can be misread.
+    outcomes, visit_rates
+        As in `Model`. Each row gets a value of each outcome, and prompted visits are added between
+        the first and the last, with a column ``obstype``. The ``state`` column is still filled in.
 
     Returns
     -------
@@ -73,6 +78,7 @@ def simulate(
     """
     check_count(subjects, "subjects")
     options = Options(None, None, branching, misclassification, initial)
+    options = options._replace(outcomes=outcomes, visit_rates=visit_rates)
     specification = Specification.read(transitions, options)
     graph = specification.graph
     frame = visit_frame(visits, ("subject", "time"), pd.DataFrame({"subject": range(subjects)}))

@@ -165,7 +165,9 @@ def _study_of(
     is_own: bool = False,
 ) -> Study:
     if isinstance(custom, Study):
+        labels, markers = custom.graph.labels, custom.specification.signs.markers
         custom = dict(zip(custom.graph.pairs, custom.specification.families, strict=True))
+        custom |= {f"{labels[m.state]}~{m.column}": m.outcome for m in markers}
     specification, settled = read_specification(record["specification"], custom)
     with silenced(DataWarning):  # they were given when the model was made
         panel, summary = read_panel(rows, record["panel"]), record["without_data"]

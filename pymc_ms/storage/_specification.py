@@ -15,6 +15,7 @@ from pymc_ms.families._base import EventEdge, FamilyData, family_data
 from pymc_ms.families._custom import Custom
 from pymc_ms.families._registry import FAMILIES, hazard_rows
 from pymc_ms.graph import StateGraph
+from pymc_ms.storage._signs import read_signs, values_in, write_signs
 from pymc_ms.storage._values import as_tuple
 
 _BY_NAME: dict[str, Any] = {family.__name__: family for family in FAMILIES}
@@ -78,7 +79,7 @@ def write_specification(study: Study, estimates: np.ndarray) -> dict[str, Any]:
         "advance": design.covariates.grows,
         "advancing": design.covariates.advancing,
         "origin_range": study.origin_range,
-    }
+    } | write_signs(study, estimates)
 
 
 def formulas_in(specification: Mapping[str, Any]) -> list[str]:
@@ -94,7 +95,11 @@ def formulas_in(specification: Mapping[str, Any]) -> list[str]:
     ]
     return [
         formula
-        for formula in [*given, *(logit[3] for logit in specification["logits"])]
+        for formula in [
+            *given,
+            *values_in(specification),
+            *(logit[3] for logit in specification["logits"]),
+        ]
         if isinstance(formula, str)
     ]
 
@@ -123,9 +128,9 @@ def read_specification(
     logits = [Logit(**dict(zip(_LOGIT, own, strict=True))) for own in specification["logits"]]
     options = {key: specification[key] for key in ("fix", "tie", "piecewise", "tol")}
     options |= {key: specification[key] for key in ("missing", "advance") if key in specification}
-    model = Specification(
-        StateGraph(transitions), list(transitions.values()), logits, Options(**options)
-    )
+    graph = StateGraph(transitions)
+    signs = read_signs(specification, graph, custom)
+    model = Specification(graph, list(transitions.values()), logits, Options(**options), signs)
     settled = Settled(
         advancing=specification.get("advancing"), origin_range=specification.get("origin_range")
     )

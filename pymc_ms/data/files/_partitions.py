@@ -26,7 +26,7 @@ class Partitions(NamedTuple):
     def checked(self) -> "Partitions":
         """Itself, if it has the three columns that every panel needs."""
         for option in ("subject", "time", "state"):
-            if (name := self.options[option]) not in self.frame.columns:
+            if (name := self.options[option]) is not None and name not in self.frame.columns:
                 raise DataError(
                     f"There is no column {show(name)} for {option}=."
                     f"{suggestion(name, self.frame.columns)} If it is the index, call reset_index()."
@@ -79,7 +79,8 @@ def covering(
     is_followed = (time < time.groupby(frame[subject], observed=True).transform("max")).fillna(
         False
     )
-    keys = [is_followed, ~frame[subject].duplicated(), frame[options["state"]]]
+    keys = [is_followed, ~frame[subject].duplicated()]
+    keys += [] if options["state"] is None else [frame[options["state"]]]
     wanted = []
     for name in dict.fromkeys([*names, options["time"]]):
         values = frame[name]

@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 #: A ``ph=`` block, and the three kinds of log odds: of branching, misreading and a first state.
 RATIO, BRANCH, READING, START = "ratio", "branch", "reading", "start"
+#: A parameter of an outcome's distribution, and the log rate of prompted visits.
+OUTCOME, VISIT = "outcome", "visit"
 #: A spline and its log smoothing; the standard deviation of random effects, and those effects.
 SPLINE, SMOOTHING, SD, EFFECT = "spline", "smoothing", "sd", "effect"
 
@@ -54,6 +56,8 @@ KINDS = {
     BRANCH: Kind(),
     READING: Kind(centre=-2.0, intercept_spread=1.5),
     START: Kind(),
+    OUTCOME: Kind(),
+    VISIT: Kind(),
     # What no search moves.
     SMOOTHING: Kind(is_hyperparameter=True),
     SD: Kind(is_hyperparameter=True, is_positive=True),

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ms.design._covariates import GAP
 from pymc_ms.design._design import Block, Design
 from pymc_ms.design._exposure import Exposure
-from pymc_ms.design.coefficients._kinds import RATIO, SPLINE
+from pymc_ms.design._parameters import use_of
+from pymc_ms.design.coefficients._kinds import OUTCOME, RATIO, SPLINE, VISIT
 from pymc_ms.design.coefficients._starting_values import StartingValues
 from pymc_ms.design.formulas._parsing import INTERCEPT
 from pymc_ms.kernels._packing import NONE
@@ -112,7 +112,7 @@ class Scaling:
                 units[block.slot] = 1 / (
                     self.starting_values.lead(block.edge) + self._exposure.span
                 )
-            elif block.role == "custom":
+            elif block.role in ("custom", OUTCOME):
                 units[block.slot] = self.starting_values.unit(block)
         for hazard in self._design.hazards:
             for slot, power, is_calendar in hazard.time_slots:
@@ -122,7 +122,7 @@ class Scaling:
     def mean(self, slot: int, held: bool = True) -> NDArray:
         """A slot's value for the average subject, as an affine form."""
         (offset, matrix, indices) = (self._design.held if held else self._design.predictors)[slot]
-        weights = self._design.covariates.weights
+        weights = self._design.weights_of(slot)
         form = np.zeros(len(self.unit) + 1)
         form[indices], form[-1] = weights @ matrix, weights @ offset
         return form
@@ -137,10 +137,12 @@ class Scaling:
         if block.kind.is_vector:
             self.level[block.indices] = block.kind.follows_rates
             return
-        in_use = self._design.covariates.in_use[block.role if block.edge == NONE else GAP]
+        in_use = self._design.covariates.in_use[use_of(block.role)]
         weights = (
             self._design.covariates.weights if block.edge != NONE else in_use / (in_use.sum() or 1)
         )
+        if block.role in (OUTCOME, VISIT):
+            weights = self._design.weights_of(block.slot)
         weights = weights if weights.any() else self._design.covariates.weights
         known = weights * self._design.covariates.known_to(block.name)
         weights = known / known.sum() if known.any() else weights

@@ -9,7 +9,8 @@ from scipy.optimize import least_squares
 
 from pymc_ms.design._design import Block, Design
 from pymc_ms.design._exposure import Exposure
-from pymc_ms.design.coefficients._kinds import BRANCH
+from pymc_ms.design.coefficients._kinds import BRANCH, OUTCOME, VISIT
+from pymc_ms.design.hidden._typical import typical_values
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import FamilyData
 from pymc_ms.families._registry import hazard_rows
@@ -22,6 +23,7 @@ class StartingValues:
     def __init__(self, design: Design, exposure: Exposure) -> None:
         self._design, self._exposure, self._graph = design, exposure, design.process.graph
         self._custom: dict[tuple[int, float], tuple[NDArray, NDArray]] = {}
+        self._typical = typical_values(design, exposure.span)
 
     def lead(self, edge: int) -> float:
         """What the edge's clock typically reads when follow-up begins."""
@@ -37,15 +39,21 @@ class StartingValues:
 
     def unit(self, block: Block) -> float:
         """A change in the parameter that moves a log hazard by about 1."""
+        if block.role == OUTCOME:
+            return self._typical[block.slot].unit
         if block.role == "custom":
             return self._of_custom(block, 1 / self._exposure.span)[1]
         return 1 / self._exposure.span if block.kind.is_per_time else 1.0
 
     def start(self, block: Block) -> float:
         """The block's level at the crude rates."""
+        if block.role in (OUTCOME, VISIT):
+            return self._typical[block.slot].start
         if block.edge == NONE:
             return self.level(block, 1.0)
         rates, exits = self._exposure.rates, self._graph.exits[self._graph.edges[block.edge][0]]
+        if self._design.emitter and self._design.emitter.signs.markers:  # most moves go uncounted
+            rates = np.maximum(rates, 0.3 / self._exposure.span)
         if block.role == BRANCH:
             return math.log(rates[block.edge] / rates[exits[-1]])
         branches = self._design.hazards[exits[0]].logit_slot is not None
@@ -53,6 +61,8 @@ class StartingValues:
 
     def level(self, block: Block, rate: float, steepness: float = 1.0) -> float:
         """The block's level at which the hazard averages about ``rate`` over the follow-up."""
+        if block.role in (OUTCOME, VISIT):
+            return self._typical[block.slot].level
         if block.role == "custom":
             return self._of_custom(block, rate)[0]
         if not block.kind.follows_rates:

@@ -11,10 +11,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_ms._filters import ignoring
+from pymc_ms._library_settings import NOTICES, ONE_AT_A_TIME, strict_math
 from pymc_ms._parallel import run_all
 from pymc_ms._progress import progress
 from pymc_ms.backend._compat import get_group, groups_of, make_idata, set_group
-from pymc_ms.backend._library_settings import NOTICES, ONE_AT_A_TIME, strict_math
 from pymc_ms.inference.mcmc._arguments import Arguments, Run
 
 

@@ -17,7 +17,7 @@ from pymc_ms.inference.search._coordinates import prior_coordinates
 from pymc_ms.inference.search._laplace import Laplace
 from pymc_ms.inference.search._local import Optimum
 from pymc_ms.inference.search._modes import find_optima
-from pymc_ms.inference.search._optimise import list_modes
+from pymc_ms.inference.search._optimise import RIVAL, list_modes
 from pymc_ms.inference.search._shape_scale import ShapeScale
 from pymc_ms.inference.search._whitened import Whitened
 from pymc_ms.kernels._packing import Packed
@@ -31,8 +31,6 @@ _RULE_DRAWS, RULE_FRACTION = 12, 0.5
 _WIDTH = 1.25
 #: How far random effects, and tensors that differ by subject, are taken to move a parameter.
 _UNKNOWN_SPREAD = 0.5
-#: Modes within this log density of the best may hold a real fraction of the posterior.
-_RIVAL = 4.0
 
 
 class Pilot(NamedTuple):
@@ -125,6 +123,6 @@ def run_pilot(objective: LocalObjective, priors: Priors, progressbar: object) ->
     modes = list_modes(objective.study, coordinates, found)
     pairs = zip(modes[1:], found[1:], strict=True)
     rivals = [
-        mode.estimates.to_numpy() for mode, f in pairs if f.optimum.value > best.value - _RIVAL
+        mode.estimates.to_numpy() for mode, f in pairs if f.optimum.value > best.value - RIVAL
     ]
     return Pilot(parameterisation, estimates, best, draws, whitened.slopes(), modes, rivals)

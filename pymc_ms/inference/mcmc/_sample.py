@@ -7,13 +7,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from pymc_ms._library_settings import ONE_AT_A_TIME
 from pymc_ms._messages import warn
 from pymc_ms.backend._compat import OBSERVED, SUBJECT_DIM, get_group, set_group, subject_labels
-from pymc_ms.backend._library_settings import ONE_AT_A_TIME
 from pymc_ms.errors import FitWarning
 from pymc_ms.inference import _warnings as fit_warnings
 from pymc_ms.inference._draws import count_divergences, evenly, mixing, to_array
 from pymc_ms.inference._result import POSTERIOR, Result
+from pymc_ms.inference._switching import about_switching
 from pymc_ms.inference.mcmc._arguments import Arguments, check_against
 from pymc_ms.inference.mcmc._corrected import at_each
 from pymc_ms.inference.mcmc._log_prior import log_prior
@@ -72,7 +73,17 @@ def _result(sampler: Sampler, chains: Chains, draws: NDArray) -> Result:
     failures += chains.failures
     messages = [*failures, *chains.notes, *fit_warnings.about_quadrature(study, chains.error)]
     searched, mean = flat[:, : study.design.n_searched], flat.mean(axis=0)
-    if any(((m < searched.min(0)) | (m > searched.max(0))).any() for m in sampler.pilot.rivals):
+    stretches = [
+        own.mean(axis=0) for chain in draws for own in np.array_split(chain, 8) if len(own)
+    ]
+    rivals = np.array([sampler.pilot.estimates, *sampler.pilot.rivals])
+    switching = about_switching(study, np.array(stretches), "chains") or about_switching(
+        study, rivals, "starts"
+    )
+    messages += switching
+    if not switching and any(
+        ((m < searched.min(0)) | (m > searched.max(0))).any() for m in sampler.pilot.rivals
+    ):
         messages.append(
             "The posterior has another mode, nearly as high, which the chains did not visit. "
             "Compare the estimates in .modes, and use priors to say which is plausible."

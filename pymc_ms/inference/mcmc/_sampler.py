@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_ms._library_settings import ONE_AT_A_TIME
 from pymc_ms.backend._builder import add_observed
 from pymc_ms.backend._compat import OBSERVED
-from pymc_ms.backend._library_settings import ONE_AT_A_TIME
 from pymc_ms.inference.mcmc._arguments import Arguments, Run
 from pymc_ms.inference.mcmc._chains import sample_here, sample_on
 from pymc_ms.inference.mcmc._direct import sample_directly

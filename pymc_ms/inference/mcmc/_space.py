@@ -13,9 +13,9 @@ import xarray as xr
 from numpy.typing import NDArray
 from pytensor.graph.replace import clone_replace
 
+from pymc_ms._library_settings import ONE_AT_A_TIME
 from pymc_ms.backend._compat import evaluate
 from pymc_ms.backend._compiled import Compiled
-from pymc_ms.backend._library_settings import ONE_AT_A_TIME
 from pymc_ms.backend._variables import Variables
 from pymc_ms.design._study import Study
 from pymc_ms.inference._draws import to_dataset

@@ -19,12 +19,13 @@ from pymc_ms.design._design import Block
 from pymc_ms.design._study import Study
 from pymc_ms.design.coefficients._kinds import BRANCH
 from pymc_ms.errors import ModelError
+from pymc_ms.inference._switching import exchangeable
 from pymc_ms.inference.search._coordinates import Coordinates
 from pymc_ms.inference.search._local import COARSE, Optimum, Search
 from pymc_ms.likelihood._evaluator import UnreachableError
 from pymc_ms.likelihood._objective import LocalObjective, Objective
 
-_MOST_DEFAULT_STARTS = 12
+_MOST_DEFAULT_STARTS, _MOST_EXCHANGES = 12, 3
 #: With over twice this many subjects, the starts are tried on a sample of this size. An optimum
 #: that is this far below the best there is not followed further.
 _SAMPLE, _OUTCLASSED = 10_000, 20.0
@@ -49,8 +50,9 @@ def find_optima(
 ) -> list[Found]:
     """The distinct optima reached, best first.
 
-    The first search starts from ``init`` or from the crude rates. The next ones restart one
-    transition at a time with a much steeper or much flatter hazard, since rival optima tend to
+    The first search starts from ``init`` or from the crude rates. The next ones exchange the
+    outcomes of two hidden states; or restart one transition at a time
+    with a much steeper or much flatter hazard, since rival optima tend to
     differ in what one transition explains. The rest start at random.
     """
     if init is None and objective.study.size[0] > 2 * _SAMPLE:
@@ -165,6 +167,15 @@ def _later_starts(
     study: Study, first: NDArray, shapes: list[Block], rng: np.random.Generator
 ) -> Iterator[NDArray]:
     scaling, exposure = study.scaling, study.exposure
+    by_slot = {block.slot: block for block in scaling.order}
+    for _, slots in islice(exchangeable(study), _MOST_EXCHANGES):
+        centred = scaling.start()
+        for a, b in (pair for pair in slots if set(pair) <= set(by_slot)):
+            for own, other in ((by_slot[a], by_slot[b]), (by_slot[b], by_slot[a])):
+                centred[own.indices] = scaling.level[own.indices] * scaling.starting_values.start(
+                    other
+                )
+        yield centred
     for shape in shapes:
         for steepness, rate in ((6.0, 1 / exposure.span), (0.3, exposure.rates[shape.edge])):
             centred = first.copy()

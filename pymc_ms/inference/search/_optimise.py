@@ -17,6 +17,7 @@ from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.inference import _warnings as fit_warnings
 from pymc_ms.inference._draws import to_dataset
 from pymc_ms.inference._result import MAP, ML, Mode, Result
+from pymc_ms.inference._switching import about_switching
 from pymc_ms.inference.search._at_kinks import about_intervals, settle_on_kinks
 from pymc_ms.inference.search._coordinates import Coordinates
 from pymc_ms.inference.search._laplace import Laplace
@@ -26,6 +27,8 @@ from pymc_ms.inference.search._smoothing import choose_smoothing, effective_df
 from pymc_ms.likelihood._objective import LocalObjective, Objective
 
 _CHAINS, _DRAWS = 4, 1000
+#: Modes within this log density of the best may hold a real fraction of the posterior.
+RIVAL = 4.0
 
 
 class SearchPlan(NamedTuple):
@@ -133,6 +136,10 @@ def _fit_at_best(
         laplace.sd, np.sqrt(laplace.covariance().diagonal()) / coordinates.parameterisation.scale
     )
     messages += fit_warnings.about_identification(objective.study, sd, coordinates.has_priors)
+    rivals = [f.optimum.point for f in found if f.optimum.value > best.value - RIVAL]
+    messages += about_switching(
+        objective.study, np.array([*map(coordinates.coefficients, rivals)]), "starts"
+    )
     if not coordinates.has_priors:
         messages += fit_warnings.about_sparseness(objective.study, False, but=messages)
     for message in messages:

@@ -18,7 +18,7 @@ from pymc_ms.data._rows import PanelData
 from pymc_ms.design._study import Study
 from pymc_ms.graph import StateGraph
 from pymc_ms.inference._fitted import Fitted
-from pymc_ms.likelihood._invented import History, InventedHistories, joined
+from pymc_ms.likelihood._invented import History, InventedHistories, between_visits, joined
 from pymc_ms.prediction._estimand import Draw, Estimand, Function, Prepare, read_times
 from pymc_ms.prediction._extrapolation import AdvancingForecast, advancing_row
 from pymc_ms.prediction._growth import Growth
@@ -40,6 +40,7 @@ def predict(
     """Each subject's true state at past or future times, given all of that subject's rows.
 
     Between rows, covariates are as in the likelihood. After the last row they hold, or advance.
+    Outcomes and prompted visits count among those rows.
     The frailty of a new subject, and the effect of a new group, are inferred from the rows given.
 
     Parameters
@@ -123,13 +124,14 @@ def _predict(model: Study, panel: PanelData, times: Any, advance: Any) -> Estima
         with np.errstate(invalid="ignore"):
             return softmax(loglik.reshape(-1, len(times), len(graph.labels)), axis=-1)
 
+    process = between_visits(study.design.seen_process, min(times.min(), histories.times.min()))
     if advances:
         growth = _growth_from_last_rows(study, slopes)
-        advancing = AdvancingForecast(study, list(invented()), growth, ends, relative=True)
+        advancing = AdvancingForecast(study, list(invented()), growth, ends, True, process)
         prepare: Prepare = partial(advancing.prepare, finish)
     else:
         prepare = partial(
-            _held, study, InventedHistories(study, joined(invented()), relative=True), finish
+            _held, study, InventedHistories(study, joined(invented()), True, process), finish
         )
     if len(study.design.names) > len(model.design.names):
         prepare = given_their_rows(study, len(model.design.names), prepare)

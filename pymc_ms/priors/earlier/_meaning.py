@@ -6,13 +6,13 @@ of one family that agree in these have the same hazards.
 """
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms.design._design import Design
-from pymc_ms.design.coefficients._kinds import KINDS, START
+from pymc_ms.design.coefficients._kinds import KINDS, START, VISIT
 from pymc_ms.families._exponential import Exponential
 from pymc_ms.families._weibull import Weibull
 from pymc_ms.kernels._process import Hazard
@@ -90,10 +90,10 @@ def meaning(
     probes: Probes,
     coefficients: NDArray,
     edges: Mapping[str, bool],
-    logits: Iterable[Hashable],
+    units: Mapping[str, float],
     span: float,
 ) -> NDArray:
-    """A flat vector, for some transitions and log odds.
+    """A flat vector, for some transitions, and for other parts that are given with their ``units``.
 
     ``edges`` says of each whether its baseline counts. If not, only differences of its ratio do.
     """
@@ -107,7 +107,8 @@ def meaning(
             ratio = _log_ratio(hazard, slots, probes)
             columns.append(ratio - ratio.mean())
     parts = {part.name: part for part in design.parts}
-    own = [parts[str(name)] for name in logits]
+    own = [parts[name] for name in units]
     first = next((slots[:, part.slot] for part in own if part.role == START), 0.0)
-    columns += [slots[:, part.slot] - first * (part.role == START) for part in own]
+    shifts = {START: first, VISIT: math.log(probes.unit)}
+    columns += [(slots[:, p.slot] - shifts.get(p.role, 0.0)) / units[p.name] for p in own]
     return np.concatenate(columns)

@@ -13,7 +13,7 @@ from pymc_ms.data._dates import unit_of
 from pymc_ms.design._covariates import GAP, Covariates
 from pymc_ms.design._design import Design
 from pymc_ms.design._study import Study
-from pymc_ms.design.coefficients._kinds import READING, START
+from pymc_ms.design.coefficients._kinds import READING, START, VISIT
 from pymc_ms.errors import DataError, DataWarning, FitWarning, ModelError
 
 _SIZE = 2000
@@ -69,7 +69,7 @@ def _sample(study: Study, rng: np.random.Generator) -> pd.DataFrame:
 
 def _on(design: Design, frame: pd.DataFrame) -> Design:
     with silenced(DataWarning):
-        return design.on(Covariates.of_profiles(frame, (GAP, READING, START)))
+        return design.on(Covariates.of_profiles(frame, (GAP, READING, START, VISIT)))
 
 
 def make_probes(earlier: Study, study: Study, ratio: float) -> tuple[Probes, Probes]:

@@ -19,7 +19,7 @@ from scipy.linalg import orth, solve_triangular
 from pymc_ms._messages import listing, warn
 from pymc_ms.design._design import Block
 from pymc_ms.design._study import Study
-from pymc_ms.design.coefficients._kinds import BRANCH, RATIO, READING, SPLINE, START
+from pymc_ms.design.coefficients._kinds import BRANCH, OUTCOME, RATIO, READING, SPLINE, START, VISIT
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.priors.earlier._meaning import absorbs_ratio, branches, difference, meaning
 from pymc_ms.priors.earlier._probes import make_probes, time_ratio
@@ -93,10 +93,25 @@ def _comparable(
         )
         logits += [b.name for b in own if b.role == BRANCH]
     logits += [b.name for b in wanted if b.role == READING and b.name in earlier_parts]
+    for block in (b for b in wanted if b.role in (OUTCOME, VISIT) and b.name in earlier_parts):
+        if len(kinds := {_distribution(own, block.name) for own in (old, study)}) > 1:
+            raise ModelError(
+                f"{block.name} cannot be taken from {_EARLIER}: its distribution is one of "
+                f"{listing(sorted(kinds))} there, and the other here. Use a key that leaves it out."
+            )
+        logits.append(block.name)
     starts = [sorted(p.name for p in s.design.parts if p.role == START) for s in (old, study)]
     if starts[0] == starts[1] and any(b.role == START for b in wanted):
         logits += starts[1]
     return edges, logits
+
+
+def _distribution(study: Study, name: str) -> str:
+    """Of the outcome that a part belongs to, if any."""
+    labels = study.graph.labels
+    markers = study.specification.signs.markers
+    own = (m for m in markers if name.startswith(f"{labels[m.state]}~{m.column}."))
+    return next((marker.outcome.name for marker in own), "")
 
 
 def translate(
@@ -114,8 +129,10 @@ def translate(
         return Translation(
             np.empty(0, int), np.empty(0), np.empty((0, 0)), False, np.empty(0, bool), 0.0
         )
+    slot_units = scaling.slot_units()
+    others = {part.name: slot_units[part.slot] for part in design.parts if part.name in logits}
     old_meaning, new_meaning = (
-        partial(meaning, probes, edges=edges, logits=logits, span=study.exposure.span)
+        partial(meaning, probes, edges=edges, units=others, span=study.exposure.span)
         for probes in make_probes(old, study, ratio)
     )
     estimates, units = earlier.estimates[: len(old_names)], old.scaling.unit

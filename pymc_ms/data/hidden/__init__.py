@@ -1,0 +1,1 @@
+"""What rows say of states that are never seen directly."""

@@ -30,13 +30,17 @@ notebooks: $(VENV)/.installed-dev
 
 benchmarks: $(VENV)/.installed-dev
 	$(STUDY) benchmarks/speed.py
+	$(STUDY) benchmarks/posteriors.py
+	$(STUDY) benchmarks/cluster.py
 	$(STUDY) benchmarks/workloads.py
-	$(STUDY) benchmarks/any_graph.py --posterior
+	$(STUDY) benchmarks/any_graph.py
 
 validation: $(VENV)/.installed-dev
 	$(STUDY) validation/peers.py
 	$(STUDY) validation/aastveit.py
 	$(STUDY) validation/calibration.py
+	$(STUDY) validation/priors.py
+	$(STUDY) validation/prompted_visits.py
 	$(STUDY) validation/checks.py
 	$(STUDY) validation/random_studies.py
 

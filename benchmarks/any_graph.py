@@ -1,22 +1,13 @@
-"""How the cost of a semi-Markov gradient grows with depth, with visits and with cycles.
+"""How the cost of a semi-Markov gradient grows with depth, with visits and with cycles."""
 
-With ``--posterior``, as in `make benchmarks`, also sample the reversible model.
-"""
-
-import sys
 from functools import partial
 
 import numpy as np
 
 import pymc_ms as ms
-from pymc_ms.inference._draws import count_divergences
 
-from measuring import heading, in_turns, line, median, once
-from support import REVERSIBLE_EDGES, cav_panel, frame_of
-
-
-def gradient_ms(model, values):
-    return 1e3 * median(partial(model.loglik_and_grad, values), 100)
+from measuring import heading, in_turns, line
+from support import frame_of
 
 
 def by_depth(depth, one_rule=False):
@@ -50,33 +41,10 @@ def growth(name, sizes, gradient_of):
     line("against linear growth", *(f"{ratio:.2f}" for ratio in ratios))
 
 
-def reversible(**options):
-    families = dict.fromkeys(REVERSIBLE_EDGES, ms.Weibull())
-    return ms.Model(families, cav_panel(ms.datasets.cav()), **options)
-
-
-def posterior():
-    """At the default tol a step of the sampler costs about eight times as much."""
-    options = {"tune": 250, "chains": 2, "target_accept": 0.9, "random_seed": 1}
-    seconds, fit = once(partial(reversible(tol=0.05).sample, 400, **options))
-    table, divergences = fit.summary(), count_divergences(fit.idata)
-    mixing = f"least bulk ESS {table['ess_bulk'].min():.0f}, {divergences} divergences"
-    line("2 × 400 NUTS draws after 250 of tuning, tol 0.05", f"{seconds:.0f} s; {mixing}", "")
-
-
 def main():
     growth("depth, at one rule", [2, 3, 4, 6, 8, 12], partial(by_depth, one_rule=True))
     growth("depth, at the default tol", [2, 3, 4, 6, 8, 12], by_depth)
     growth("visits", [15, 30, 60, 120], by_visits)
-    model = reversible()
-    seconds, fit = once(partial(model.fit_ml, starts=1, progressbar=False))
-    markov = np.ravel([(0.0, scale) for scale in (2.06, 3.16, 1.49, 1.07, 3.21, 2.04, 1.18)])
-    heading("reversible Weibull model, 622 patients", "pymc_ms", "target")
-    line("gradient at shapes of 1", f"{gradient_ms(model, markov):.0f} ms", "30 ms")
-    line("gradient at the ML estimates", f"{gradient_ms(model, fit.estimates):.0f} ms", "30 ms")
-    line("one ML search, with Hessian", f"{seconds:.0f} s, to {fit.loglik:.3f}", "")
-    if "--posterior" in sys.argv:
-        posterior()
 
 
 if __name__ == "__main__":

@@ -409,20 +409,23 @@ class Model:
         """Sample the posterior with NUTS.
 
         Sampling is repeated with smaller steps if the default ``target_accept`` gives divergences,
-        and with finer integrals if those miss ``tol`` across the draws.
+        and with finer integrals if those miss ``tol`` across the draws. Where the likelihood is
+        costly, the chains run on a cheap stand-in, and their draws are corrected to the exact
+        posterior; see `Fit.pareto_k`.
 
         Parameters
         ----------
         draws
-            The draws of each chain. By default there are 1,000, which are doubled until the chains
-            have converged, up to 8,000. A warning says if that bound is reached.
+            The draws of each chain. By default there are 1,000, or 500 with semi-Markov cycles.
+            They are doubled until the chains have converged, up to 8,000, where a warning is given.
         executor
             A `concurrent.futures` executor or a Dask client, on which each chain is a task. A seed
             then gives the same draws on every executor, though not those that it gives without one.
         **kwargs
-            The arguments of `pm.sample`. The defaults are nutpie with a low-rank metric,
-            ``chains=4``, ``tune=400`` and ``target_accept=0.9``. An argument that nutpie lacks,
-            such as ``callback``, selects PyMC's own NUTS. One that cannot work is refused.
+            The arguments of `pm.sample`. The defaults are nutpie, ``chains=4`` and
+            ``target_accept=0.9``. ``nuts_sampler`` may also be ``"pymc"``, or with the extra
+            ``jax``, ``"numpyro"`` or ``"blackjax"``. An argument that nutpie lacks, such as
+            ``callback``, selects PyMC's own NUTS. One that cannot work is refused.
 
         Returns
         -------
@@ -467,6 +470,7 @@ class Model:
         >>> model.sample_prior(200, seed=1).survival([5], {"ihd": [0]}).draws.shape
         (1, 200, 1, 1)
         """
+        require_float64()
         require_coefficients(self._study.design)
         check_count(draws, "draws")
         return self._fit(

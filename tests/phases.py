@@ -3,7 +3,7 @@
 ``laws`` maps each edge to (stages, rate). Nothing here uses the package.
 """
 
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 from scipy.linalg import expm
@@ -27,6 +27,17 @@ class PhaseChain:
                     self.within[i, phases.index((state, moved))] += rate
                 else:
                     self.between[i, self.fresh & (self.state == edge[1])] += rate
+
+    def steps(self, rows, exact, rates):
+        """A matrix for each row after the first, which is (time, factor by state, is an exact entry).
+
+        Prompted visits come at ``rates``, by state.
+        """
+        killed = np.diag([rates.get(state, 0.0) for state in self.state])
+        generator = self.within + self.between * ~np.isin(self.state, exact) - killed
+        for (before, *_), (now, factors, is_entry) in pairwise(rows):
+            step = expm(generator * (now - before))
+            yield (step @ self.between if is_entry else step) * np.take(factors, self.state)
 
     def loglik(self, rows, exact=(), sets=None):
         """``rows`` are (time, state) or (time, state, obstype). The path begins at the first."""

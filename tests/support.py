@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 
 import pymc_ms as ms
@@ -57,6 +58,19 @@ def cav_model(panel=None, **options):
     families = [ms.Weibull(scale="dage + ihd")] * 3 + [ms.GenWeibull(scale="dage + ihd")]
     transitions = dict(zip(CAV_EDGES, [*families, ms.Weibull()], strict=True))
     return ms.Model(transitions, panel or cav_panel(), **options)
+
+
+def fev_model(mu="acute", rows=None, exact=("dead",), family=None):
+    """msm's hidden Markov model of lung function."""
+    alive, rows = ["clear", "bos"], ms.datasets.fev() if rows is None else rows
+    edges = [("clear", "bos"), ("clear", "dead"), ("bos", "dead")]
+    return ms.Model(
+        dict.fromkeys(edges, family or ms.Exponential()),
+        ms.Panel(rows, "ptnum", time="days", exact=list(exact), state_sets={"alive": alive}),
+        initial={"clear": 1},
+        outcomes={"fev": dict.fromkeys(alive, ms.Outcome(pm.Normal, mu=mu, sigma="1"))},
+        tie=[["*~fev.mu[acute]"]] if mu == "acute" else [],
+    )
 
 
 def frame_of(*histories, columns=("time", "state")):

@@ -1,25 +1,21 @@
 """Simulation-based calibration of the posterior, by NUTS and by Laplace's approximation.
 
 Coefficients are drawn from the prior, and data from those by a simulator that shares no code with
-the package. If the posterior is right, the truth's rank among its draws is uniform. Each PyMC
-model is compiled once, and its data are swapped.
+the package. If the posterior is right, the truth's rank among its draws is uniform.
 """
 
 import sys
 import warnings
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-import nutpie
 import pymc as pm
 from scipy import stats
 
 import pymc_ms as ms
-from pymc_ms.backend._compat import get_group
-from pymc_ms.backend._op import pack_inputs
-from pymc_ms.inference._draws import count_divergences, evenly, to_array
+from pymc_ms.inference._draws import count_divergences
 
 from measuring import heading, line
 from running import replicates
@@ -61,13 +57,7 @@ def model_at(name, truth, rng):
     families = {edge: ms.Weibull() if edges[edge][1] else ms.Exponential() for edge in edges}
     panel = ms.Panel(simulate(laws, visits, size, rng, exact=[2]), exact=[2])
     priors = {key: pm.Normal.dist(*moments) for key, moments in priors_of(name).items()}
-    return ms.Model(families, panel, priors=priors, tol=0.01)
-
-
-@cache
-def compiled(name):
-    middle = [mean for mean, _ in priors_of(name).values()]
-    return nutpie.compile_pymc_model(model_at(name, middle, np.random.default_rng(0)).pymc_model)
+    return ms.Model(families, panel, priors=priors)
 
 
 def one_study(name, seed):
@@ -76,27 +66,22 @@ def one_study(name, seed):
     model = model_at(name, truth, rng)
     with warnings.catch_warnings(action="ignore", category=ms.FitWarning):
         laplace = model.fit_map(starts=1, progressbar=False)
-    objective, centre = model._objective, laplace.estimates.to_numpy()
-    normal = rng.multivariate_normal(centre, laplace.cov, DRAWS)
-    rule = objective.choose_rule_across([objective.design.parameters(d) for d in normal[:6]], 0.5)[
-        0
-    ]
-    inputs = pack_inputs(objective.design.covariates.subject, objective.likelihood.packed, rule)
-    swapped = compiled(name).with_data(panel_integers=inputs.integers, panel_numbers=inputs.numbers)
-    options = {"draws": THIN * DRAWS, "tune": 200, "chains": 1, "target_accept": 0.85}
-    idata = nutpie.sample(swapped, seed=seed, progress_bar=False, **options)
-    chain = to_array(objective.design, get_group(idata, "posterior"))
+        fit = model.sample(THIN * DRAWS, chains=1, random_seed=seed, progressbar=False)
+    centre, chain = laplace.estimates.to_numpy(), fit._fitted.flat_draws
+    normal, objective = rng.multivariate_normal(centre, laplace.cov, DRAWS), model._local
+    rule = objective.choose_rule(centre).quadrature
 
     def with_loglik(draws):
-        return np.c_[draws, [objective.pointwise(draw, rule).sum() for draw in draws]]
+        return np.c_[draws, objective.totals(draws, rule)]
 
-    true, sd = with_loglik(truth[None]), chain[0].std(axis=0)
+    true, sd = with_loglik(truth[None]), chain.std(axis=0)
     return {
-        "NUTS": (with_loglik(evenly(chain, DRAWS)) < true).sum(axis=0),
+        "NUTS": (with_loglik(chain[::THIN]) < true).sum(axis=0),
         "Laplace": (with_loglik(normal) < true).sum(axis=0),
-        "shift": np.abs(centre - chain[0].mean(axis=0)) / sd,
+        "shift": np.abs(centre - chain.mean(axis=0)) / sd,
         "ratio": laplace.summary()["sd"].to_numpy() / sd,
-        "diverged": count_divergences(idata) > 0,
+        "diverged": count_divergences(fit.idata) > 0,
+        "corrected": fit.pareto_k is not None,
     }
 
 
@@ -125,6 +110,7 @@ def main(size, figure_path):
             axes[index].stairs(counts[0], range(0, 101, 10), color="#0072B2", linewidth=2)
             axes[index].set_title(label, fontsize="small")
         print(f"\nData sets with a divergence: {found['diverged'].sum()}")
+        print(f"Corrected from a stand-in: {found['corrected'].sum()}")
         axes[0].set_ylabel(name, fontsize="small")
         for unused in axes[len(labels) :]:
             unused.remove()
@@ -134,4 +120,4 @@ def main(size, figure_path):
 
 if __name__ == "__main__":
     default = Path(__file__).parent.parent / "docs" / "figures" / "calibration.png"
-    main(int(sys.argv[1]) if sys.argv[1:] else 200, sys.argv[2] if sys.argv[2:] else default)
+    main(int(sys.argv[1]) if sys.argv[1:] else 100, sys.argv[2] if sys.argv[2:] else default)

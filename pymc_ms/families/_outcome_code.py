@@ -106,7 +106,8 @@ def draw(form: Form, free: NDArray, numbers: Sequence[float], rng: np.random.Gen
     """One value for each column of ``free``."""
     variable = form.variable(list(map(pt.as_tensor, free)), list(map(np.float64, numbers)))
     variable = pm.distributions.shape_utils.change_dist_size(variable, (free.shape[1],))
-    return compile_function([], variable, mode=_INTERPRETED, random_seed=rng)().astype(float)
+    seed = int(rng.integers(2**30))
+    return compile_function([], variable, mode=_INTERPRETED, random_seed=seed)().astype(float)
 
 
 def cdf(

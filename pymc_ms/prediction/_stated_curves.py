@@ -32,7 +32,7 @@ from pymc_ms.priors._links import unlink
 _ROUGH_UNITS, _FITTED, _TESTED = 200, (6, 12, 24, 48, 96), 24
 DRAWS_NEEDED = _FITTED[-1] + _TESTED
 #: The errors that are allowed of the few and of the integrals, in sds of the stated prior.
-_OF_THE_FEW, _OF_INTEGRALS = 0.03, 0.005
+_OF_THE_FEW, _OF_INTEGRALS = 0.02, 0.005
 #: A median is interpolated among these numbers of sds from the stated centre.
 _GRID = np.linspace(-5, 5, 21)
 

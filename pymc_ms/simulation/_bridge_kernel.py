@@ -209,7 +209,8 @@ def _walk(work: _Work, state: int, rng: Any, times: NDArray, states: NDArray) ->
             return size + 1, log_weight
         left -= math.exp(alive - whole)
         for place in range(2 * first, 2 * end):
-            if left >= 0 and (chance := math.exp(work.options[place // 2, place % 2] - whole)) > 0:
+            chance = math.exp(work.options[place // 2, place % 2] - whole)
+            if left >= 0 and chance > 0:
                 cell, kind, left = place // 2, place % 2, left - chance
         if cell < 0:
             return size + 1, log_weight

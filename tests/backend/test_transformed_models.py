@@ -49,9 +49,9 @@ def model():
 def test_the_integrals_are_checked_at_the_posteriors_draws(model, transform, factor, monkeypatch):
     real, seen = _observe.check_rule, []
 
-    def spy(observed, points, shown):
+    def spy(objective, rule, points, shown):
         seen.extend(np.exp(point[0, 0]) for point in points)
-        return real(observed, points, shown)
+        return real(objective, rule, points, shown)
 
     monkeypatch.setattr(_observe, "check_rule", spy)
     assert ms.check_integrals(IDATA, transform(model)) == {"y": 0}

@@ -105,8 +105,8 @@ def test_weights_are_smoothed_and_judged():
     assert (shifted.weights * normal).sum() == pytest.approx(0.5, abs=0.03)
     assert shifted.efficiency == pytest.approx(np.exp(-0.25), rel=0.03)
     assert not shifted.is_poor(0.5)
-    pareto = -0.9 * stats.norm.logsf(normal)
-    assert Correction.of(pareto).pareto_k == pytest.approx(0.9, abs=0.2)
+    pareto = -0.9 * np.log((np.arange(10_000) + 0.5) / 10_000)
+    assert Correction.of(pareto).pareto_k == pytest.approx(0.9, abs=0.05)
 
 
 def test_the_chains_density_has_its_gradient(model):
@@ -131,7 +131,7 @@ def test_the_chains_density_is_that_of_the_pymc_model(prior):
             (space.coefficients(point + s) - space.coefficients(point - s)) / 2e-5 for s in steps
         ]
         terms = log_prior(sampler.priors_alone, space.posterior(point[None, None]))
-        expected = model.loglik(space.coefficients(point)) + terms.to_array().sum().item()
+        expected = model.loglik(space.coefficients(point)) + terms.to_dataarray().sum().item()
         found = _direct.log_density(space, sampler.exact, point)[0]
         gaps.append(found - expected - np.linalg.slogdet(slopes)[1])
     assert np.ptp(gaps) < 5e-3
@@ -211,7 +211,7 @@ def survival_model(priors):
 
 
 def test_importance_sampling_gives_a_skewed_conjugate_posterior(tmp_path):
-    fit = survival_model(ms.natural(pm.Gamma.dist(1, 2))).fit_map(importance=True)
+    fit = survival_model(ms.natural(pm.Gamma.dist(1, 2))).fit_map(importance=20_000)
     exact, row = stats.gamma(4, scale=1 / 6.1), fit.summary().iloc[0]
     assert row["estimate"] == pytest.approx(special.digamma(4) - np.log(6.1), abs=0.02)
     np.testing.assert_allclose(

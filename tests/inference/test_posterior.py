@@ -30,7 +30,8 @@ def test_map_and_its_curvature_against_a_closed_form():
 def test_map_under_a_bounded_prior_has_the_jacobian_and_stays_inside():
     with pytest.warns(ms.FitWarning, match="rules out every rate below 1"):
         model = survival_model(pm.Uniform.dist(0, 2))
-    fit = model.fit_map()
+    with pytest.warns(ms.FitWarning, match="Laplace's interval is poor"):
+        fit = model.fit_map()
     mode = optimize.brentq(lambda b: 5 - 6 * np.exp(b) + 1 / b - 1 / (2 - b), 1e-6, 1.9)
     assert fit.estimates[NAME] == pytest.approx(mode, abs=1e-3)
     assert 0 < fit.summary().loc[NAME, "lower"] < mode < fit.summary().loc[NAME, "upper"] < 2

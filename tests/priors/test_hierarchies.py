@@ -139,5 +139,5 @@ def test_a_custom_family_fits_from_default_starts_and_runs_under_nutpie():
     reference = theirs.fit_ml().summary()
     np.testing.assert_allclose(ours.fit_ml().summary(), reference, atol=2e-3)
     assert (
-        (ours.sample(500, **QUIET).estimates - reference["estimate"]).abs() < 0.7 * reference["sd"]
+        (ours.sample(**QUIET).estimates - reference["estimate"]).abs() < 0.7 * reference["sd"]
     ).all()

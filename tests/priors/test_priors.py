@@ -75,10 +75,15 @@ def test_a_hierarchical_prior_is_shared():
     model = ms.Model(MARKOV, PANEL, priors={"*[x]": shared})
     with pytest.raises(ms.ModelError, match="Use sample"):
         model.fit_map()
-    fit = model.sample(seed=1, progressbar=False)
+    assert "hierarchical" in model.describe()
+
+
+@pytest.mark.slow
+def test_the_posterior_under_a_hierarchical_prior():
+    shared = pm.Normal.dist(pm.Normal.dist(0, 1), pm.HalfNormal.dist(0.5))
+    fit = ms.Model(MARKOV, PANEL, priors={"*[x]": shared}).sample(seed=1, progressbar=False)
     assert float(fit.idata.posterior["*[x].mu"].mean()) == pytest.approx(0.3, abs=0.2)
     assert fit.converged
-    assert "hierarchical" in model.describe()
 
 
 def test_shift_and_sensitivity_show_a_prior_that_fights_the_data():

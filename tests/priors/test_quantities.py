@@ -88,7 +88,8 @@ def mixed_model(advance):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_ms.DataWarning")
-@pytest.mark.parametrize("advance", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("advance", [False, True])
 def test_each_draw_has_the_prediction_s_value_and_the_potential_its_gradient(advance):
     """With origins that differ, a covariate that advances, and random effects."""
     model = pickle.loads(pickle.dumps(mixed_model(advance)))

@@ -4,6 +4,7 @@ from copy import copy
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from scipy.special import expit
 from simulated_studies.generator import LABELS
 from simulated_studies.hazards import UNLOGGED
@@ -83,7 +84,7 @@ class Analysis:
         frame = rows.assign(subject=self.subjects(rows["subject"]), state=states)
         options = {
             "exact": self.named(study.exact),
-            "obstype": "continuous" if o.seen == "watched" else None,
+            "obstype": "continuous" if o.seen == "watched" else "obstype" if o.prompted else None,
             "state_sets": {"alive": self.named(study.live)} if o.sets else None,
             "origin": {"common": study.zero, "column": "origin"}.get(o.origin),
             "delayed_entry": o.entry != "outcome",
@@ -109,6 +110,14 @@ class Analysis:
             options["initial"] = {label[0]: 1 - chance, label[1]: chance}
         elif study.initial:
             options["initial"] = {label[1]: formula(study.initial)}
+        for state, mean in study.means.items():
+            outcome = ms.Outcome(
+                pm.Normal, mu=mean.intercept if mean.fixed else formula(mean), sigma=1.0
+            )
+            options.setdefault("outcomes", {"y": {}})["y"][label[state]] = outcome
+        for state, rate in study.visit_rates.items():
+            given = float(np.exp(rate.intercept)) if rate.fixed else formula(rate)
+            options.setdefault("visit_rates", {})[label[state]] = given
         if study.options.advance and "age" in study.reads:
             options["advance"] = True
         families = {
@@ -133,6 +142,10 @@ class Analysis:
                 values |= coefficients(f"{edge}.{role}", part, rows)
         for (true, seen), logit in study.misreading.items():
             values |= coefficients(f"{label[true]}~{label[seen]}.logit", logit, rows)
+        for state, mean in study.means.items():
+            values |= coefficients(f"{label[state]}~y.mu", mean, rows)
+        for state, rate in study.visit_rates.items():
+            values |= coefficients(f"{label[state]}.log_visit_rate", rate, rows)
         if study.initial:
             values |= coefficients(f"initial~{label[1]}.logit", study.initial, rows)
         return values

@@ -55,6 +55,8 @@ CHOICES = {
     "blanks": [False, False, False, True],
     "adaptive": [False, True],
     "weights": [False, False, False, True],
+    "marker": [False, False, False, True],
+    "prompted": [False, False, False, False, True],
 }
 FAMILIES = {  # The parameter that sets how fast it is, and ranges for the others.
     "Exponential": ("rate", {}),
@@ -96,7 +98,7 @@ def options(seed, **given):
     if 1 not in sources:
         o.first = "same"
     if o.seen == "watched":
-        o.misread = o.sets = o.blanks = o.adaptive = False
+        o.misread = o.sets = o.blanks = o.adaptive = o.prompted = False
         o.entry = o.entry.replace("outcome", "delayed")
     if o.graph in CYCLES and seed % 8 != 7:
         o.clocks = "markov"  # semi-Markov cycles are slow, so they are few
@@ -104,7 +106,9 @@ def options(seed, **given):
     o.sets &= len(sources) > 1
     o.verified &= o.misread
     # Age cannot be held from row to row where the path decides when the rows are.
-    o.advance = o.advancing and (o.advance or o.seen == "watched" or o.entry == "outcome")
+    by_path = o.seen == "watched" or o.entry == "outcome" or o.prompted
+    o.advance = o.advancing and (o.advance or by_path)
+    o.learnt &= not (o.marker or o.prompted)  # every row then counts in what is learnt
     o.adaptive &= o.blanks or not (o.changing or (o.advancing and not o.advance))
     return o
 
@@ -124,6 +128,7 @@ class Study:
         random = stream(seed, "model")
         self.transitions = [self._transition(edge, random) for edge in self.edges]
         self._logits(random)
+        self._signs(stream(seed, "signs"))
         parts = [
             part
             for way in self.transitions
@@ -313,3 +318,18 @@ class Study:
             for pair in pairs
             if o.misread and len(readable) > 1
         }
+
+    def _signs(self, random):
+        """By live state: the mean of a marker with an sd of 1, and the log rate of prompted visits."""
+        o = self.options
+        self.means, self.visit_rates = (
+            {
+                state: self._predictor(typical(state), 0.5, 0.3, random, varying=False)
+                for state in self.live
+                if is_chosen
+            }
+            for is_chosen, typical in (
+                (o.marker, lambda state: 1.2 * state),
+                (o.prompted, lambda state: np.log((0.2 + 0.4 * state) / self.unit)),
+            )
+        )

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
 from simulated_studies import simulator
 from simulated_studies.terms import ARMS
 
@@ -33,13 +34,38 @@ def observe(study):
             seen = one_subject(study, people.rows[i], paths[i], read[i], verified[i], random)
             rows += [(i, *row) for row in seen]
     frame = pd.DataFrame(rows, columns=["subject", "time", "state", "verified"])
+    frame = with_prompted_visits(study, frame, paths)
     who, t = frame["subject"].to_numpy(), frame["time"].to_numpy()
-    at = people[who].at(t)
+    at, random = people[who].at(t), study.random("marker")
+    means = by_state(study.means, at, paths[who].state_at(t), np.nan)
     return frame.assign(
+        y=np.where(random.random(len(t)) < 0.7, random.normal(means), np.nan),
         **at | {"arm": ARMS[at["arm"]], "age": people.age_at_0[who] + people.slope * t},
         origin=study.origins[who],
         weight=study.weights[who],
     )
+
+
+def by_state(predictors, at, states, otherwise):
+    values = np.full(len(states), otherwise)
+    for state, predictor in predictors.items():
+        values = np.where(states == state, predictor(at), values)
+    return values
+
+
+def with_prompted_visits(study, frame, paths):
+    """A Poisson process from each subject's first row to its last, thinned to the state's rate."""
+    random, top = study.random("prompted"), 8 / study.unit
+    spans = frame.groupby("subject")["time"].agg(["min", "max"])
+    spans = spans.loc[spans.index.repeat(random.poisson(top * (spans["max"] - spans["min"])))]
+    who, t = spans.index.to_numpy(), random.uniform(spans["min"], spans["max"])
+    people, true = study.people[who], paths[who].state_at(t)
+    rates = np.exp(by_state(study.visit_rates, people.at(t), true, -np.inf))
+    read = simulator.choose(study.reading_probabilities(people, t, true), random)
+    extra = pd.DataFrame({"subject": who, "time": t, "state": read, "verified": False})
+    extra = extra[random.random(len(t)) < rates / top].assign(obstype="prompted")
+    frame = pd.concat([frame.assign(obstype="visit"), extra])
+    return frame.sort_values(["subject", "time"], ignore_index=True)
 
 
 def one_subject(study, visits, path, readings, verified, random):
@@ -93,6 +119,15 @@ def replicas(study, rows, size, until, random):
         unrecorded = [state for state in study.states if state not in study.exact]
         codes = {ALIVE: study.live, BLANK: unrecorded}.get(row.state, [row.state])
         chances.append(readings[:, codes].sum(axis=1))
+    for k, row in enumerate(rows.itertuples()):
+        at, true = people.at(np.full(size, row.time)), paths.state_at(row.time)
+        if not np.isnan(row.y):
+            chances.append(norm.pdf(row.y, by_state(study.means, at, true, np.inf)))
+        if k and row.obstype == "prompted":
+            chances.append(np.exp(by_state(study.visit_rates, at, true, -np.inf)))
+    for state, rate in study.visit_rates.items():
+        watched = paths.time_in(state, last) - paths.time_in(state, rows["time"].iloc[0])
+        chances.append(np.exp(-np.exp(rate(at)) * watched))
     if o.seen == "watched":
         chances.append(paths.moves_by(last) == paths.moves_by(rows["time"].iloc[0]))
     conditional = o.entry == "delayed"

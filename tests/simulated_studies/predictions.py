@@ -2,7 +2,7 @@
 
 import numpy as np
 from simulated_studies import observation
-from simulated_studies.questions import PATHS, Question, mean, read, stack
+from simulated_studies.questions import PATHS, Question, Z, mean, read, stack
 
 BOTH = [0, 1]  # the labels of two profiles
 
@@ -222,6 +222,17 @@ def subjects(study, rows, random):
         predicted,
         *mean([[paths.state_at(t) == s for s in study.states] for t in times], weights),
     )
+
+    def histories(a):
+        drawn = a.fit.sample_paths(a.panel_of(own), 1500, seed=study.seed)
+        states = [drawn[drawn["entered"] <= t].groupby("draw")["state"].last() for t in times[:2]]
+        return np.array([[np.mean(at == s) for s in a.named(study.states)] for at in states])
+
+    right, limit = mean(
+        [[paths.state_at(t) == s for s in study.states] for t in times[:2]], weights
+    )
+    limit = limit + Z * np.sqrt((right * (1 - right) + 1e-3) / 1500)
+    yield Question("sample_paths", histories, right, limit, twin=False)
     ratios = weights / np.maximum(given, 1e-300)
     yield Question("a subject's likelihood", chance, *mean(ratios, given, ratios.max()))
 

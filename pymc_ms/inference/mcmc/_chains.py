@@ -107,7 +107,7 @@ def resampled(idata: Any, places: NDArray) -> Any:
     groups, chosen = groups_of(idata), xr.DataArray(places, dims=("chain", "draw"))
     flags = groups["sample_stats"].get("diverging")
     for name in ("posterior", "sample_stats"):
-        own = groups[name].drop_vars("draw").isel(draw=chosen)
+        own = groups[name].as_numpy().drop_vars("draw").isel(draw=chosen)
         groups[name] = own.assign_coords(draw=range(places.shape[1]))
     if flags is not None:
         kept = np.zeros(places.shape, bool)

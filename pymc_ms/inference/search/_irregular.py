@@ -64,7 +64,9 @@ class Irregular:
             for _ in range(_ZOOMS):
                 slopes = self._at(places)[2] + sum(j * np.sign(places - p) / 2 for p, j in found)
                 falls = np.nan_to_num(slopes[:-2] - slopes[2:])
-                at = int(falls.argmax())
+                # Near a bound a smooth density bends sharply too, but so do its neighbours.
+                beside = np.pad(falls, 2, "edge") * (places is grid)
+                at = int((falls - np.maximum(beside[:-4], beside[4:])).argmax())
                 places = np.linspace(places[at], places[at + 2], 50)
             if falls[at] * np.ptp(grid) < _SLIGHT:
                 break

@@ -21,7 +21,8 @@ _COLLECTED: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar(
 @contextmanager
 def collected() -> Iterator[list[tuple[str, type[Warning]]]]:
     """Gather what `warn` would say on this thread, so that a worker can hand it to the user."""
-    token = _COLLECTED.set(messages := [])
+    messages: list[tuple[str, type[Warning]]] = []
+    token = _COLLECTED.set(messages)
     try:
         yield messages
     finally:

@@ -1,4 +1,4 @@
-"""A small study with hidden states and Erlang stays, and its exact likelihood from a chain of phases."""
+"""A small study with hidden states and Erlang stays, and its likelihood by a chain of phases."""
 
 from functools import reduce
 from itertools import product

@@ -29,7 +29,7 @@ class PhaseChain:
                     self.between[i, self.fresh & (self.state == edge[1])] += rate
 
     def steps(self, rows, exact, rates):
-        """A matrix for each row after the first, which is (time, factor by state, is an exact entry).
+        """A matrix for each later row. A row is (time, factor by state, is an exact entry).
 
         Prompted visits come at ``rates``, by state.
         """

@@ -1,7 +1,8 @@
 """Simulation-based calibration under each kind of prior.
 
 Two log rates are drawn from what the prior is documented to mean, by NumPy and SciPy alone. The
-data are few, so that the prior matters. The truth's rank among the posterior draws should be uniform.
+data are few, so that the prior matters. The truth's rank among the posterior draws should be
+uniform.
 """
 
 import sys
@@ -46,7 +47,7 @@ def robust(rng):
 
 
 def on_a_quantity(rng):
-    """The other priors hold given the quantity, so the truth is their draw that is nearest in it."""
+    """The other priors hold given the quantity, so the truth is their nearest draw."""
     draws = rng.normal(-1, 0.7, (20_000, 2))
     up, total = np.exp(draws[:, 0]), np.exp(draws).sum(axis=1)
     ill = up / total * -np.expm1(-2 * total)

@@ -38,7 +38,8 @@ class Compiled:
 
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
         numbers = {variable: index for index, variable in enumerate(inputs)}
-        nodes, fixed = [], {}
+        nodes = []
+        fixed: dict[Any, None] = {}
         for node in io_toposort(inputs, outputs):
             if any(value in numbers for value in node.inputs):
                 nodes.append(node)
@@ -49,10 +50,11 @@ class Compiled:
         computed = [value for value in fixed if not isinstance(value, Constant)]
         known = dict(zip(computed, evaluate(computed), strict=True))
 
-        packed, arguments, pairs, labels = pt.dvector(), [], {}, {}
+        packed, arguments, labels = pt.dvector(), [], {}
+        pairs: dict[Any, Any] = {}
         floats, others = [np.zeros(1)], []
         for value in fixed:
-            data = np.asarray(known[value] if value in known else value.data)
+            data = np.asarray(value.data if isinstance(value, Constant) else known[value])
             if any(isinstance(v, pytensor.compile.SharedVariable) for v in ancestors([value])):
                 arguments.append(pairs.setdefault(value, value.type()))
                 others.append(data)

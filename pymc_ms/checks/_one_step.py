@@ -3,8 +3,8 @@
 At a visit, the recorded state has the probabilities P(state | earlier rows, no timed move since).
 Between rows, the timed moves have the integrated hazard −log P(no timed move | earlier rows).
 Observed minus expected is a martingale whenever the next visit depends only on what was recorded
-before. No visit is invented, and the visit that a death forestalled is never needed. Prompted visits
-compete with the timed moves, so with those the hazards are integrated one by one.
+before. No visit is invented, and the visit that a death forestalled is never needed. Prompted
+visits compete with the timed moves, so with those the hazards are integrated one by one.
 """
 
 from collections.abc import Sequence

@@ -56,7 +56,7 @@ class Smoothed:
         self._shape = (2, *times.shape, len(states))
 
     def _parameters(self, coefficients: NDArray) -> NDArray:
-        """A first row alone says nothing of the prompted visits after it, so it has its own copy."""
+        """A first row alone says nothing of the prompted visits after it, so it gets a copy."""
         parameters, emitter = self._design.parameters(coefficients), self._design.emitter
         return np.r_[parameters, emitter.unwatched(parameters)] if emitter else parameters
 

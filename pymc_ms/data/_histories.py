@@ -45,8 +45,8 @@ def read_histories(
     if panel.events is not None:
         if any(hidden):
             raise DataError(
-                "misclassification=, initial=, outcomes= and visit_rates= need a row for each visit. "
-                "Make the data with ms.Panel(frame, ...) rather than from_events."
+                "misclassification=, initial=, outcomes= and visit_rates= need a row for each "
+                "visit. Make the data with ms.Panel(frame, ...) rather than from_events."
             )
         return read_event_histories(panel.events, graph)
     sets, which = _state_sets(panel, graph)

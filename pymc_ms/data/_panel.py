@@ -47,7 +47,8 @@ class Panel:
         A column, or one value for all rows. ``"visit"`` (the default): the state at that time.
         ``"entry"``: entered at exactly that time, from an unknown state. ``"continuous"``: no
         move since the previous row until this row's time. ``"prompted"``: a visit that the
-        subject's condition brought about; see ``visit_rates`` in `Model`. msm's codes 1, 3 and 2 also work.
+        subject's condition brought about; see ``visit_rates`` in `Model`. msm's codes 1, 3 and 2
+        also work.
     state_sets
         ``{code: [states]}``: a row with this code says only that the state is one of these.
     origin

@@ -54,7 +54,7 @@ def check_possible(panel: PanelData, graph: StateGraph, histories: Histories) ->
 
 def _explain(graph: StateGraph, before: States, seen: Observation) -> str:
     if seen.emits:
-        return "Those are the states that can have produced the rows. Check their values, and the transitions."
+        return "Only those states can have produced the rows. Check their values, and the graph."
     if before <= graph.absorbing:
         return f"No transition leaves that absorbing state. Correct the rows, or add one. {_GAPS}"
     if seen.states.intersection(graph.entered_from(before, graph.states)):

@@ -17,8 +17,9 @@ def check_assumptions(panel: PanelData, process: Process, histories: Histories) 
         n_prompted := panel.prompted.sum() - panel.prompted[panel.bounds[:-1]].sum()
     ):
         warn(
-            f"{count(n_prompted, 'row')} with the obstype 'prompted' are taken as scheduled visits, "
-            "which biases the estimates. Pass visit_rates= to the Model, or mark them as 'visit'.",
+            f"{count(n_prompted, 'row')} with the obstype 'prompted' are taken as scheduled "
+            "visits, which biases the estimates. Pass visit_rates= to the Model, or mark them as "
+            "'visit'.",
             DataWarning,
         )
     first = histories.bounds[:-1]

@@ -230,7 +230,7 @@ class Design:
         return {part.slot for part in self.parts if part.role in (OUTCOME, VISIT)}.union(data)
 
     def weights_of(self, slot: int) -> NDArray:
-        """How much each period counts in a slot's mean. An outcome's counts where it has a value."""
+        """How much each period counts in a slot's mean. An outcome's needs a value to count."""
         covariates, emitter = self.covariates, self.emitter
         if emitter is None or covariates.seen is None or slot not in self.seen_slots:
             return covariates.weights

@@ -149,8 +149,8 @@ def _read(dist: Any, values: dict[str, Any]) -> OutcomeData:
     except (TypeError, ValueError, AttributeError, NotImplementedError, IndexError) as error:
         raise ModelError(
             f"Outcome: {name} cannot be made from {listing(values) or 'no parameters'} ({error}). "
-            "Give its parameters under PyMC's names. One that is a whole number or a vector must be "
-            "fixed; for a free categorical reading, use misclassification=."
+            "Give its parameters under PyMC's names. One that is a whole number or a vector must "
+            "be fixed; for a free categorical reading, use misclassification=."
         ) from None
     if variable.ndim or not len(valid):
         raise ModelError(

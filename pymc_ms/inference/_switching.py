@@ -34,7 +34,7 @@ def exchangeable(study: Study) -> Iterator[tuple[tuple[int, int], list[tuple[int
 
 
 def about_switching(study: Study, solutions: NDArray, between: str) -> list[str]:
-    """A warning, if some rows of coefficients have the outcomes of two states the other way round."""
+    """A warning, if some rows of coefficients have the outcomes of two states exchanged."""
     size, units = study.design.n_searched, study.scaling.slot_units()
     points = np.c_[solutions[:, :size], np.ones(len(solutions))]
     for states, slots in exchangeable(study):
@@ -45,8 +45,9 @@ def about_switching(study: Study, solutions: NDArray, between: str) -> list[str]
         if (gaps @ gaps.T < -0.7).any():
             return [
                 f"There is label switching between {between}: "
-                f"{listing(study.graph.labels[state] for state in states)} have each other's outcomes "
-                "in some, and fit about as well. To prevent it, say which is which: with priors that "
-                "keep their intercepts apart, with initial=, or with some rows of known state."
+                f"{listing(study.graph.labels[state] for state in states)} have each other's "
+                "outcomes in some, and fit about as well. To prevent it, say which is which: with "
+                "priors that keep their intercepts apart, with initial=, or with some rows of "
+                "known state."
             ]
     return []

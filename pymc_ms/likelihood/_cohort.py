@@ -51,7 +51,8 @@ class Cohort:
         fraction = 1.0 if self._n_subjects <= 2 * SAMPLE else SAMPLE / self._n_subjects
         formulas = (formula for formula, _ in specification.formulas)
         names = [c for f in formulas for c in columns_named(f, frame.columns).values()]
-        random, covers = [], []
+        random = []
+        covers: list[pd.DataFrame] = []
         for sampled, cover in filter(None, self._each(_survey, options, names, fraction)):
             random.append(sampled)
             covers = [covering(pd.concat([*covers, cover]), options, names)]
@@ -165,8 +166,8 @@ def _check_learning(study: Study) -> None:
     for text, own in learnt.items():
         if any(isinstance(value, Lookup | Computed) for value in own.frozen.values()):
             raise ModelError(
-                f"{text!r} reads the data as a whole, which no worker holds. Compute it as a column "
-                "of the Dask DataFrame."
+                f"{text!r} reads the data as a whole, which no worker holds. Compute it as a "
+                "column of the Dask DataFrame."
             )
     texts = [
         t

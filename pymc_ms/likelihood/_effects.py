@@ -78,7 +78,8 @@ class Effects:
         return self.coefficients(given, standard[chosen, np.arange(self._n_clusters)])
 
     def _spreads(self, given: NDArray) -> NDArray:
-        return sum(own * (given[sd] if isinstance(sd, int) else sd) for own, sd in self._sds)
+        terms = [own * (given[sd] if isinstance(sd, int) else sd) for own, sd in self._sds]
+        return np.sum(terms, axis=0)
 
     def _loglik(self, given: NDArray, standard: NDArray, rule: Packed) -> NDArray:
         terms = self._evaluator.pointwise(self.coefficients(given, standard), rule)

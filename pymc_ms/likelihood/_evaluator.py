@@ -82,7 +82,7 @@ class Evaluator:
             return None
         examples, rows = distinct(linear.columns.T)
         merged = likelihood.merged(rows, self.weights)
-        return merged and (merged, linear.of_rows(examples))
+        return None if merged is None else (merged, linear.of_rows(examples))
 
     def totals(self, draws: NDArray, rule: Packed) -> NDArray:
         """The total log-likelihood at each of some coefficients."""

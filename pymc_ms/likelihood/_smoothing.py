@@ -65,7 +65,8 @@ class Smoother:
             except TooManyMovesError:
                 raise ModelError(
                     f"At these values a subject may go round a cycle more than {MOST_ROUNDS} times "
-                    "between two rows, which is the limit. Check the rates against the unit of time."
+                    "between two rows, which is the limit. Check the rates against the unit of "
+                    "time."
                 ) from None
         gradient = self._likelihood.evaluate(matrix, self._rule, subjects=subjects).gradient
         chances = np.maximum(gradient[:, self._first :], 0.0)

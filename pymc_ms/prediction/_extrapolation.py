@@ -74,8 +74,10 @@ class AdvancingForecast:
         self, finish: Callable[[NDArray], NDArray], points: Sequence[Draw], accuracy: float
     ) -> Function:
         """As `Estimand.prepare`. ``finish`` gives probabilities from the histories' logs."""
-        pair = (partial(_evaluate, own, finish) for own in self.pair(finish, points, accuracy))
-        return partial(_extrapolated, *pair)
+        coarse, fine = (
+            partial(_evaluate, own, finish) for own in self.pair(finish, points, accuracy)
+        )
+        return partial(_extrapolated, coarse, fine)
 
     def pair(
         self, finish: Callable[[NDArray], NDArray], points: Sequence[Draw], accuracy: float

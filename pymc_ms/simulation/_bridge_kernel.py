@@ -2,8 +2,8 @@
 
 Follow-up is cut into cells. A backward pass gives the chance of the later rows after entering each
 state in the middle of each cell. A path then picks the cell of each move by those chances, and the
-time within it from the exact hazards. What the cells leave wrong is put right by importance weights:
-each path that is kept is resampled from several.
+time within it from the exact hazards. What the cells leave wrong is put right by importance
+weights: each path that is kept is resampled from several.
 """
 
 import math
@@ -83,7 +83,7 @@ def _set_own(work: _Work, state: int, cell: int, entry: float) -> None:
 
 @compiled
 def _through(work: _Work, state: int, cell: int, entry: float) -> float:
-    """The cumulative hazard in the rest of a cell. The table's lanes 1 and 2 are its middle and end."""
+    """The cumulative hazard in the rest of a cell. Lanes 1 and 2 are its middle and end."""
     tape, record, frozen = work.tape, work.plan.states[state], work.cells.frozen[cell]
     start, end = max(work.cells.times[cell], entry), work.cells.times[cell + 1]
     if not record.n_edges:
@@ -115,7 +115,7 @@ def _through(work: _Work, state: int, cell: int, entry: float) -> float:
 def _onwards(
     work: _Work, state: int, factors: NDArray, later: NDArray, lane: int
 ) -> tuple[float, float]:
-    """The logs of Σ hazard × factor × later chance, which `scratch` has by edge, and of Σ hazard."""
+    """The logs of Σ hazard × factor × later chance, by edge in `scratch`, and of Σ hazard."""
     record, weighted, plain = work.plan.states[state], -math.inf, -math.inf
     for index in range(record.n_edges):
         edge = record.first_edge + index
@@ -131,7 +131,7 @@ def _onwards(
 def _stay(
     work: _Work, state: int, entry: float, cells: tuple[int, int]
 ) -> tuple[float, float, int]:
-    """Fill `options` for some cells. Gives their log sum, the log chance of staying, and the end."""
+    """Fill `options` for some cells. Gives the logs of their sum and of staying; and the end."""
     data, total, alive = work.cells, -math.inf, 0.0
     for cell in range(cells[0], cells[1]):
         hazard, options = _through(work, state, cell, entry), work.options[cell]

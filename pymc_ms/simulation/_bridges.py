@@ -14,7 +14,8 @@ from pymc_ms.kernels._packing import IMPOSSIBLE, NONE
 from pymc_ms.kernels.sojourns._sojourns import Sojourns
 from pymc_ms.simulation._bridge_kernel import Cells, bridger
 
-#: A subject has about this many cells, and each gap at least so many. A kept path is one of so many.
+#: A subject has about this many cells, and each gap at least so many. A kept path is one of so
+#: many.
 _CELLS, _FEWEST_CELLS, _TRIES = 40, 2, 6
 #: Paths are drawn again, with more cells and tries, if the log weights vary by more than this.
 _MOST_VARIANCE, _ATTEMPTS = 0.15, 3
@@ -66,7 +67,7 @@ class Bridges:
     def draw(
         self, factors: Factors, subject: int, size: int, rng: np.random.Generator
     ) -> tuple[NDArray, bool]:
-        """A row of draw, time and state for each stay; and whether their weights were even enough."""
+        """A row of draw, time and state for each stay; and whether their weights were even."""
         remembers = any(hazard.event_slots for hazard in self._study.design.hazards)
         for attempt in range(_ATTEMPTS):
             cells = self._cells(factors, subject, _CELLS * 3**attempt)
@@ -81,8 +82,8 @@ class Bridges:
             ):
                 return stays, bool(variance / tries <= 0.1)
         raise ModelError(
-            f"At these values the rows of subject {show(self._study.panel.subjects[subject])} are all "
-            "but impossible, so it has no history to draw. Check them, and the unit of time."
+            f"At these values the rows of subject {show(self._study.panel.subjects[subject])} are "
+            "all but impossible, so it has no history to draw. Check them, and the unit of time."
         )
 
     def _cells(self, factors: Factors, subject: int, size: int) -> Cells:
@@ -127,5 +128,5 @@ def _log_factor(parameters: NDArray, options: tuple[int, ...]) -> NDArray:
     return (
         logsumexp(logits[:, flags > 0], axis=1) - logsumexp(logits, axis=1)
         if flags.any()
-        else -np.inf
+        else np.full(len(parameters), -np.inf)
     )

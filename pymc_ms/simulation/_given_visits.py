@@ -106,7 +106,7 @@ def on_schedule(study: Study, visits: Any) -> GivenVisits:
 
 
 def _hidden(study: Study) -> dict[Hashable, Hashable]:
-    """For each state that only its signs show: the code of the smallest set that has it, or None."""
+    """For each state that only its signs show: the code of its smallest set, or None."""
     panel, shown = study.panel, set(study.panel.states())
     labels = (study.graph.labels[state] for state in study.specification.signs.states)
     sets = sorted(panel.state_sets.items(), key=lambda pair: len(pair[1]))

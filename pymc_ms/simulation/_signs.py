@@ -17,7 +17,7 @@ _MOST_VISITS = 50_000_000
 
 
 def scheduled_only(study: Study, schedule: Schedule) -> Schedule:
-    """Without the prompted visits. Each subject's first row stays, and so does the last one's time."""
+    """Without the prompted visits. Each subject's first row stays, and its last one's time."""
     is_prompted = study.panel.prompted[study.histories.rows[schedule.model]]
     is_first = study.histories.rows[schedule.source] == study.panel.bounds[schedule.subject]
     is_first &= schedule.times <= study.panel.times[study.panel.bounds[schedule.subject]]
@@ -63,7 +63,7 @@ def draw_outcomes(
     rows: tuple[NDArray, NDArray],
     rng: np.random.Generator,
 ) -> None:
-    """Fill in a frame's outcomes. ``rows`` gives each row's true state, and its real position or −1.
+    """Fill in a frame's outcomes. ``rows`` gives each row's true state, and real position or −1.
 
     A row has a value where the real row had one. A timed move has one if any real move did.
     """

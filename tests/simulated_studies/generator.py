@@ -320,7 +320,7 @@ class Study:
         }
 
     def _signs(self, random):
-        """By live state: the mean of a marker with an sd of 1, and the log rate of prompted visits."""
+        """By live state: a marker's mean (its sd is 1), and the log rate of prompted visits."""
         o = self.options
         self.means, self.visit_rates = (
             {

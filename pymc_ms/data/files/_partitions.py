@@ -29,7 +29,8 @@ class Partitions(NamedTuple):
             if (name := self.options[option]) is not None and name not in self.frame.columns:
                 raise DataError(
                     f"There is no column {show(name)} for {option}=."
-                    f"{suggestion(name, self.frame.columns)} If it is the index, call reset_index()."
+                    f"{suggestion(name, self.frame.columns)} If it is the index, call "
+                    "reset_index()."
                 )
         return self
 

@@ -1,4 +1,4 @@
-"""Marking the rows that have an outcome's value or were prompted, and the states that they allow."""
+"""Marking the rows that have an outcome or were prompted, and the states that they allow."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from pymc_ms.graph import StateGraph
 
 
 def is_origin(histories: Histories) -> NDArray:
-    """Mask the positions that stand for an origin before the first row, and are no row themselves."""
+    """Mask the positions that stand for an origin before the first row, and are no rows."""
     return np.diff(histories.rows, append=-1) == 0
 
 

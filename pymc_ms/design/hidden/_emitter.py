@@ -1,7 +1,8 @@
 """`Emitter`: each state's log density of what a row shows, as further slots for a kernel.
 
 A model with outcomes or prompted visits has a covariate period for each row. The rows' own data lie
-in slots too, so that they go wherever their parameters go. A profile has none, and so emits nothing.
+in slots too, so that they go wherever their parameters go. A profile has none, and so emits
+nothing.
 """
 
 from collections.abc import Callable, Mapping, Sequence

@@ -74,8 +74,9 @@ class Signs(NamedTuple):
         for place, name in enumerate(() if panel.is_schedule else self.columns):
             if name in panel.filled:
                 raise DataError(
-                    f"missing='carry' in the Panel has filled in {show(name)}, which is an outcome. "
-                    "Pass missing='keep' there, and missing='carry' to the Model for covariates."
+                    f"missing='carry' in the Panel has filled in {show(name)}, which is an "
+                    "outcome. Pass missing='keep' there, and missing='carry' to the Model for "
+                    "covariates."
                 )
             rows = column(panel.rows, name, "outcomes", complete=False).dropna().to_frame()
             if set(map(type, rows[name].iloc[:100])) <= {bool, np.bool_}:
@@ -132,8 +133,8 @@ def read_signs(options: Options, graph: StateGraph) -> Signs:
             state = state_of(label, graph, f"outcomes[{show(name)}]")
             if not isinstance(outcome, Outcome):
                 raise ModelError(
-                    f"outcomes[{show(name)}][{show(label)}] must be an ms.Outcome, as in {example}; "
-                    f"got {outcome!r}."
+                    f"outcomes[{show(name)}][{show(label)}] must be an ms.Outcome, as in "
+                    f"{example}; got {outcome!r}."
                 )
             markers.append(Marker(name, state, outcome_data(outcome)))
     rates = {}

@@ -30,7 +30,8 @@ class Typical(NamedTuple):
 
 def typical_values(design: Design, span: float) -> dict[int, Typical]:
     """By the slot of each parameter of an outcome, and of each log visit rate."""
-    emitter, seen, typical = design.emitter, design.covariates.seen, {}
+    emitter, seen = design.emitter, design.covariates.seen
+    typical: dict[int, Typical] = {}
     if emitter is None or seen is None:
         return {}
     pooled: dict[object, tuple[NDArray, NDArray]] = {}

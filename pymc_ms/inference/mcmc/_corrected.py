@@ -47,7 +47,7 @@ class Corrected(NamedTuple):
 
 
 class Corrector:
-    """Keeps the exact log-likelihood at the draws so far, so that longer chains cost only the rest."""
+    """Keeps the exact log-likelihood at the draws so far, so longer chains cost only the rest."""
 
     def __init__(self, objective: LocalObjective, moving: Moving, shown: object) -> None:
         self._objective, self._moving, self._shown = objective, moving, shown

@@ -38,7 +38,8 @@ def log_density(space: Space, moving: Moving, point: NDArray) -> tuple[float, ND
 
 def sample_directly(space: Space, moving: Moving, arguments: Arguments, run: Run) -> Any:
     """ArviZ data. After Ctrl-C, the draws that were not reached are NaN."""
-    options, done, shown = arguments.options, [], 0
+    options, shown = arguments.options, 0
+    done: list[None] = []
 
     def record(point: NDArray) -> dict[str, NDArray]:
         done.append(None)

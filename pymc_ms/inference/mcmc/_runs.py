@@ -155,8 +155,9 @@ class Runs:
         correction, pointwise = corrector.correct(self._draws(idata))
         places = correction.places(np.random.default_rng(self._arguments.seed))
         failures = (
-            f"The correction to the exact likelihood is unreliable (Pareto k {correction.pareto_k:.2f}"
-            f", efficiency {correction.efficiency:.0%}). Sample again, and let it finish.",
+            "The correction to the exact likelihood is unreliable (Pareto k "
+            f"{correction.pareto_k:.2f}, efficiency {correction.efficiency:.0%}). Sample again, "
+            "and let it finish.",
         ) * correction.is_poor(LEAST_EFFICIENCY)
         assert corrector.rule is not None
         chains = Chains(resampled(idata, places), corrector.rule, corrector.error, (), failures)

@@ -37,7 +37,7 @@ LEAST_EFFICIENCY = 0.4
 
 
 class Moving(NamedTuple):
-    """The log-likelihood that the chains move on: that of some subjects, plus slope·coefficients."""
+    """What the chains move on: the log-likelihood of some subjects, plus slope·coefficients."""
 
     objective: LocalObjective
     rule: Packed

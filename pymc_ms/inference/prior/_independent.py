@@ -1,5 +1,7 @@
 """Independent draws from the priors on coefficients, before any prior on a quantity."""
 
+from typing import Any
+
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
@@ -65,7 +67,8 @@ def _given_draws(priors: Priors, size: int, rng: np.random.Generator) -> dict[in
     """Those with random parameters are drawn together, since they may share them."""
     alone = {i: prior.draw((size,)) for i, prior in priors.given.items() if not prior.inputs}
     pooled = {i: prior.draw() for i, prior in priors.given.items() if prior.inputs}
-    seeds, draws = rng.integers(2**30, size=2), {}
+    seeds = rng.integers(2**30, size=2)
+    draws: dict[Any, Any] = {}
     try:
         if alone:
             draws |= zip(alone, draw(pt.stack([*alone.values()]), 1, seeds[0])[0], strict=True)

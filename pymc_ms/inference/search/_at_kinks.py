@@ -23,7 +23,7 @@ Bends = dict[int, tuple[float, float]]
 def settle_on_kinks(
     objective: Objective, coordinates: Coordinates, optimum: Optimum
 ) -> tuple[Optimum, Bends]:
-    """Go on to the mode. A kink has no curvature, so it gets that which gives the right variance."""
+    """Go on to the mode. A kink has no curvature, so it gets one for the right variance."""
     if not coordinates.kinks:
         return optimum, {}
     for width in _WIDTHS:

@@ -115,8 +115,8 @@ def importance_corrected(
     if correction.pareto_k > MOST_K or worth < min(_LEAST_WORTH, size / 2):
         failures.append(
             f"Importance sampling did not suffice: Pareto k is {correction.pareto_k:.2f}, and the "
-            f"{size:,} draws are worth {worth:,.0f} independent ones. The posterior is too far from "
-            "normal, so use sample()."
+            f"{size:,} draws are worth {worth:,.0f} independent ones. The posterior is too far "
+            "from normal, so use sample()."
         )
     messages = failures + fit_warnings.about_quadrature(study, error)
     for message in messages:

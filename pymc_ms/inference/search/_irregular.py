@@ -81,7 +81,7 @@ class Irregular:
     def marginal(
         self, mode: float, sd: float, bend: tuple[float, float]
     ) -> tuple[NDArray, NDArray]:
-        """Values and their probabilities, where Laplace's ``sd`` took this ``bend`` as the prior."""
+        """Values and their chances, where Laplace's ``sd`` took this ``bend`` as the prior."""
         offsets, (slope, curvature) = sd * _GRID, bend
         logs = -slope * offsets - max(sd**-2 - curvature, 0.0) * offsets**2 / 2
         logs = np.nan_to_num(logs + self._at(mode + offsets)[0], nan=-np.inf, posinf=-np.inf)

@@ -166,13 +166,15 @@ def most_likely_states(fitted: Fitted, panel: Panel | None = None) -> pd.DataFra
     if not (chances != 0).all():
         owners = np.searchsorted(study.panel.bounds, np.flatnonzero(chances == 0), "right") - 1
         raise DataError(
-            f"At these values the rows of subject {listing(study.panel.subjects[np.unique(owners)])} "
-            "are all but impossible. Check them, and the units of their outcomes and of time."
+            "At these values the rows of subject "
+            f"{listing(study.panel.subjects[np.unique(owners)])} are all but impossible. Check "
+            "them, and the units of their outcomes and of time."
         )
     if doubtful:
         warn(
-            f"{count(len(doubtful), 'subject')} ({listing(doubtful, 3)}) have many sequences that are "
-            "about as likely, so the one given may not be the very best. sample_paths() shows them.",
+            f"{count(len(doubtful), 'subject')} ({listing(doubtful, 3)}) have many sequences that "
+            "are about as likely, so the one given may not be the very best. sample_paths() shows "
+            "them.",
             FitWarning,
         )
     frame = study.panel.rows.reset_index(drop=True).copy()

@@ -118,11 +118,15 @@ def test_the_chains_density_has_its_gradient(model):
     np.testing.assert_allclose(value(point)[1], differences, rtol=1e-6)
 
 
-@pytest.mark.parametrize("prior", [pm.Normal.dist(0, 0.5), pm.StudentT.dist(4, mu=0, sigma=0.5)])
-def test_the_chains_density_is_that_of_the_pymc_model(prior):
+@pytest.mark.parametrize(
+    ("prior", "back"),
+    [(pm.Normal.dist(0, 0.5), [(1, 0)]), (pm.StudentT.dist(4, mu=0, sigma=0.5), [])],
+)
+def test_the_chains_density_is_that_of_the_pymc_model(prior, back):
     """Up to the volume of the coordinates, which is measured by differences."""
     transitions = dict.fromkeys([(0, 1), (0, 2), (1, 2)], ms.Weibull(ph="x"))
-    model = ms.Model(transitions, ms.Panel(illness_death(80, 1), exact=[2]), priors={"*[x]": prior})
+    transitions |= dict.fromkeys(back, ms.Exponential())
+    model = ms.Model(transitions, ms.Panel(illness_death(50, 1), exact=[2]), priors={"*[x]": prior})
     sampler, gaps = model._prepared_sampler(False), []
     space = sampler.space
     for point in np.random.default_rng(0).normal(size=(3, space.size)):
@@ -135,6 +139,10 @@ def test_the_chains_density_is_that_of_the_pymc_model(prior):
         found = _direct.log_density(space, sampler.exact, point)[0]
         gaps.append(found - expected - np.linalg.slogdet(slopes)[1])
     assert np.ptp(gaps) < 5e-3
+    values = [_direct.log_density(space, sampler.exact, point + s)[0] for s in (*steps, *-steps)]
+    differences = np.subtract(*np.split(np.array(values), 2)) / 2e-5
+    gradient = _direct.log_density(space, sampler.exact, point)[1]
+    np.testing.assert_allclose(gradient, differences, rtol=1e-6, atol=1e-6)
 
 
 @short_run

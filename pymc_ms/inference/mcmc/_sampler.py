@@ -45,7 +45,7 @@ class Sampler:
 
     @cached_property
     def space(self) -> Space:
-        return make_space(self.objective.study, self.priors, self.pilot)
+        return make_space(self.objective.study, self.priors, self.pilot, self.objective.has_cycles)
 
     def refine(self, rule: Packed) -> None:
         """Put a finer rule in the place of the exact one."""

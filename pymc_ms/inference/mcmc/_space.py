@@ -118,11 +118,11 @@ def prior_model(study: Study, priors: Priors, pilot: Pilot) -> tuple[pm.Model, V
         return model, Variables(study, priors, pilot.parameterisation)
 
 
-def make_space(study: Study, priors: Priors, pilot: Pilot) -> Space:
+def make_space(study: Study, priors: Priors, pilot: Pilot, has_cycles: bool) -> Space:
     """The one that suits the priors."""
     design = study.design
     if are_normal(priors) and len(design.names) == design.n_searched and not design.splines:
         assert pilot.optimum is not None
-        return _Normal(design, prior_coordinates(study, priors), pilot.optimum)
+        return _Normal(design, prior_coordinates(study, priors), pilot.optimum, has_cycles)
     with ONE_AT_A_TIME:
         return _OfGraph(*prior_model(study, priors, pilot))

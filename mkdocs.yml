@@ -11,6 +11,7 @@ nav:
   - data.md
   - families.md
   - Formulas and missing covariates: formulas.md
+  - Hidden states: hidden.md
   - priors.md
   - fitting.md
   - predictions.md

@@ -139,7 +139,6 @@ def scale():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ms.FitWarning)
     heading("work", "pymc_ms", "target", "beside it")
-    in_new_process(FIRST_DRAWS)  # fills the caches on disk
     cav_model().loglik(TABLE_1)  # loads the kernel
     for part in (gradient, fits, against_msm, start_up, scale):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):

@@ -100,7 +100,7 @@ class Model:
         subjects, and 1e-6 a subject beyond. Subjects count by their weights.
     threads
         Threads of one likelihood evaluation, which change no bit of a result. By default there is
-        one, and the searches from several starts share the cores. MCMC runs one thread a chain.
+        one, or with semi-Markov cycles one a core. Searches and chains run on one thread each.
     client
         A `dask.distributed.Client`. The subjects are then kept in shards on its workers, where
         `loglik`, `fit_ml` and `fit_map` evaluate them. A partitioned `Panel` needs one.

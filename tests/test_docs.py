@@ -55,6 +55,13 @@ def formulas(page):
     assert 0.5 < (np.log(rate) - intercept) / effect < 1  # its own mean would leave 0
 
 
+def hidden(page):
+    assert -2 * page.fit.loglik == pytest.approx(51597.890872, abs=1e-4)  # as in msm
+    table = page.prompted.summary()
+    assert (abs(table["estimate"] - np.log([0.2, 0.1, 0.2, 2])) < 3 * table["sd"]).all()
+    assert (page.paths.groupby("draw")["state"].last() == "dead").all()
+
+
 def msm(page):
     assert page.fit.edf == 7
 

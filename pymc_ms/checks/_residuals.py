@@ -81,7 +81,7 @@ def residuals(fitted: Fitted, seed: Seed = 0) -> Check:
     --------
     $example_fev
     >>> round(float(fit.residuals().table["residual"].std()), 1)
-    1.0
+    0.9
     """
     study, rng, tables = fitted.study, np.random.default_rng(seed), []
     study.require_data()

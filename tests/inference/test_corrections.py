@@ -14,6 +14,7 @@ from scipy import special, stats
 import pymc_ms as ms
 from pymc_ms.inference._correction import Correction
 from pymc_ms.inference.mcmc import _direct, _runs
+from pymc_ms.inference.mcmc._corrected import Corrector
 from pymc_ms.inference.mcmc._log_prior import log_prior
 from pymc_ms.inference.mcmc._surrogate import surrogate
 
@@ -97,6 +98,20 @@ def test_a_poor_stand_in_is_replaced_and_a_fair_one_is_corrected(model, fit, gri
     draws = biased._fitted.draws[..., 0]
     assert (np.diff(draws) == 0).mean() > (np.diff(fit._fitted.draws[..., 0]) == 0).mean() + 0.1
     assert biased.summary()["ess_bulk"].iloc[0] == pytest.approx(az.ess(draws))
+
+
+def test_a_draw_at_which_the_rule_fails_gets_its_own(model, fit, monkeypatch):
+    draws, usual = fit._fitted.draws[:, :25].copy(), Corrector._both
+    draws[2, 7] += 0.01
+
+    def failing(self, draw):
+        return usual(self, draw) + np.eye(91)[5] * 9 * np.array_equal(draw, draws[2, 7])
+
+    monkeypatch.setattr(Corrector, "_both", failing)
+    moving = surrogate(model._local, model._prepared_sampler(False).pilot, 0, None)
+    correction, pointwise = Corrector(model._local, moving, False).correct(draws)
+    assert correction.efficiency > 0.8
+    assert pointwise[2, 7].sum() == pytest.approx(model.loglik(draws[2, 7]), abs=2e-3)
 
 
 def test_weights_are_smoothed_and_judged():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +15,18 @@ from pymc_ms.inference._draws import evenly
 from pymc_ms.inference.mcmc._rules import check_rule
 from pymc_ms.inference.mcmc._surrogate import Moving
 from pymc_ms.kernels._packing import Packed
+from pymc_ms.likelihood._evaluator import UnreachableError
 from pymc_ms.likelihood._objective import LocalObjective
 
 #: The exact rule is chosen at half of this many draws, and checked at the others.
 _RULE_DRAWS = 24
 #: Of ``tol``. A rule is chosen with room to move from its draws, and ends well within its aim.
 _FRACTION = 1.5
+#: In median distances of the log weights from their median.
+_OUTLYING = 6.0
+#: A second rule is chosen at so many outliers, and so many times. It replaces the first for a
+#: subject on which they differ by this many times ``tol``.
+_FAR_DRAWS, _MOST_CHECKS, _FAILING = 4, 4, 30.0
 
 
 def at_each(
@@ -64,10 +71,48 @@ class Corrector:
         if done < draws.shape[1]:
             label = "Correcting to the exact likelihood"
             self._values.append(at_each(self._both, draws[:, done:], label, self._shown))
+            self._check_outliers(draws[:, done:], self._values[-1])
         values = np.concatenate(self._values, axis=1)
         return Corrected(
             Correction.of(values[..., 1:].sum(axis=-1) - values[..., 0]), values[..., 1:]
         )
+
+    def _check_outliers(self, draws: NDArray, values: NDArray) -> None:
+        """At an extreme draw the rule itself can fail for a subject, which gives an outlier.
+
+        So a second rule is chosen at the worst of those. The subjects for whom it matters there are
+        computed again, at every draw.
+        """
+        objective, draws = self._objective, draws[:, : values.shape[1]]
+        is_checked = np.zeros(values.shape[:2], bool)
+        for _ in range(_MOST_CHECKS):
+            logs = values[..., 1:].sum(axis=-1) - values[..., 0]
+            distances = np.nan_to_num(np.abs(logs - np.median(logs)), nan=np.inf)
+            is_far = ~is_checked & (distances > _OUTLYING * max(float(np.median(distances)), 0.02))
+            if not is_far.any():
+                return
+            far = draws[is_far][np.argsort(-distances[is_far])]
+            try:
+                points = np.r_[far[:_FAR_DRAWS], evenly(draws, 2)]
+                finer = objective.choose_rule(points, looser=_FRACTION).quadrature
+            except UnreachableError:
+                return
+            again = np.array([objective.pointwise(draw, finer) for draw in draws[is_far]])
+            with np.errstate(invalid="ignore"):
+                fails = np.abs(again - values[is_far][:, 1:]) > _FAILING * objective.tol
+            if len(subjects := np.flatnonzero(fails.any(axis=0))):
+                some = partial(self._of_some, finer, subjects)
+                own = at_each(some, draws, "Refining some subjects", self._shown)
+                values[:, : own.shape[1], 1 + subjects] = own
+            is_checked |= distances >= np.sort(distances[is_far])[-_FAR_DRAWS:][0]
+            if not len(subjects):
+                return
+
+    def _of_some(self, rule: Packed, subjects: NDArray, draw: NDArray) -> NDArray:
+        objective = self._objective
+        parameters = objective.design.parameters(draw)
+        result = objective.likelihood.evaluate(parameters, rule, subjects=subjects, gradient=False)
+        return (result.loglik * objective.weights)[subjects]
 
     def _both(self, draw: NDArray) -> NDArray:
         assert self.rule is not None

@@ -41,5 +41,5 @@ def add_quantities(
         assert quantity.curve is not None
         probabilities = _probabilities(f"{name}_{index}", quantity.curve, searched, coefficients)
         linked = from_curve(quantity, probabilities, pt)
-        terms.append(log_stated(quantity, linked) + log_tilt(quantity, linked))
+        terms.append(log_stated(quantity, linked) + log_tilt(quantity, linked, pt))
     pm.Potential(name, sum(terms))

@@ -21,6 +21,13 @@ _YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)((?: .*)?)")
 _NAMED_MONTH = re.compile(r"(?:\d\d?[- ]?[A-Za-z]{3,9}|[A-Za-z]{3,9} \d\d?,?)[- ]?(\d{4}|\d\d)")
 
 
+class _Unstated(str):
+    """A default, which says nothing about times that are plain numbers."""
+
+
+YEARS: str = _Unstated("years")
+
+
 def unit_of(time_unit: object) -> pd.Timedelta:
     """The length of one unit of time."""
     if not isinstance(time_unit, str) or time_unit not in _DAYS:
@@ -33,7 +40,11 @@ def known_unit(frame: pd.DataFrame, name: Any, time_unit: str, dates: object) ->
     is_dated = is_moment(name) or (
         isinstance(name, Hashable) and name in frame and _looks_like_dates(frame[name])
     )
-    return time_unit if is_dated or dates == "serial" or time_unit != "years" else None
+    return (
+        str(time_unit)
+        if is_dated or dates == "serial" or not isinstance(time_unit, _Unstated)
+        else None
+    )
 
 
 def is_moment(value: object) -> bool:

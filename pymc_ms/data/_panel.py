@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from pymc_ms._docstrings import documented
 from pymc_ms._messages import listing
 from pymc_ms.data._columns import column, unused_name
-from pymc_ms.data._dates import count_time, known_unit
+from pymc_ms.data._dates import YEARS, count_time, known_unit
 from pymc_ms.data._frames import check_frame
 from pymc_ms.data._intervals import Names, complete_stays, read_intervals
 from pymc_ms.data._labels import as_labels
@@ -106,7 +106,7 @@ class Panel:
         delayed_entry: bool = True,
         verified: Hashable = None,
         weights: Hashable = None,
-        time_unit: str = "years",
+        time_unit: str = YEARS,
         dayfirst: bool | None = None,
         dates: str | bool | None = None,
         missing: str = "raise",
@@ -225,7 +225,7 @@ class Panel:
         to_state: Hashable = "to",
         status: Hashable = "status",
         duration: Hashable = None,
-        time_unit: str = "years",
+        time_unit: str = YEARS,
         dayfirst: bool | None = None,
         dates: str | bool | None = None,
         origin: Hashable = None,
@@ -320,7 +320,7 @@ class Panel:
         origin: Hashable = 0,
         entry: Hashable = None,
         weights: Hashable = None,
-        time_unit: str = "years",
+        time_unit: str = YEARS,
         dayfirst: bool | None = None,
         dates: str | bool | None = None,
         missing: str = "raise",

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data import _columns as columns
 from pymc_ms.data._columns import changes, unused_name
-from pymc_ms.data._dates import count_time, known_unit
+from pymc_ms.data._dates import YEARS, count_time, known_unit
 from pymc_ms.data._event_rows import EventReader, EventRows, count_event_times
 from pymc_ms.data._frames import check_frame
 from pymc_ms.data._incomplete import (
@@ -45,7 +45,7 @@ class PanelData:
         delayed_entry: bool = True,
         verified: Hashable = None,
         weights: Hashable = None,
-        time_unit: str = "years",
+        time_unit: str = YEARS,
         dayfirst: bool | None = None,
         dates: str | bool | None = None,
         missing: str = "raise",
@@ -290,7 +290,7 @@ def rows_of_events(
     origin: Any,
     entry: Hashable,
     *,
-    dating: tuple[str, bool | None, str | bool | None] = ("years", None, False),
+    dating: tuple[str, bool | None, str | bool | None] = (YEARS, None, False),
     **options: Any,
 ) -> PanelData:
     """From one row per subject, as `Panel.from_events` describes."""

@@ -11,7 +11,7 @@ from pymc_ms._messages import listing, silenced
 from pymc_ms.data._observations import Histories
 from pymc_ms.data._rows import PanelData
 from pymc_ms.design._advancing import find_advancing
-from pymc_ms.design._assumptions import check_assumptions
+from pymc_ms.design._assumptions import check_assumptions, check_frailties
 from pymc_ms.design._binding import Binding, BoundRows
 from pymc_ms.design._design import Design
 from pymc_ms.design._exposure import Exposure, clock_ranges, measure_exposure
@@ -100,6 +100,7 @@ class Study:
         self.tol = self._default_tol()
         if not is_template:
             check_assumptions(self.panel, self.design.seen_process, self.histories)
+            check_frailties(self.panel, [group.column for group in self.design.groups])
         if settled.summary or not is_template:
             self.exposure = (
                 settled.summary[1]

@@ -17,6 +17,19 @@ from pymc_ms.prediction._estimand import Draw, Function, Prepare
 _MOST_TOGETHER = 150
 
 
+def _evaluator(study: Study, n_fitted: int) -> Evaluator:
+    """A weight counts subjects who each have their own frailty, so it says no more of one."""
+    evaluator = Evaluator(study)
+    new = {group.column for group in study.design.groups if group.block.indices.max() >= n_fitted}
+    if study.panel.subject_column in new:
+        if len(new) > 1 and (study.weights != 1).any():
+            raise ModelError(
+                "New frailties and new groups together take no weights=. Repeat the rows."
+            )
+        evaluator.weights = np.ones(len(study.weights))
+    return evaluator
+
+
 def _new_effects(evaluator: Evaluator, n_fitted: int) -> Effects:
     effects = Effects(evaluator, np.arange(n_fitted, len(evaluator.design.names)))
     if effects.n_axes > _MOST_TOGETHER:
@@ -32,7 +45,7 @@ def with_new_effects(study: Study, draws: NDArray, rng: np.random.Generator) -> 
     """Some draws of a fit, each followed by a draw of the effects of the study's new levels."""
     if not (n_new := len(study.design.names) - draws.shape[1]):
         return draws
-    evaluator, padded = Evaluator(study), np.pad(draws, ((0, 0), (0, n_new)))
+    evaluator, padded = _evaluator(study, draws.shape[1]), np.pad(draws, ((0, 0), (0, n_new)))
     effects, rule = _new_effects(evaluator, draws.shape[1]), evaluator.choose_rule(padded[0])[0]
     return np.array([effects.draw(given, rule, rng) for given in padded])
 
@@ -42,7 +55,7 @@ def given_their_rows(study: Study, n_fitted: int, inner: Prepare) -> Prepare:
 
     Each draw of the fit gets one draw of the new effects. With no seed, they are averaged over.
     """
-    evaluator, n_new = Evaluator(study), len(study.design.names) - n_fitted
+    evaluator, n_new = _evaluator(study, n_fitted), len(study.design.names) - n_fitted
     effects = _new_effects(evaluator, n_fitted)
 
     def prepare(points: Sequence[Draw], accuracy: float) -> Function:

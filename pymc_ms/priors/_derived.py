@@ -51,6 +51,8 @@ class Quantity(NamedTuple):
     spread: float = 1.0
     #: The coefficients of the polynomial that gives it its stated marginal.
     tilt: tuple[float, ...] = ()
+    #: The range of the draws that it was fitted to, beyond which it is level.
+    fitted_range: tuple[float, float] = -np.inf, np.inf
 
 
 def is_quantity(key: object) -> bool:
@@ -92,7 +94,31 @@ def read_quantity(key: str, prior: Any, study: Study) -> Quantity:
             f"'{key[:-1].removesuffix(numbers)}{usual + time:g} from {usual:g}]'.",
             FitWarning,
         )
+    _warn_of_period(quantity, study)
     return quantity
+
+
+def _warn_of_period(quantity: Quantity, study: Study) -> None:
+    """Two ways in which a prior on an age scale is seldom what was meant."""
+    assert quantity.time is not None
+    panel, (earliest, latest), key = study.panel, study.origin_range, show(quantity.key)
+    first_seen = panel.times[panel.bounds[:-1]].min()
+    exits = [study.design.hazards[edge] for edge in study.graph.exits[study.usual_first_state]]
+    if quantity.start is None and latest + quantity.time <= first_seen:
+        warn(
+            f"{key} in priors= runs {period(quantity, study)}, before anyone is seen. For a later "
+            f"start, write both ends, as in '{first_seen + quantity.time:.0f} from "
+            f"{first_seen:.0f}'.",
+            FitWarning,
+        )
+    is_later = quantity.start is not None and quantity.start > latest and panel.origins is not None
+    if is_later and not all(hazard.is_memoryless for hazard in exits):
+        warn(
+            f"{key} in priors= is for a subject who enters the first state at {quantity.start:g}, "
+            f"so a reset clock starts again there, and not at the origin of {earliest:g}. For one "
+            "who has been in that state since the origin, give its transitions clock='forward'.",
+            FitWarning,
+        )
 
 
 def period(quantity: Quantity, study: Study) -> str:

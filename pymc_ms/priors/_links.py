@@ -82,7 +82,8 @@ def polynomials(quantity: Quantity, linked: Any, degree: int) -> list[Any]:
     return whole[:degree]
 
 
-def log_tilt(quantity: Quantity, linked: Any) -> Any:
+def log_tilt(quantity: Quantity, linked: Any, xp: Any = np) -> Any:
     """The log of the factor that undoes what the other priors say of the quantity."""
+    linked = xp.clip(linked, *map(np.float64, quantity.fitted_range))
     terms = polynomials(quantity, linked, len(quantity.tilt))
     return sum(np.float64(weight) * term for weight, term in zip(quantity.tilt, terms, strict=True))

@@ -101,3 +101,12 @@ def test_loo_reads_the_likelihood_with_the_subject_s_frailty_integrated_out(post
     stored = posterior.idata.log_likelihood["panel"].to_numpy()[0, :50]
     np.testing.assert_allclose(stored, np.transpose(expected), atol=1e-4)
     assert ms.compare({"frailty": posterior})["high_k"].item() == 0
+
+
+def test_a_weight_says_no_more_about_a_frailty():
+    fit, rows = given("(1 | subject)"), history(100, 4).assign(w=5)
+    weighted = ms.Panel(rows, obstype="continuous", weights="w")
+    found = fit.predict(weighted, [4.5]).estimate.sel(state=0).item()
+    assert found == pytest.approx(predicted(fit, rows).item())
+    with pytest.warns(ms.DataWarning, match="share one frailty"):
+        ms.Model(dict.fromkeys([(0, 1), (1, 0)], ms.Exponential("(1 | subject)")), weighted)

@@ -182,3 +182,21 @@ def test_the_figure_has_the_prior_the_posterior_and_the_data():
     cyclic = ms.Model(dict.fromkeys([*EDGES, (1, 0)], ms.Exponential()), PANEL).fit_map(starts=1)
     with pytest.warns(ms.FitWarning, match="no non-parametric estimate to draw, since the graph"):
         cyclic.plot_prior_predictive(times)
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot all hold")
+def test_a_tighter_prior_on_the_coefficient_makes_no_mode_far_away():
+    rows = frame_of(*([(0, 0), (min(t, 6), int(t < 6))] for t in np.linspace(0.2, 8, 30)))
+    priors = {"*": pm.Normal.dist(-1.887, 0.075), "survival[5]": ms.between(0.3, 0.6)}
+    fit = ms.Model({(0, 1): ms.Exponential()}, ms.Panel(rows, exact=[1]), priors=priors).fit_map()
+    assert 0.36 < fit.survival(5).estimate.item() < 0.48
+
+
+@pytest.mark.parametrize(
+    ("key", "message"),
+    [("survival[5]", "before anyone is seen"), ("survival[70 from 60]", "starts again")],
+)
+def test_periods_that_are_seldom_meant_on_an_age_scale(key, message):
+    panel = ms.Panel(AGED.frame, exact=[1], origin=0)
+    with pytest.warns(ms.FitWarning, match=message):
+        ms.Model({(0, 1): ms.Weibull(2.0)}, panel, priors={key: ms.between(0.6, 0.85)})

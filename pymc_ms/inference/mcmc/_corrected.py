@@ -24,9 +24,9 @@ _RULE_DRAWS = 24
 _FRACTION = 1.5
 #: In median distances of the log weights from their median.
 _OUTLYING = 6.0
-#: A second rule is chosen at so many outliers, and so many times. It replaces the first for a
-#: subject on which they differ by this many times ``tol``.
-_FAR_DRAWS, _MOST_CHECKS, _FAILING = 4, 4, 30.0
+#: A rule has failed for a subject if it is off by this many times ``tol``. A new one is chosen at
+#: so many outliers. Checking ends when so many outliers have proved sound.
+_FAILING, _FAR_DRAWS, _MOST_SOUND = 100.0, 12, 2
 
 
 def at_each(
@@ -80,39 +80,32 @@ class Corrector:
     def _check_outliers(self, draws: NDArray, values: NDArray) -> None:
         """At an extreme draw the rule itself can fail for a subject, which gives an outlier.
 
-        So a second rule is chosen at the worst of those. The subjects for whom it matters there are
-        computed again, at every draw.
+        So the worst is computed by a rule of its own. The subjects for whom that matters get a rule
+        that holds at all the outliers, and are computed again at every draw.
         """
         objective, draws = self._objective, draws[:, : values.shape[1]]
-        is_checked = np.zeros(values.shape[:2], bool)
-        for _ in range(_MOST_CHECKS):
+        is_checked, n_sound = np.zeros(values.shape[:2], bool), 0
+        while n_sound < _MOST_SOUND:
             logs = values[..., 1:].sum(axis=-1) - values[..., 0]
             distances = np.nan_to_num(np.abs(logs - np.median(logs)), nan=np.inf)
             is_far = ~is_checked & (distances > _OUTLYING * max(float(np.median(distances)), 0.02))
             if not is_far.any():
                 return
-            far = draws[is_far][np.argsort(-distances[is_far])]
+            at = np.unravel_index(np.where(is_far, distances, 0).argmax(), is_far.shape)
+            is_checked[at], far = True, draws[is_far][np.argsort(-distances[is_far])][:_FAR_DRAWS]
             try:
-                points = np.r_[far[:_FAR_DRAWS], evenly(draws, 2)]
-                finer = objective.choose_rule(points, looser=_FRACTION).quadrature
+                exact = objective.pointwise(draws[at], objective.choose_rule(draws[at]).quadrature)
+                failing = np.flatnonzero(
+                    ~(np.abs(exact - values[at][1:]) < _FAILING * objective.tol)
+                )
+                if len(failing):
+                    few = objective.of_subjects(failing, objective.weights[failing])
+                    rule = few.choose_rule(np.r_[far, evenly(draws, _FAR_DRAWS)]).quadrature
+                    own = at_each(partial(few.pointwise, rule=rule), draws, "Refining", self._shown)
+                    values[:, : own.shape[1], 1 + failing] = own
             except UnreachableError:
                 return
-            again = np.array([objective.pointwise(draw, finer) for draw in draws[is_far]])
-            with np.errstate(invalid="ignore"):
-                fails = np.abs(again - values[is_far][:, 1:]) > _FAILING * objective.tol
-            if len(subjects := np.flatnonzero(fails.any(axis=0))):
-                some = partial(self._of_some, finer, subjects)
-                own = at_each(some, draws, "Refining some subjects", self._shown)
-                values[:, : own.shape[1], 1 + subjects] = own
-            is_checked |= distances >= np.sort(distances[is_far])[-_FAR_DRAWS:][0]
-            if not len(subjects):
-                return
-
-    def _of_some(self, rule: Packed, subjects: NDArray, draw: NDArray) -> NDArray:
-        objective = self._objective
-        parameters = objective.design.parameters(draw)
-        result = objective.likelihood.evaluate(parameters, rule, subjects=subjects, gradient=False)
-        return (result.loglik * objective.weights)[subjects]
+            values[at][1:], n_sound = exact, n_sound + (not len(failing))
 
     def _both(self, draw: NDArray) -> NDArray:
         assert self.rule is not None

@@ -116,7 +116,7 @@ def run_pilot(objective: LocalObjective, priors: Priors, progressbar: object) ->
     )
     parameterisation = parameterisation._replace(splines=splines, groups=groups, ridges=ridges)
 
-    whitened = Whitened(design, coordinates, best)
+    whitened = Whitened(design, coordinates, best, objective.has_cycles)
     points = _WIDTH * rng.standard_normal((_DRAWS, whitened.size))
     effects = rng.normal(0, _UNKNOWN_SPREAD, (_DRAWS, len(design.names) - whitened.size))
     draws = np.hstack([[whitened.coefficients(point) for point in points], effects])

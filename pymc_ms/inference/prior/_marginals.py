@@ -99,8 +99,10 @@ class Marginals:
 
         bounds = [(-_STEEPEST, _STEEPEST)] * len(terms)
         tilts = minimize(dual, np.zeros(len(terms)), jac=True, bounds=bounds).x.reshape(-1, degree)
-        pairs = zip(sample.quantities, tilts, strict=True)
-        sample.quantities = [quantity._replace(tilt=tuple(own.tolist())) for quantity, own in pairs]
+        sample.quantities = [
+            quantity._replace(tilt=tuple(own.tolist()), fitted_range=(linked.min(), linked.max()))
+            for quantity, own, linked in zip(sample.quantities, tilts, sample.linked.T, strict=True)
+        ]
 
     def _miss(self, quantities: list[Quantity], quantiles: NDArray) -> float:
         """The largest error of any quantile, as a fraction of what is allowed."""

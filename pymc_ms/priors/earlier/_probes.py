@@ -42,8 +42,7 @@ def time_ratio(earlier: Study, study: Study) -> float:
     warn(
         f"One of the panel and the earlier fit in priors= counts time in {named}, and the other "
         f"has plain numbers. By the lengths of follow-up those are taken as "
-        f"{named if is_same else 'years'}. If that is wrong, convert them to {named}. To say that "
-        f"they are {named}, give their Panel time_unit={named!r}.",
+        f"{named if is_same else 'years'}. To say what they are, give their Panel time_unit=.",
         FitWarning,
     )
     return 1.0 if is_same else ratio

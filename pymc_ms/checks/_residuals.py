@@ -42,7 +42,10 @@ def _cumulative(
             outcome, free, can[marker.state] = marker.outcome, matrix[rows][:, slots].T, True
             logs[:, marker.state] = np.nan_to_num(outcome.log_density(values, free)[0], nan=-np.inf)
             below[:, :, marker.state] = outcome.cdf(values, free, rng)
-            below[0, :, marker.state] -= np.exp(logs[:, marker.state]) * outcome.is_discrete
+            if outcome.is_discrete:
+                below[0, :, marker.state] -= np.exp(logs[:, marker.state])
+            else:  # a censored distribution has a step too
+                below[0, :, marker.state] = outcome.cdf(np.nextafter(values, -np.inf), free, rng)
     floored = np.maximum(logs, logs.max(axis=1, keepdims=True) - _FLOOR)
     own = np.ix_(rows, emitter.by_value + np.flatnonzero(can))
     matrix[own] = emitter.extend(_without(emitter, matrix, place))[0][own] + floored[:, can]

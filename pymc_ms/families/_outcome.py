@@ -1,5 +1,6 @@
 """`Outcome`: the distribution of a measurement in one hidden state."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from numbers import Real
@@ -129,6 +130,13 @@ def outcome_data(outcome: Outcome) -> OutcomeData:
 
 def _read(dist: Any, values: dict[str, Any]) -> OutcomeData:
     name = getattr(dist, "__name__", "the distribution")
+    if hasattr(dist, "dist"):  # PyMC passes over a keyword that it does not know
+        named = inspect.signature(dist.dist).parameters.values()
+        known = [own.name for own in named if own.kind not in (own.VAR_KEYWORD, own.VAR_POSITIONAL)]
+        if known and (unknown := [key for key in values if key not in known]):
+            raise ModelError(
+                f"Outcome: {name} has no parameter {listing(unknown)}. It has {listing(known)}."
+            )
     free = [key for key, value in values.items() if isinstance(value, str) or is_tensor(value)]
     numbers, constants = [], []
     for key, value in ((key, value) for key, value in values.items() if key not in free):

@@ -102,6 +102,8 @@ def on_schedule(study: Study, visits: Any) -> GivenVisits:
         else None
     )
     template = PanelData(frame, names[0], verified=verified, dates=False, **options)
+    if study.specification.signs.visit_rates:  # the new marks go into the fitted column
+        template.columns = {**template.columns, "obstype": panel.columns["obstype"]}
     return GivenVisits(study.on(template, is_template=True), closing_states(study), _hidden(study))
 
 

@@ -17,8 +17,13 @@ _MOST_VISITS = 50_000_000
 
 
 def scheduled_only(study: Study, schedule: Schedule) -> Schedule:
-    """Without the prompted visits. Each subject's first row stays, and its last one's time."""
+    """Without the prompted visits, but for first and last rows, and changes of covariates."""
+    covariates = study.design.covariates
     is_prompted = study.panel.prompted[study.histories.rows[schedule.model]]
+    for name in set(covariates.rows.columns) - set(covariates.advancing):
+        is_prompted &= (
+            np.diff(pd.factorize(covariates.rows[name])[0][schedule.source], prepend=-2) == 0
+        )
     is_first = study.histories.rows[schedule.source] == study.panel.bounds[schedule.subject]
     is_first &= schedule.times <= study.panel.times[study.panel.bounds[schedule.subject]]
     return schedule.only(~is_prompted | is_first | (np.diff(schedule.subject, append=-1) != 0))

@@ -234,3 +234,32 @@ def test_simulated_rows_give_the_true_values_back():
     assert (abs(fit.estimates - pd.Series(values)) < 3.3 * fit.summary()["sd"]).all()
     residuals = fit.residuals().table.groupby("outcome")["residual"]
     np.testing.assert_allclose(residuals.agg(["mean", "std"]), [[0, 1]] * 3, atol=0.05)
+
+
+def test_a_simulation_keeps_a_change_of_covariate_at_a_prompted_visit():
+    rows = [(0, 0, 0, "visit"), (1, 0, 1, "prompted"), (10, 0, 1, "visit")]
+    panel = ms.Panel(
+        frame_of(*[rows] * 1000, columns=("time", "state", "x", "kind")), obstype="kind"
+    )
+    model = ms.Model({(0, 1): ms.Exponential("x")}, panel, visit_rates={0: 0.2, 1: 0.2})
+    fit = model.at(np.log([0.01, 20]))
+    last = fit.simulate(seed=1).frame.query("time == 10")
+    assert last["state"].mean() == pytest.approx(-np.expm1(-0.01 - 9 * 0.2), abs=0.035)
+    assert (fit.simulate([0, 5], seed=1).frame["kind"] == "prompted").mean() > 0.2
+    with pytest.warns(ms.DataWarning, match="Pass obstype='kind'"):
+        fit.predict(ms.Panel(panel.frame.head(3)), [11])
+
+
+def test_a_parameter_that_the_distribution_lacks_is_refused():
+    with pytest.raises(ms.ModelError, match="Normal has no parameter 'sd'"):
+        ms.Outcome(pm.Normal, mu="1", sd=15)
+    with pytest.raises(ms.ModelError, match="in its own formula"):
+        model_of(MARKOV, panel_of(ROWS), outcomes={"y": {0: ms.Outcome(pm.Normal, mu="y")}})
+
+
+def test_residuals_at_a_limit_of_detection_are_spread():
+    y = np.maximum(np.random.default_rng(0).normal(size=300), 0)
+    panel = ms.Panel(pd.DataFrame({"subject": 0, "time": np.arange(300.0), "state": 0, "y": y}))
+    censored = ms.Outcome(lambda mu: pm.Censored.dist(pm.Normal.dist(mu, 1), 0, None), mu="1")
+    fit = ms.Model({(0, 1): ms.Exponential(0.01)}, panel, outcomes={"y": {0: censored}}).at([0])
+    assert stats.kstest(fit.residuals().table["residual"], "norm").pvalue > 0.01

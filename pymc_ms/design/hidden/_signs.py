@@ -6,16 +6,18 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_ms._messages import count, listing, show
+from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data._columns import column, numbers
 from pymc_ms.data._observations import PROMPT, VALUE, Histories
 from pymc_ms.data._rows import PanelData
 from pymc_ms.data.hidden._emissions import is_origin
 from pymc_ms.design._options import Options, as_mapping, state_of
 from pymc_ms.design.coefficients._kinds import READING, VISIT
-from pymc_ms.errors import DataError, ModelError
+from pymc_ms.design.formulas._parsing import columns_named
+from pymc_ms.errors import DataError, DataWarning, ModelError
 from pymc_ms.families._base import is_tensor
 from pymc_ms.families._outcome import Outcome, OutcomeData, outcome_data
 from pymc_ms.graph import StateGraph, States
@@ -102,6 +104,7 @@ class Signs(NamedTuple):
                 )
             can[rows] &= able[:, rows].T
         if self.visit_rates and not panel.is_schedule:
+            _check_marks(panel)
             prompted = panel.prompted.copy()
             prompted[panel.bounds[:-1]] = (
                 False  # follow-up begins there, so its rate does not count
@@ -123,6 +126,17 @@ class Signs(NamedTuple):
         )
 
 
+def _check_marks(panel: PanelData) -> None:
+    """A panel that was made without ``obstype=`` would take its prompted visits as scheduled."""
+    for name in () if panel.columns.get("obstype") in panel.rows else panel.rows.columns:
+        if panel.rows[name].dtype.kind == "O" and panel.rows[name].isin(["prompted"]).any():
+            warn(
+                f"Column {show(name)} marks rows as 'prompted', but the Panel does not read it, so "
+                f"they are taken as scheduled visits. Pass obstype={show(name)} to the Panel.",
+                DataWarning,
+            )
+
+
 def read_signs(options: Options, graph: StateGraph) -> Signs:
     """From the arguments of `Model`, which are checked."""
     example, markers = "{'fev': {'well': ms.Outcome(pm.Normal, mu='1', sigma='1')}}", []
@@ -135,6 +149,16 @@ def read_signs(options: Options, graph: StateGraph) -> Signs:
                 raise ModelError(
                     f"outcomes[{show(name)}][{show(label)}] must be an ms.Outcome, as in "
                     f"{example}; got {outcome!r}."
+                )
+            formulas = [
+                own for own in outcome_data(outcome).values.values() if isinstance(own, str)
+            ]
+            if any(
+                name in columns_named(formula, pd.Index([name])).values() for formula in formulas
+            ):
+                raise ModelError(
+                    f"The outcome {show(name)} is in its own formula. For its value at the row "
+                    "before, make a column of that."
                 )
             markers.append(Marker(name, state, outcome_data(outcome)))
     rates = {}

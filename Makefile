@@ -32,6 +32,7 @@ benchmarks: $(VENV)/.installed-dev
 	$(STUDY) benchmarks/speed.py
 	$(STUDY) benchmarks/posteriors.py
 	$(STUDY) benchmarks/cluster.py
+	$(STUDY) benchmarks/decisions.py
 	$(STUDY) benchmarks/workloads.py
 	$(STUDY) benchmarks/any_graph.py
 
@@ -41,6 +42,7 @@ validation: $(VENV)/.installed-dev
 	$(STUDY) validation/calibration.py
 	$(STUDY) validation/priors.py
 	$(STUDY) validation/prompted_visits.py
+	$(STUDY) validation/markov_test.py
 	$(STUDY) validation/checks.py
 	$(STUDY) validation/random_studies.py
 

@@ -15,6 +15,7 @@ nav:
   - priors.md
   - fitting.md
   - predictions.md
+  - Effects, costs and tables: reporting.md
   - checks.md
   - nonparametric.md
   - extending.md

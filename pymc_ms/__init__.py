@@ -4,6 +4,7 @@ The names in ``__all__`` are the public interface. Every other module is private
 """
 
 import pymc_ms._library_settings as _  # noqa: F401  first, since it imports ArviZ quietly
+from pymc_ms.checks._markov import MarkovTest
 
 # isort: split
 from pymc_ms import datasets
@@ -57,6 +58,7 @@ __all__ = [
     "LikelihoodRatio",
     "LogLogistic",
     "LogNormal",
+    "MarkovTest",
     "Mode",
     "Model",
     "ModelError",

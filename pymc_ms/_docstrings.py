@@ -25,15 +25,16 @@ profiles
     "start": """\
 start
     When the first state is entered, on the panel's scale. By default each fitted subject starts at
-    its own origin, and a profile at the common one; if origins differ, that warns.""",
+    its own origin, and a profile at the common one; if origins differ, that warns. A list has a
+    start for each profile, as for expectancies by age.""",
     "entry": """\
 start
     When the state is entered, on the panel's scale. By default that is each fitted subject's own
     origin, or for a profile the common one; if origins differ and that matters, it warns.""",
     "state": """\
 state
-    The first state. By default it is as ``initial=`` says; or else each fitted subject's own, and
-    for a profile the commonest one in the data.""",
+    The first state, or ``{state: probability}``. By default it is as ``initial=`` says; or else
+    each fitted subject's own, and for a profile the commonest one in the data.""",
     "duration": """\
 duration
     The time already spent in ``state`` at the start. The default is 0.""",
@@ -47,6 +48,22 @@ since_start
 advance
     ``{column: slope}``: the covariates that grow with time, and by how much in one unit of it. By
     default they are those that do so in the data, such as current age. ``{}`` holds all still.""",
+    "scenario": """\
+standardize
+    ``{column: [values]}``: average over the fitted subjects with the column set to each value in
+    turn. The values label the profiles, so their contrast is a marginal effect.
+changes
+    ``{time: {column: value}}``: from that time, always on the panel's scale, it has that value.
+bootstrap
+    An average's interval is for these subjects' covariates. True adds the uncertainty of their
+    distribution, by weighing the subjects anew in each draw (the Bayesian bootstrap).""",
+    "horizon": """\
+horizon
+    When to stop counting: a time on the panel's scale, after the start, or ``np.inf``. With
+    ``since_start`` it is a length of time. Several horizons add the dim ``time``.""",
+    "discount": """\
+discount
+    A rate: what happens at time t counts exp(−discount·(t − start)).""",
     "draws": """\
 draws
     The most draws to use: equally many, and at least one, from each chain. None uses all.""",

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymc_ms._docstrings import documented
 from pymc_ms._types import Draws, Seed, Visits
-from pymc_ms.checks import _influence, _prevalence, _residuals, _survival, _tests
+from pymc_ms.checks import _influence, _markov, _prevalence, _residuals, _survival, _tests
 from pymc_ms.data._panel import Panel, as_panel
 from pymc_ms.families._custom import Custom
 from pymc_ms.families._outcome import Outcome
@@ -24,6 +24,7 @@ from pymc_ms.prediction.quantities import (
     _stays,
     _subjects,
     _transitions,
+    _values,
 )
 from pymc_ms.report import (
     _coefficients,
@@ -32,6 +33,7 @@ from pymc_ms.report import (
     _printing,
     _prior_influence,
     _prior_predictive,
+    _ratios,
     _subject,
 )
 from pymc_ms.simulation._given_visits import on_schedule
@@ -143,6 +145,7 @@ class Fit:
 
     # Coefficients
     summary = _method(_coefficients.summary)
+    hazard_ratios = _method(_ratios.hazard_ratios)
     profile_intervals = _method(_coefficients.profile_intervals)
     plot_effects = _method(_coefficients.plot_effects)
     plot_smoothing = _method(_coefficients.plot_smoothing)
@@ -163,6 +166,8 @@ class Fit:
     transition_probability = _method(_transitions.transition_probability)
     time_in_state = _method(_durations.time_in_state)
     time_until = _method(_durations.time_until)
+    entries = _method(_values.entries)
+    expected_value = _method(_values.expected_value)
     hazard = _method(_stays.hazard)
     cumulative_hazard = _method(_stays.cumulative_hazard)
     sojourn = _method(_stays.sojourn)
@@ -181,6 +186,7 @@ class Fit:
     prevalence = _method(_prevalence.prevalence)
     kaplan_meier = _method(_survival.kaplan_meier)
     residuals = _method(_residuals.residuals)
+    markov_test = _method(_markov.markov_test)
     influence = _method(_influence.influence)
 
     # Files

@@ -92,6 +92,13 @@ def priors(page):
     assert prior.loc["well->dead.log_hr[ihd]", "prior_sd"] == pytest.approx(wanted, rel=0.05)
 
 
+def reporting(page):
+    at_zero = page.fit.time_until("dead", 10, standardize={"ihd": [0]}).estimate.item()
+    assert page.years.estimate.sel(profile=0).item() == pytest.approx(at_zero)
+    assert page.effect.summary()["upper"].item() < 0 < page.benefit.estimate.item()
+    assert page.table["covariate"].tolist() == list(page.labels.values()) * 5
+
+
 def saving(page):
     shared, request = ms.load("to_share.nc"), {"profiles": {"hieffusn": [0, 1]}, "start": 0}
     assert shared.occupancy(5, **request).estimate.equals(page.fit.occupancy(5, **request).estimate)

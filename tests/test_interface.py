@@ -11,7 +11,7 @@ import pymc_ms as ms
 
 #: Users get these from calls, and never make one.
 RESULTS = {"Between", "Check", "Family", "Fit", "LikelihoodRatio", "Mode", "Npmle"}
-RESULTS |= {"Borrowed", "Natural", "PearsonTest", "Prediction"}
+RESULTS |= {"Borrowed", "MarkovTest", "Natural", "PearsonTest", "Prediction"}
 SAMPLING = {"Model.sample", "Fit.sensitivity", "check_integrals"}
 
 

@@ -206,7 +206,7 @@ def prevalence(
     fitted.study.require_data()
     run = Run(replicates, seed, None, progressbar)
     table, description, since = prevalence_table(fitted, times, since_start, run)
-    label = str(fitted.study.panel.time_column) + since
+    label = fitted.study.panel.time_label + since
     return Check(
         table,
         partial(figures.plot_prevalence, time_label=label),

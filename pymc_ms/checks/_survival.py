@@ -218,6 +218,6 @@ def kaplan_meier(fitted: Fitted, *, by_first_state: bool = False, prob: float = 
     table, description = survival_table(fitted, bool(by_first_state), check_prob(prob))
     return Check(
         table,
-        partial(figures.plot_survival, time_label=str(fitted.study.panel.time_column)),
+        partial(figures.plot_survival, time_label=fitted.study.panel.time_label),
         f"Compares {description}. A fitted curve that stays outside the limits fits badly.",
     )

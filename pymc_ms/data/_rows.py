@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from numbers import Real
 from typing import Any, Self
@@ -155,6 +156,12 @@ class PanelData:
         names = [name for name in columns if name != self.state_column]
         other.rows = carry_forward(self.rows, self.bounds, names)
         return other
+
+    @property
+    def time_label(self) -> str:
+        """For an axis: the time column, with its unit if that is known."""
+        name, unit = re.sub("^time_+$", "time", str(self.time_column)), self.time_unit
+        return f"{name} ({unit})" if unit and unit not in name.lower() else name
 
     @property
     def blank(self) -> NDArray:

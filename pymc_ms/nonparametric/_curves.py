@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from pymc_ms.graph import StateGraph
 from pymc_ms.nonparametric._chain import Chain
 from pymc_ms.nonparametric._maximise import Solution
+from pymc_ms.nonparametric._watched import Watched
 
 #: With fewer expected events than this, a bin's mass is what the iterations have yet to remove.
 #: With fewer subjects expected to be at risk than that, it is arbitrary.
@@ -15,7 +16,7 @@ _NO_EVENTS, _NOBODY = 1e-7, 0.02
 class Jumps:
     """One stratum's estimate: by bin and edge, the probability of that move."""
 
-    def __init__(self, chain: Chain, solution: Solution) -> None:
+    def __init__(self, chain: Chain | Watched, solution: Solution) -> None:
         size, self._graph, self.times = len(chain.graph.edges), chain.graph, chain.times
         self.events = (solution.ways * solution.expected.slopes)[:, :size]
         is_real = (self.events > _NO_EVENTS) & (solution.expected.at_risk[:, :size] > _NOBODY)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pymc_ms._arguments import check_count
 from pymc_ms._docstrings import documented
-from pymc_ms._messages import count, listing, warn
+from pymc_ms._messages import count, warn
 from pymc_ms._progress import progress
 from pymc_ms._types import Seed
 from pymc_ms.data._panel import Panel, data_of
@@ -22,10 +22,12 @@ from pymc_ms.design._options import state_of
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.graph import StateGraph
 from pymc_ms.inference._replicate import replicate
+from pymc_ms.nonparametric._chain import Chain
 from pymc_ms.nonparametric._curves import Jumps
 from pymc_ms.nonparametric._maximise import Solution, maximise
 from pymc_ms.nonparametric._strata import Stratum, read_strata
-from pymc_ms.prediction._estimand import Estimand, read_times
+from pymc_ms.nonparametric._watched import Watched
+from pymc_ms.prediction._estimand import Estimand, read_number, read_times
 from pymc_ms.prediction._labels import strata_of_profiles
 from pymc_ms.prediction._prediction import Prediction
 from pymc_ms.prediction._uncertainty import Values
@@ -170,6 +172,41 @@ class Npmle:
         return self._predict("occupancy", {"time": at, "state": graph.labels}, curve, living)
 
     @documented
+    def time_in_state(
+        self, horizon: float, *, start: float | None = None, state: Hashable = None
+    ) -> Prediction:
+        """The restricted mean time in each state: the area under `occupancy`.
+
+        Parameters
+        ----------
+        horizon
+            When to stop counting, on the panel's scale. Past the follow-up it is not ``reliable``.
+        start, state
+            As in `occupancy`.
+
+        Returns
+        -------
+        Prediction
+            With the dims ``profile`` and ``state``.
+
+        Examples
+        --------
+        $example_npmle
+        >>> estimate.time_in_state(5).estimate.values.round(1)
+        array([[4.1, 0.4, 0.5]])
+        """
+        steps = np.concatenate([jumps.times for jumps in self._jumps])
+        begin = steps.min() if start is None else read_number(start, "start")
+        end = read_number(horizon, "horizon", begin)
+        edges = np.unique([begin, end, *steps[(steps > begin) & (steps < end)]])
+        curves, lengths = (
+            self.occupancy(edges, start=start, state=state),
+            np.diff(edges, append=end),
+        )
+        coords = {"profile": curves.estimate["profile"].to_numpy(), "state": self._graph.labels}
+        return curves._then("time in state", coords, lambda values: lengths @ values)  # noqa: SLF001
+
+    @documented
     def transition_probability(self, start: float, times: ArrayLike) -> Prediction:
         """The probability of each later state, given the state at one time.
 
@@ -228,6 +265,7 @@ class Npmle:
             lambda: draws,
             lambda: {"chain": [0], "draw": range(draws.shape[1])},
             reliable=np.broadcast_to(at_risk > _FEW - 1e-6, estimate.shape),
+            origin=(self, None),
         )
         estimand = Estimand(
             name,
@@ -269,13 +307,20 @@ class Npmle:
         return f"<NPMLE: log-likelihood {self.loglik:.4f}; {state} after {steps}>"
 
 
+def _solve(chain: Chain | Watched, weights: NDArray, *options: Any) -> Solution:
+    if isinstance(chain, Chain):
+        return maximise(chain, chain.segment_weights(weights), *options)
+    ways, expected = chain.maximum(chain.segment_weights(weights))
+    return Solution(ways, expected, [expected.loglik], 0.0)
+
+
 def _resampled(
     strata: list[Stratum], options: tuple[Any, ...], rng: np.random.Generator
 ) -> list[Jumps]:
     estimates = []
     for chain, weights in ((stratum.chain, stratum.weights) for stratum in strata):
         drawn = rng.multinomial(max(round(weights.sum()), 1), weights / weights.sum())
-        solution = maximise(chain, chain.segment_weights(drawn), *options)
+        solution = _solve(chain, drawn, *options)
         if solution.violation > options[1]:
             raise ModelError("A refit stopped before the optimum. Raise max_iterations= or tol=.")
         estimates.append(Jumps(chain, solution))
@@ -302,7 +347,8 @@ def npmle(
     Parameters
     ----------
     edges
-        The ``(from, to)`` pairs of a graph with no cycle. A model's transitions work too.
+        The ``(from, to)`` pairs, or a model's transitions. The graph may have cycles only if every
+        move is watched, and the result is then the Aalen–Johansen estimate.
     panel
         The data. Covariates play no part.
     method
@@ -333,13 +379,6 @@ def npmle(
     True
     """
     graph = StateGraph(edges.edges if isinstance(edges, nx.DiGraph) else edges)
-    if not nx.is_directed_acyclic_graph(graph.digraph):
-        cycle = [graph.labels[source] for source, _ in nx.find_cycle(graph.digraph)]
-        raise ModelError(
-            f"The graph has a cycle, through {listing(cycle)}. Visits cannot tell how often it was "
-            "gone round, so there is no non-parametric estimate. Merge those states, or use "
-            "ms.Model with Piecewise or PSpline hazards."
-        )
     if method not in ("multinomial", "poisson") or not (
         isinstance(tol, float | int) and 0 < tol < math.inf
     ):
@@ -353,9 +392,7 @@ def npmle(
     with progress("Maximising", len(groups), progressbar) as advance:
         solutions = []
         for group in groups:
-            solutions.append(
-                maximise(group.chain, group.chain.segment_weights(group.weights), *options, advance)
-            )
+            solutions.append(_solve(group.chain, group.weights, *options, advance))
             advance(1)
     if not all(np.isfinite(solution.history[-1]) for solution in solutions):
         raise ModelError(
@@ -367,7 +404,7 @@ def npmle(
         if bootstrap
         else []
     )
-    result = Npmle(groups, solutions, replicates, tol, str(data_of(panel).time_column), strata)
+    result = Npmle(groups, solutions, replicates, tol, data_of(panel).time_label, strata)
     if not result.is_optimal:
         warn(
             "The estimate stopped before the optimum, after "

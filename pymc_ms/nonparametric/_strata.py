@@ -3,11 +3,12 @@
 from collections.abc import Hashable
 from typing import NamedTuple
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_ms._messages import show
+from pymc_ms._messages import listing, show
 from pymc_ms.data._columns import column
 from pymc_ms.data._histories import Hidden, read_histories
 from pymc_ms.data._observations import Histories
@@ -16,6 +17,7 @@ from pymc_ms.data._rows import PanelData
 from pymc_ms.errors import DataError, ModelError
 from pymc_ms.graph import StateGraph
 from pymc_ms.nonparametric._chain import Chain, bin_ends
+from pymc_ms.nonparametric._watched import Watched, is_watched
 
 #: Bins times squared states. The working memory is about 100 bytes for each.
 _LARGEST = 50_000_000
@@ -25,7 +27,7 @@ class Stratum(NamedTuple):
     """Some subjects, and the proportion in each state among the first of them to be followed."""
 
     label: Hashable
-    chain: Chain
+    chain: Chain | Watched
     weights: NDArray
     first_states: NDArray
 
@@ -36,6 +38,16 @@ def read_strata(
     """With no ``name``, all subjects are one stratum."""
     histories = read_histories(panel, graph, Hidden())
     check_possible(panel, graph, histories)
+    if (has_cycle := not nx.is_directed_acyclic_graph(graph.digraph)) and not is_watched(
+        graph, histories
+    ):
+        cycle = [graph.labels[source] for source, _ in nx.find_cycle(graph.digraph)]
+        raise ModelError(
+            f"The graph has a cycle, through {listing(cycle)}. Visits cannot tell how often it was "
+            "gone round, so there is no non-parametric estimate. Merge those states, or use "
+            "ms.Model with Piecewise or PSpline hazards. If every move was seen, say so with "
+            "obstype='continuous'."
+        )
     if refuse_exact and any(seen.jump_from for seen in histories.observations):
         raise ModelError(
             "The latent Poisson algorithm takes no exact times. Use method='multinomial'."
@@ -67,9 +79,8 @@ def read_strata(
                 f"{len(edges):,} distinct times are too many for this graph. Round the times."
             )
         weights = panel.weights[chosen]
-        strata.append(
-            Stratum(label, Chain(graph, own, edges), weights, _first_states(graph, own, weights))
-        )
+        chain = Watched(graph, own) if has_cycle else Chain(graph, own, edges)
+        strata.append(Stratum(label, chain, weights, _first_states(graph, own, weights)))
     return strata
 
 

@@ -10,7 +10,7 @@ from pymc_ms.plots._style import GREY, colour, one_axes, panels, returned, text
 
 
 def plot_forest(table: pd.DataFrame, are_ratios: bool, prob: float, ax: Any) -> Any:
-    """A line for each row of a summary. Limits far beyond the others run off the axes."""
+    """A line for each row, by its ``group``. Limits far beyond the others run off the axes."""
     ax, places = one_axes(ax, 7.0, 1.2 + 0.3 * len(table)), np.arange(len(table))
     linked = table[["lower", "upper"]].to_numpy()
     with np.errstate(all="ignore"):
@@ -32,6 +32,13 @@ def plot_forest(table: pd.DataFrame, are_ratios: bool, prob: float, ax: Any) -> 
         ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         ax.xaxis.set_minor_formatter(NullFormatter())
     ax.set_yticks(places, [text(name) for name in table.index])
+    middles = pd.Series(places).groupby(table["group"].to_numpy(), sort=False).agg(["min", "max"])
+    for first, last in middles.to_numpy()[1::2]:
+        ax.axhspan(first - 0.5, last + 0.5, color="#F2F2F2", linewidth=0, zorder=0)
+    beside = ax.secondary_yaxis("right")
+    beside.set_yticks(middles.mean(axis=1), [text(name) for name in middles.index], weight="bold")
+    beside.tick_params(length=0)
+    beside.spines["right"].set_visible(False)
     what = "ratio, exp(coefficient)," if are_ratios else "coefficient,"
     ax.set(
         xlim=limits, ylim=(len(table) - 0.5, -0.5), xlabel=f"{what} with {100 * prob:g}% interval"

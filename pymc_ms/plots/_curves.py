@@ -25,6 +25,8 @@ class Style(NamedTuple):
     profiles: Sequence[str]
     stacked: bool
     steps: bool
+    #: The states that come last.
+    final: Sequence[Any] = ()
 
 
 def _groups(estimate: xr.DataArray, dims: list[str]) -> list[dict[str, int]]:
@@ -74,6 +76,8 @@ def plot_curves(bands: xr.Dataset, style: Style, ax: Any, beneath: xr.Dataset | 
     shared = len(groups) == 1 or (ax is not None and np.size(ax) == 1 and not style.stacked)
     axes = [one_axes(ax)] if shared else panels(ax, len(groups), sharey=True)
     names = _names(bands, coloured, style.profiles) if coloured else [""]
+    states = bands[coloured].to_numpy() if coloured.endswith("state") else [None] * len(names)
+    order = sorted(range(len(names)), key=lambda place: states[place] in style.final)
     for index, group in enumerate(groups):
         panel, own = axes[0 if shared else index], bands.isel(group)
         title = ", ".join(
@@ -82,22 +86,22 @@ def plot_curves(bands: xr.Dataset, style: Style, ax: Any, beneath: xr.Dataset | 
             if bands.sizes[dim] > 1
         )
         if style.stacked:
-            shades = [colour(place) for place in range(len(names))]
-            values = own["estimate"].transpose(coloured, "time")
+            shades = [colour(place) for place in order]
+            values = own["estimate"].transpose(coloured, "time")[order]
             panel.stackplot(
                 own["time"],
                 values,
-                labels=names,
+                labels=[names[place] for place in order],
                 colors=shades,
                 step="post" if style.steps else None,
             )
-        for place, name in enumerate(names if not style.stacked else ()):
+        for place in () if style.stacked else order:
             line = {
                 "color": colour(place),
                 "linestyle": dashes(index * shared + place // 8),
                 "linewidth": 2,
             }
-            label = ", ".join(filter(None, [name, title * shared]))
+            label = ", ".join(filter(None, [names[place], title * shared]))
             draw_curve(
                 panel,
                 own.isel({coloured: place} if coloured else {}),

@@ -1,6 +1,6 @@
 """The first state and start time of each profile or subject, and the lags from there."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +12,7 @@ from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
 from pymc_ms.graph import States
 from pymc_ms.prediction._closed_forms import product
-from pymc_ms.prediction._estimand import Draw, Estimand, Function, Prepare, read_number
-from pymc_ms.prediction._population import Population
+from pymc_ms.prediction._estimand import Draw, Estimand, Function, Prepare, read_number, read_times
 from pymc_ms.prediction._request import (
     Request,
     check_clock,
@@ -21,6 +20,7 @@ from pymc_ms.prediction._request import (
     population_for,
     read_starts,
 )
+from pymc_ms.prediction.covariates._population import Population, read_profiles
 
 
 class Beginning(NamedTuple):
@@ -28,9 +28,9 @@ class Beginning(NamedTuple):
 
     study: Study
     population: Population
-    #: By unit and state: whether it may be the first.
+    #: By unit and state: its share as the first; or whether it may be that.
     first: NDArray
-    #: Whether ``initial=`` gives their probabilities. Otherwise those are equal.
+    #: Whether ``initial=`` gives their probabilities. Otherwise the shares do.
     is_modelled: bool
     #: The time already spent in that state.
     spent: float
@@ -43,9 +43,15 @@ class Beginning(NamedTuple):
         """The states in which any unit may be."""
         return frozenset(np.flatnonzero(self.first.any(axis=0)).tolist())
 
+    def only(self, units: NDArray) -> "Beginning":
+        """Some of the units."""
+        population = self.population.only(units)
+        return self._replace(population=population, first=self.first[units], lags=self.lags[units])
+
     def probabilities(self, point: Draw) -> NDArray:
         """By unit and first state."""
-        logits = np.where(self.first, 0.0, -np.inf)
+        with np.errstate(divide="ignore"):
+            logits = np.log(1.0 * self.first)
         if self.is_modelled:
             initial = self.study.design.process.initial
             logits[:, list(initial)] = self.population.parameters(*point)[:, list(initial.values())]
@@ -62,8 +68,11 @@ def read_beginning(study: Study, request: Request, times: NDArray, option: str) 
     if request.duration is not None and request.state is None:
         raise ModelError("duration= is the time already spent in a state. Name it with state=.")
     spent = 0.0 if request.duration is None else read_number(request.duration, "duration", 0)
-    given = None if request.state is None else state_of(request.state, graph, "state=")
-    starts = read_starts(study, request, bool(request.since_start))
+    given = None if request.state is None else _shares(study, request.state)
+    if np.ndim(request.start):
+        request, starts = _with_own_starts(request)
+    else:
+        starts = read_starts(study, request, bool(request.since_start))
     is_relative = counts_from_start(study, request, starts, times, option)
     codes = histories.codes[histories.bounds[:-1]]
     is_own = request.profiles is None and given is None and not initial
@@ -73,11 +82,36 @@ def read_beginning(study: Study, request: Request, times: NDArray, option: str) 
     if is_own:
         first = np.array(table)[codes[population.examples]]
     else:
-        states = [given] if given is not None else list(initial) or [study.usual_first_state]
-        first = np.tile(np.isin(sorted(graph.states), states), (len(population.starts), 1))
+        usual = np.isin(sorted(graph.states), list(initial) or [study.usual_first_state])
+        first = np.tile(usual if given is None else given, (len(population.starts), 1))
     lags = np.maximum(times - population.starts[:, None] * (not is_relative), 0.0)
     is_modelled = bool(initial) and given is None
     return Beginning(study, population, first, is_modelled, spent, lags, is_relative)
+
+
+def _shares(study: Study, state: Any) -> NDArray:
+    """By state, from one state or from each one's probability."""
+    if not isinstance(state, Mapping):
+        return np.arange(len(study.graph.labels)) == state_of(state, study.graph, "state=")
+    shares = np.zeros(len(study.graph.labels))
+    for label, share in state.items():
+        shares[state_of(label, study.graph, "state=")] = read_number(share, "state", 0)
+    if abs(shares.sum() - 1) > 1e-6:
+        raise ModelError(f"The probabilities in state= sum to {shares.sum():g}. Make that 1.")
+    return shares
+
+
+def _with_own_starts(request: Request) -> tuple[Request, NDArray]:
+    """A start for each profile. A single profile is repeated, and labelled by its starts."""
+    starts, profiles = read_times(request.start, -np.inf, "start"), read_profiles(request.profiles)
+    if len(starts) > 1 and (profiles is None or len(profiles) not in (1, len(starts))):
+        raise ModelError(
+            "Several values of start= need profiles= with a row for each, or with one row for all. "
+            "A model with no covariates takes profiles={}."
+        )
+    if profiles is not None and len(profiles) < len(starts):
+        profiles = profiles.iloc[[0] * len(starts)].set_axis(starts)
+    return request._replace(profiles=profiles), starts
 
 
 def averaged(
@@ -93,9 +127,12 @@ def averaged(
 
     def prepare(points: Sequence[Draw], accuracy: float) -> Function:
         inner = by_unit(points, accuracy)
-        return lambda point: population.average(inner(point))
+        return lambda point: population.average(inner(point), point[1])
 
-    label = f"{study.panel.time_column}{counted_from and ' since '}{counted_from}"
+    label = f"{study.panel.time_label}{counted_from and ' since '}{counted_from}"
     coords = {"profile": population.labels, **coords}
     estimand = Estimand(name, coords, prepare, scale, population.descriptions, label)
-    return estimand._replace(covariates=population.profiles)
+    final = [study.graph.labels[state] for state in study.graph.absorbing]
+    return estimand._replace(
+        covariates=population.profiles, is_random=population.scenario.bootstrap, final=final
+    )

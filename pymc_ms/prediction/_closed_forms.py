@@ -55,20 +55,23 @@ def without_horizon(
     fresh: Mapping[int, Stay],
     begun: Mapping[int, Stay],
     discount: float,
+    counts_moves: bool = False,
 ) -> NDArray:
     """By first state and state, the solution of V = m + P·V in the embedded chain.
 
     ``fresh`` has a whole stay in each state that can be left, and ``begun`` the rest of a stay in
     a first state that was entered earlier. States are eliminated one by one, and the chance of not
-    returning to one is summed from its ways out, as Grassmann, Taksar and Heyman do.
+    returning to one is summed from its ways out, as Grassmann, Taksar and Heyman do. With
+    ``counts_moves``, the states are followed by the edges.
     """
     size = len(graph.labels)
-    moves, times = np.zeros((2, *shape, size, size))
+    moves, times = (np.zeros((*shape, size, size + n)) for n in (0, len(graph.edges)))
     ends = np.ones((*shape, size))
     times[..., range(size), range(size)] = 1 / discount if discount else np.inf
     for state, stay in fresh.items():
         moves[..., state, list(graph.successors[state])] = stay.exits
         times[..., state, state] = stay.length
+        times[..., state, size + np.array(graph.exits[state])] = stay.exits
         stays_for_ever = np.exp(-stay.cumulative_hazard) * (stay.cumulative_hazard < 30)
         ends[..., state] = discount * stay.length if discount else stays_for_ever
     for state in range(size):
@@ -89,4 +92,5 @@ def without_horizon(
         later = times[..., list(graph.successors[state]), :]
         values[..., state, :] = product(stay.exits[..., None], later).sum(axis=-2)
         values[..., state, state] += stay.length
-    return values
+        values[..., state, size + np.array(graph.exits[state])] += stay.exits
+    return values if counts_moves else values[..., :size]

@@ -13,7 +13,7 @@ from pymc_ms.kernels._packing import Packed
 from pymc_ms.likelihood._invented import Forecast, History, InventedHistories, joined
 from pymc_ms.prediction._estimand import Draw, Function
 from pymc_ms.prediction._extrapolation import RICHARDSON, AdvancingForecast, advancing_row
-from pymc_ms.prediction._population import Population
+from pymc_ms.prediction.covariates._population import Population
 
 
 class Past(NamedTuple):

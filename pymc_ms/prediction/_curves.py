@@ -25,9 +25,10 @@ from pymc_ms.prediction._estimand import (
     Draw,
     Function,
     Prepare,
+    joined,
 )
-from pymc_ms.prediction._population import Population
 from pymc_ms.prediction._projection import Projection, remembers_events
+from pymc_ms.prediction.covariates._population import Population
 
 _NOWHERE: States = frozenset()
 
@@ -57,6 +58,11 @@ def kernel_or_solver(
 def state_curves(beginning: Beginning) -> Prepare:
     """By unit, time and state."""
     study, population, first, _, spent, lags, _ = beginning
+    if first.dtype != bool:  # a given mix, whose states the kernel would weigh equally
+        shares, states = first[0], np.flatnonzero(first[0])
+        each = (np.broadcast_to(np.arange(len(shares)) == state, first.shape) for state in states)
+        curves = [state_curves(beginning._replace(first=own)) for own in each]
+        return joined(curves, lambda values: np.tensordot(shares[states], values, 1))
 
     def by_kernel(points: Sequence[Draw], accuracy: float, strict: bool) -> Function:
         pasts = [
@@ -72,12 +78,17 @@ def state_curves(beginning: Beginning) -> Prepare:
     return kernel_or_solver(study, population, by_kernel, by_solver)
 
 
-def avoidance_curves(beginning: Beginning, target: States) -> Prepare:
-    """By unit and time, with a last axis of one: the probability of not having reached a set."""
+def avoidance_curves(
+    beginning: Beginning, target: States, barred: frozenset[tuple[int, int]] = frozenset()
+) -> Prepare:
+    """By unit and time, with a last axis of one: the probability of not having reached a set.
+
+    Where hazards remember events, some ``barred`` moves can be avoided too.
+    """
     study, population, first, _, spent, lags, _ = beginning
     others = study.graph.states - target
     is_outside = np.isin(sorted(study.graph.states), list(others))
-    units, states = np.nonzero(first & is_outside)
+    units, states = np.nonzero(first * is_outside)
 
     def by_kernel(points: Sequence[Draw], accuracy: float, strict: bool) -> Function:
         pasts = [
@@ -85,7 +96,7 @@ def avoidance_curves(beginning: Beginning, target: States) -> Prepare:
             for unit, state in zip(units.tolist(), states.tolist(), strict=True)
         ]
         conditional = ConditionalProbabilities(
-            study, pasts, lags[units], [Observation(others, others)]
+            study, pasts, lags[units], [Observation(others, others, barred=barred)]
         )
         inner = conditional.prepare(population, points, accuracy, strict) if pasts else None
 

@@ -36,6 +36,10 @@ class Estimand(NamedTuple):
     start: float | None = None
     state: Hashable = None
     offset: float = 0.0
+    #: Whether its draws have a randomness of their own, beyond that of the coefficients.
+    is_random: bool = False
+    #: The absorbing states, which figures show last.
+    final: Sequence[Hashable] = ()
 
     def then(
         self,
@@ -51,6 +55,16 @@ class Estimand(NamedTuple):
             return lambda point: function(inner(point))
 
         return self._replace(name=name, coords=coords, prepare=prepare, scale=scale)
+
+
+def joined(parts: Sequence[Prepare], combine: Callable[[list[NDArray]], NDArray]) -> Prepare:
+    """A function of the values of several others."""
+
+    def prepare(points: Sequence[Draw], accuracy: float) -> Function:
+        each = [part(points, accuracy) for part in parts]
+        return lambda point: combine([function(point) for function in each])
+
+    return prepare
 
 
 def read_times(

@@ -22,7 +22,7 @@ from pymc_ms.kernels._packing import Packed
 from pymc_ms.kernels._process import Process
 from pymc_ms.likelihood._invented import History, InventedHistories, joined
 from pymc_ms.prediction._estimand import Draw, Function
-from pymc_ms.prediction._growth import Growth
+from pymc_ms.prediction.covariates._growth import Growth
 
 _STEPS = (2, 4, 8, 16, 32, 64, 128)
 #: The weights of the results for n and for 2n steps.

@@ -25,14 +25,22 @@ _RATIO, _MOST_STEPS = 4.0, 16
 _NEGLIGIBLE, _TOLERANCE = 1e-9, 1e-5
 
 
-def integrate_curves(beginning: Beginning, discount: float, target: States) -> Prepare:
-    """By unit, horizon and state; or with a ``target``, the time until that, on an axis of one."""
+def integrate_curves(
+    beginning: Beginning,
+    discount: float,
+    target: States,
+    barred: frozenset[tuple[int, int]] = frozenset(),
+) -> Prepare:
+    """By unit, horizon and state; or on an axis of one, the time until what is avoided."""
+    avoids = bool(target or barred)
     study, horizons, graph = beginning.study, beginning.lags, beginning.study.graph
     is_final = np.isin(sorted(graph.states), list(graph.absorbing))
 
     def curves(lags: NDArray, points: Sequence[Draw], accuracy: float) -> Function:
         own = beginning._replace(lags=np.broadcast_to(lags, (len(horizons), lags.shape[-1])))
-        return (avoidance_curves(own, target) if target else state_curves(own))(points, accuracy)
+        return (avoidance_curves(own, target, barred) if avoids else state_curves(own))(
+            points, accuracy
+        )
 
     def scan(points: Sequence[Draw]) -> tuple[float, float, Function]:
         """Lags before which little has happened, and after which nothing does; and the states."""
@@ -88,7 +96,7 @@ def integrate_curves(beginning: Beginning, discount: float, target: States) -> P
         rest = (
             -np.expm1(-discount * rest) / discount * np.exp(-discount * far) if discount else rest
         )
-        at_end = curves(np.array([far]), points, accuracy) if target else last
+        at_end = curves(np.array([far]), points, accuracy) if avoids else last
 
         def evaluate(point: Draw) -> NDArray:
             """After `far`, only what is absorbed adds time, unless the rest never settled."""

@@ -9,7 +9,7 @@ from pymc_ms._messages import listing, show, warn
 from pymc_ms.data._labels import find
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.prediction._estimand import Estimand
-from pymc_ms.prediction._population import varying_columns
+from pymc_ms.prediction.covariates._population import varying_columns
 
 
 def places_by_value(profiles: pd.DataFrame | None, wanted: list[Hashable]) -> list[int]:

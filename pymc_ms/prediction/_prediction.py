@@ -1,7 +1,8 @@
 """`Prediction`: a quantity with its uncertainty."""
 
-from collections.abc import Callable, Hashable, Iterable
-from functools import cached_property
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from functools import cached_property, partialmethod
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,10 +14,13 @@ from pymc_ms._arguments import check_count, check_prob
 from pymc_ms._docstrings import documented
 from pymc_ms._messages import listing, show
 from pymc_ms._types import Panels
+from pymc_ms.data._labels import as_labels
 from pymc_ms.errors import ModelError
 from pymc_ms.inference._fitted import Fitted
+from pymc_ms.inference._result import GIVEN
 from pymc_ms.plots._curves import Style, plot_curves, plot_points
-from pymc_ms.prediction._estimand import Estimand
+from pymc_ms.prediction._arithmetic import combined, summed
+from pymc_ms.prediction._estimand import Estimand, read_number
 from pymc_ms.prediction._labels import places_by_value
 from pymc_ms.prediction._uncertainty import Source, Values, delta_band, draw_band, values_of
 
@@ -33,7 +37,8 @@ def _index(labels: Any) -> NDArray:
 class Prediction:
     """A predicted quantity. Its draws are computed when they are first needed.
 
-    `Fit.occupancy` and the other predictions return one, and list its dims.
+    `Fit.occupancy` and the other predictions return one, and list its dims. Predictions of one fit
+    combine draw by draw, with one another and with numbers, by ``+``, ``-``, ``*`` and ``/``.
 
     Examples
     --------
@@ -60,7 +65,9 @@ class Prediction:
         return xr.DataArray(self._values.draws(), coords, list(coords), self._estimand.name)
 
     @documented
-    def summary(self, prob: float = 0.95, method: str = "draws") -> pd.DataFrame:
+    def summary(
+        self, prob: float = 0.95, method: str = "draws", *, above: float | None = None
+    ) -> pd.DataFrame:
         """Tabulate the estimates with their intervals.
 
         Parameters
@@ -70,6 +77,8 @@ class Prediction:
         method
             ``"draws"``; or for an ML or MAP fit ``"delta"``, the delta method on the logit scale
             for a probability and on the log scale for another positive quantity.
+        above
+            Add the column ``probability_above``: the share of the draws that exceed this number.
 
         Returns
         -------
@@ -84,6 +93,9 @@ class Prediction:
         array([[0.77, 0.72, 0.81]])
         """
         bands = self._bands(prob, method)
+        if above is not None:
+            exceeds = (self.draws > read_number(above, "above")).sum(("chain", "draw"))
+            bands["probability_above"] = exceeds / self.draws.count(("chain", "draw"))
         if not self._coords:
             return pd.DataFrame({name: [value.item()] for name, value in bands.items()})
         return bands.to_dataframe(list(self._coords)).reset_index()
@@ -128,7 +140,12 @@ class Prediction:
         times = self._coords["time"]
         beneath = None if npmle is None else npmle._beneath(estimand, times)  # noqa: SLF001
         style = Style(
-            estimand.time_label, estimand.name, estimand.profiles, stacked, estimand.steps
+            estimand.time_label,
+            estimand.name,
+            estimand.profiles,
+            stacked,
+            estimand.steps,
+            estimand.final,
         )
         return plot_curves(bands, style, ax, beneath)
 
@@ -201,6 +218,85 @@ class Prediction:
             values = values.then(_taking(places, list(self._coords).index(dim)))
         return Prediction(estimand, values)
 
+    @documented
+    def sum(
+        self, states: Iterable[Hashable] | Mapping[Hashable, Iterable[Hashable]]
+    ) -> "Prediction":
+        """Add states up, within each draw.
+
+        Parameters
+        ----------
+        states
+            A list of states; or ``{name: states}``, for several sums.
+
+        Returns
+        -------
+        Prediction
+            Without the dim ``state`` or ``to_state``; or with the names as its labels.
+
+        Examples
+        --------
+        $example_fit
+        >>> fit.time_in_state(10, {"ihd": [0, 1]}).sum(["well", "ill"]).estimate.values.round(1)
+        array([7.7, 7. ])
+        """
+        dim, keeps_dim = (
+            "to_state" if "to_state" in self._coords else "state",
+            isinstance(states, Mapping),
+        )
+        named = (
+            states
+            if isinstance(states, Mapping)
+            else {" + ".join(map(str, own := as_labels(states))): own}
+        )
+        groups = {name: self._places(dim, as_labels(labels)) for name, labels in named.items()}
+        estimand, function = summed(self._estimand, dim, groups, keeps_dim)
+        return Prediction(estimand, self._values.then(function))
+
+    def _then(self, name: str, coords: dict[str, Any], function: Any) -> "Prediction":
+        return Prediction(
+            self._estimand._replace(name=name, coords=coords), self._values.then(function)
+        )
+
+    def _combine(self, other: object, operation: Any, is_reflected: bool = False) -> "Prediction":
+        if isinstance(other, Real):
+            number = np.array(float(other))
+            constant = Estimand(
+                f"{number:g}", {}, self._estimand.prepare, "any" if number < 0 else "positive"
+            )
+            order = -1 if is_reflected else 1
+            first, second = [self._estimand, constant][::order]
+            estimand, function = combined(first, second, operation)
+            estimand = self._estimand._replace(name=estimand.name, scale=estimand.scale)
+            return Prediction(
+                estimand, self._values.then(lambda own: function(*[own, number][::order]))
+            )
+        if not isinstance(other, Prediction):
+            return NotImplemented
+        theirs, values = other._estimand, other._values  # noqa: SLF001
+        (fit, draws), (other_fit, other_draws) = self._values.origin, values.origin
+        if fit is not other_fit or draws != other_draws:
+            raise ModelError(
+                "Predictions combine draw by draw, so both must be of one fit, with the same "
+                "draws=."
+            )
+        estimand, function = combined(self._estimand, theirs, operation)
+        return Prediction(estimand, self._values.joined(values, function))
+
+    #: So that a NumPy number on the left defers to these.
+    __array_ufunc__ = None
+    __add__ = partialmethod(_combine, operation=np.add)
+    __radd__ = partialmethod(_combine, operation=np.add, is_reflected=True)
+    __sub__ = partialmethod(_combine, operation=np.subtract)
+    __rsub__ = partialmethod(_combine, operation=np.subtract, is_reflected=True)
+    __mul__ = partialmethod(_combine, operation=np.multiply)
+    __rmul__ = partialmethod(_combine, operation=np.multiply, is_reflected=True)
+    __truediv__ = partialmethod(_combine, operation=np.divide)
+    __rtruediv__ = partialmethod(_combine, operation=np.divide, is_reflected=True)
+
+    def __neg__(self) -> "Prediction":
+        return self._combine(-1, np.multiply, is_reflected=True)
+
     def _places(self, dim: str, labels: Any) -> list[int]:
         if dim not in self._coords:
             raise ModelError(f"This prediction has no {dim}. Its dims are {listing(self._coords)}.")
@@ -246,6 +342,11 @@ def predicted(fitted: Fitted, estimand: Estimand, draws: int | None) -> Predicti
 
     def thinned() -> tuple[NDArray, dict[str, Any]]:
         chains, length = fitted.draws.shape[:2]
+        if estimand.is_random and fitted.result.method == GIVEN:
+            return fitted.draws.repeat(draws or 1000, axis=1), {
+                "chain": [0],
+                "draw": range(draws or 1000),
+            }
         kept = np.linspace(
             0, length - 1, min(length, max((draws or chains * length) // chains, 1))
         ).astype(int)
@@ -256,4 +357,5 @@ def predicted(fitted: Fitted, estimand: Estimand, draws: int | None) -> Predicti
         }
 
     source = Source(fitted.result.estimates, thinned, fitted.result.covariance)
-    return Prediction(estimand, values_of(estimand, source))
+    origin = fitted, (draws, estimand.is_random and fitted.result.method == GIVEN)
+    return Prediction(estimand, values_of(estimand, source)._replace(origin=origin))

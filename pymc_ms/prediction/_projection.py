@@ -16,7 +16,7 @@ from pymc_ms.kernels.renewal._solver import Renewal, make_units, reachable
 from pymc_ms.kernels.renewal._work import Settings
 from pymc_ms.prediction._closed_forms import constant_rates, product, without_horizon
 from pymc_ms.prediction._estimand import Draw
-from pymc_ms.prediction._population import Population
+from pymc_ms.prediction.covariates._population import Population
 
 #: Where hazards change with time, a far horizon is approached in steps: from this many mean
 #: follow-ups, by this factor, and for no horizon this many times; or fewer, if nothing changes.
@@ -43,7 +43,10 @@ class Projection:
         *,
         discount: float = 0.0,
         survives: bool = True,
+        counts_moves: bool = False,
     ) -> None:
+        self._counts_moves = counts_moves
+        self._width = len(study.graph.labels) + counts_moves * len(study.graph.edges)
         self._process, self._graph = study.design.process, study.graph
         self._population, self._span = population, study.exposure.span
         self._settings = Settings(float(discount), min(10 * accuracy, 2e-5), self._span, survives)
@@ -107,9 +110,12 @@ class Projection:
     def times(
         self, point: Draw, lags: NDArray, spent: float, sources: Iterable[int], stopped: States
     ) -> NDArray:
-        """By unit, horizon, first state and state: the expected discounted time there."""
+        """By unit, horizon, first state and state: the expected discounted time there.
+
+        With ``counts_moves``, the states are followed by the discounted number of each move.
+        """
         size, states = len(self._graph.labels), (sorted(sources), stopped | self._graph.absorbing)
-        values, is_endless = np.empty((*lags.shape, size, size)), np.isinf(lags[0])
+        values, is_endless = np.empty((*lags.shape, size, self._width)), np.isinf(lags[0])
         for columns in filter(np.any, (is_endless, ~is_endless)):
             method = self._in_steps
             if self._is_homogeneous:
@@ -122,13 +128,17 @@ class Projection:
     ) -> NDArray:
         solver, parameters = self.solver(point, lags)
         if not self._is_constant:
-            return solver.expect(parameters, self.units, (0.0, lags, spent), states, True)[0]
+            span = 0.0, lags, spent
+            return solver.expect(parameters, self.units, span, states, True, self._counts_moves)[0]
         rates = np.zeros((len(lags), 1, *(len(self._graph.labels),) * 2))
         for state in self._graph.states - states[1]:
             logs = solver.log_hazards(parameters, state, self.units, (0.0, 0.0))
             with np.errstate(over="ignore"):
                 rates[..., state, list(self._graph.successors[state])] = np.exp(logs)
-        return constant_rates(rates, lags, self._settings.discount)
+        times = constant_rates(rates, lags, self._settings.discount)
+        sources, targets = np.transpose(self._graph.edges)
+        moves = times[..., sources] * rates[..., None, sources, targets]
+        return np.concatenate([times, moves], axis=-1)[..., : self._width]
 
     def _for_ever(
         self, point: Draw, lags: NDArray, spent: float, states: tuple[list[int], States]
@@ -144,7 +154,8 @@ class Projection:
                 (frozenset(states[0] * (spent > 0)), spent),
             )
         )
-        return without_horizon(self._graph, (len(lags), 1), fresh, begun, self._settings.discount)
+        options = self._settings.discount, self._counts_moves
+        return without_horizon(self._graph, (len(lags), 1), fresh, begun, *options)
 
     def _in_steps(
         self, point: Draw, lags: NDArray, spent: float, states: tuple[list[int], States]
@@ -157,12 +168,14 @@ class Projection:
             stopped |= set(np.flatnonzero((reach <= reach.T).all(axis=1)).tolist())
         is_moving = ~np.isin(np.arange(size), list(stopped))
         values, gains, earlier = np.zeros((3, *lags.shape, size, size))
+        moves = np.zeros((*lags.shape, size, self._width - size))
         pending, step = np.ones(lags.shape, bool), 0
         while pending.any():
             horizons = np.minimum(lags, _FIRST_REACH * self._span * _FURTHER**step)
             solver, parameters = self.solver(point, horizons)
             tasks = np.nonzero(pending)[0], (0.0, horizons[pending], spent), (sources, stopped)
-            times, chances = solver.expect(parameters, *tasks, of_times=True)
+            times, chances = solver.expect(parameters, *tasks, True, self._counts_moves)
+            times, moves[pending] = times[..., :size], times[..., size:]
             gain, change, step = times - values[pending], chances - earlier[pending], step + 1
             is_open = is_moving & (chances * horizons[pending][:, None, None] > 1e-7 * times)
             is_open &= (gain > 1e-6 * times) | (chances > 1e-6)
@@ -180,7 +193,9 @@ class Projection:
             pending[pending] = goes_on
         if is_endless and not discount:
             values[(np.isinf(values) & ~is_moving) @ reach] = np.inf  # all of such a class
-        return values
+            leaving = [source for source, _ in graph.edges][: moves.shape[-1]]
+            moves[(np.isinf(values) & ~is_moving)[..., leaving]] = np.inf
+        return np.concatenate([values, moves], axis=-1)
 
     def _beyond(self, times: NDArray, gain: NDArray, before: NDArray, is_open: NDArray) -> NDArray:
         """What a heavy tail adds after the last step: a geometric series, or infinity."""

@@ -14,21 +14,33 @@ from pymc_ms.data._columns import column_like
 from pymc_ms.design._study import Study
 from pymc_ms.errors import DataError, FitWarning, ModelError
 from pymc_ms.prediction._estimand import read_number
-from pymc_ms.prediction._growth import grows_in_a_mixture
-from pymc_ms.prediction._population import Population, columns_read, read_profiles
+from pymc_ms.prediction.covariates._growth import grows_in_a_mixture
+from pymc_ms.prediction.covariates._population import Population, read_profiles
+from pymc_ms.prediction.covariates._scenario import columns_read, read_scenario
 
 Profiles: TypeAlias = pd.DataFrame | pd.Series | Mapping[Hashable, ArrayLike] | None
+Standardize: TypeAlias = Mapping[Hashable, ArrayLike] | None
+Changes: TypeAlias = Mapping[float, Mapping[Hashable, object]] | None
+#: A state, or each one's probability.
+FirstState: TypeAlias = Hashable | Mapping[Hashable, float]
 
 
 class Request(NamedTuple):
     """The shared options, as the user gave them."""
 
     profiles: Any = None
-    start: float | None = None
-    state: Hashable = None
+    start: Any = None
+    state: Any = None
     since_start: bool = False
     advance: Mapping[Hashable, float] | None = None
     duration: float | None = None
+    standardize: Any = None
+    changes: Any = None
+    bootstrap: bool = False
+
+    def under(self, standardize: Any, changes: Any, bootstrap: bool) -> "Request":
+        """With the options that set covariates."""
+        return self._replace(standardize=standardize, changes=changes, bootstrap=bootstrap)
 
 
 def read_length(horizon: Any) -> float:
@@ -58,7 +70,9 @@ def read_starts(study: Study, request: Request, is_relative: bool) -> NDArray:
     if not isinstance(request.since_start, bool | np.bool_):
         raise ModelError(f"since_start= is True or False, not {request.since_start!r}.")
     if request.start is None:
-        return origins_of(study, request, study.is_dated or not is_relative)
+        return origins_of(
+            study, request, study.is_dated or not is_relative or bool(request.changes)
+        )
     return np.array([read_number(request.start, "start")])
 
 
@@ -73,9 +87,9 @@ def counts_from_start(
 ) -> bool:
     """Whether some times count from the starts. Those that come before a start are reported."""
     is_horizon = option == "horizon"
-    own = starts[study.weights > 0] if len(starts) > 1 else starts
-    if request.since_start or np.ptp(own) == 0:
-        begin = 0.0 if request.since_start else own[0]
+    own = starts[study.weights > 0] if len(starts) > 1 and request.start is None else starts
+    if request.since_start or request.start is not None or np.ptp(own) == 0:
+        begin = 0.0 if request.since_start else own.max()
         if times.min() < begin or (is_horizon and times.min() == begin):
             meaning = (
                 "With since_start=True it is a length of time, so it must be positive."
@@ -119,17 +133,28 @@ def population_for(
     profiles = read_profiles(request.profiles)
     slopes = read_slopes(study, request.advance)
     check_clock(study, starts, "The start")
+    scenario = read_scenario(
+        study, profiles, request.standardize, request.changes, request.bootstrap
+    )
     if profiles is not None:
         if request.advance is None:
             _warn_of_drift(study)
-        slopes = _in_profiles(study, profiles, slopes, starts[0], is_relative)
-        return Population(study, profiles, starts=starts, slopes=slopes)
+        slopes = _in_profiles(study, profiles, slopes, starts, is_relative)
+        return Population(study, profiles, starts=starts, slopes=slopes, scenario=scenario)
     on_calendar = study.is_dated or any(f.clock == "forward" for f in study.specification.families)
-    keys = [np.zeros(len(study.weights)) + starts * (on_calendar or not is_relative)]
+    keys = [
+        np.zeros(len(study.weights))
+        + starts * (on_calendar or not is_relative or bool(scenario.changes))
+    ]
     population = Population(
-        study, None, np.column_stack(keys + (apart or [])), starts=starts, slopes=slopes
+        study,
+        None,
+        np.column_stack(keys + (apart or [])),
+        starts=starts,
+        slopes=slopes,
+        scenario=scenario,
     )
-    _warn_of_changes(study, [*slopes, *study.design.covariates.advancing])
+    _warn_of_changes(study, [*slopes, *study.design.covariates.advancing, *scenario.columns])
     return population
 
 
@@ -179,7 +204,7 @@ def _in_profiles(
     study: Study,
     profiles: pd.DataFrame,
     slopes: Mapping[Hashable, float],
-    start: float,
+    starts: NDArray,
     is_relative: bool,
 ) -> dict[Hashable, float]:
     """The slopes under the profiles' own names. The time column is filled in, if it is absent."""
@@ -187,7 +212,7 @@ def _in_profiles(
     for name, slope in slopes.items():
         own = column_like(profiles, name)
         if own is None and name == time:
-            profiles[name], own = start, name
+            profiles[name], own = starts + np.zeros(len(profiles)), name
         if own is not None:
             values = pd.to_numeric(profiles[own], errors="coerce").to_numpy(float)
             if not np.isfinite(values).all():
@@ -196,12 +221,12 @@ def _in_profiles(
                     f"{listing(profiles[own][~np.isfinite(values)])}."
                 )
             if study.is_dated or not is_relative:
-                _warn_of_start(study, name, values, start)
+                _warn_of_start(study, name, values, starts + 0 * values)
             found[own] = slope
     return found
 
 
-def _warn_of_start(study: Study, name: Hashable, values: NDArray, start: float) -> None:
+def _warn_of_start(study: Study, name: Hashable, values: NDArray, start: NDArray) -> None:
     """On an age scale, a covariate that is the age says when a profile starts. So does start=."""
     covariates = study.design.covariates
     is_staggered = np.ptp(study.panel.times[study.panel.bounds[:-1]]) > 0
@@ -219,9 +244,9 @@ def _warn_of_start(study: Study, name: Hashable, values: NDArray, start: float) 
         return
     if (differs := np.abs(values - expected) > slack).any():
         warn(
-            f"In the data {show(name)} follows the panel's time, and is {expected:.6g} at "
-            f"{start:g}, where this prediction starts. A profile has {values[differs][0]:g}, and "
-            "grows from that. Give the start= that goes with it.",
+            f"In the data {show(name)} follows the panel's time, and is {expected[differs][0]:.6g} "
+            f"at {start[differs][0]:g}, where this prediction starts. A profile has "
+            f"{values[differs][0]:g}, and grows from that. Give the start= that goes with it.",
             FitWarning,
         )
 

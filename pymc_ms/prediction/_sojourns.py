@@ -1,6 +1,7 @@
 """Quantities of one stay: its hazards, its length, and where it leads."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,11 @@ class Stays:
     def __init__(self, study: Study, request: Request, on_clocks: bool = False) -> None:
         self._study, self._graph, self._hazards = study, study.graph, study.design.hazards
         self._since_start, process = bool(request.since_start), study.design.process
-        is_free = on_clocks and not study.design.covariates.advancing and not request.advance
+        is_free = (
+            on_clocks
+            and not study.design.covariates.advancing
+            and not (request.advance or request.changes)
+        )
         is_free &= all(self._from_zero(edge) or self._ignores_entry(edge) for edge in self._edges)
         if is_free and request.start is None:
             request = request._replace(start=0.0)
@@ -197,10 +202,10 @@ class Stays:
 
     def sojourn_density(self, times: Any) -> Estimand:
         """By profile, duration and transition: a stay's density, given that it ends so."""
-        times, average = read_times(times, 0), self._population.average
-        logs = _logs(times)[None]
+        logs = _logs(times := read_times(times, 0))[None]
 
         def evaluate(projection: Projection, point: Draw) -> NDArray:
+            average = partial(self._population.average, seed=point[1])
             values = np.empty((len(self._population.labels), len(times), len(self._hazards)))
             solver, parameters = projection.solver(point, times)
             for state in self._transient:
@@ -226,9 +231,9 @@ class Stays:
             rows = []
             for state in self._transient:
                 mean = self._population.average(
-                    self._stay(projection, point, state, horizon).length
+                    self._stay(projection, point, state, horizon).length, point[1]
                 )
-                rest = self._quantiles(self._survival(projection, point, state), levels)
+                rest = self._quantiles(self._survival(projection, point, state), levels, point[1])
                 rows.append(np.hstack([mean, rest]))
             return np.stack(rows, axis=1)
 
@@ -238,20 +243,26 @@ class Stays:
         }
         return self._of_averages(self._estimand("sojourn", coords, evaluate), evaluate)
 
-    def _quantiles(self, survival: Callable[[NDArray], NDArray], levels: NDArray) -> NDArray:
+    def _quantiles(
+        self, survival: Callable[[NDArray], NDArray], levels: NDArray, seed: int | None
+    ) -> NDArray:
         """By profile and level. Each log quantile is narrowed down by a factor a round."""
         population = self._population
         if not len(levels):
             return np.empty((len(population.labels), 0))
         factor = 16 if self._tables is not None else 4
         top, width = np.log(self._study.exposure.span) + 64, 512.0
-        size = 1 if population.is_average else len(population.starts)
+        size = len(population.labels if population.is_average else population.starts)
         low = np.full((size, len(levels), 1), top - width)
         while width > 1e-8:
             width /= factor
             logs = low + width * np.arange(1, factor + 1)
-            left = survival(logs.reshape(size, -1))
-            left = (population.average(left) if population.is_average else left).reshape(logs.shape)
+            if population.is_average:
+                each = enumerate(logs.reshape(size, 1, -1))
+                left = np.array([population.average(survival(own), seed)[i] for i, own in each])
+            else:
+                left = survival(logs.reshape(size, -1))
+            left = left.reshape(logs.shape)
             low = low + width * (left > 1 - levels[:, None]).sum(axis=-1, keepdims=True)
         values = np.where(low >= top, np.inf, np.exp(low + width / 2))[..., 0]
         return values if population.is_average else population.average(values)

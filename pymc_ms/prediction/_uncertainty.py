@@ -41,6 +41,8 @@ class Values(NamedTuple):
     steps: Callable[[], NDArray] | None = None
     #: Where enough subjects are at risk, for a non-parametric estimate.
     reliable: NDArray | None = None
+    #: Values that have the same can be combined draw by draw.
+    origin: tuple[object, object] = None, None
 
     def estimate(self) -> NDArray:
         """At the estimates, or else the mean of the draws."""
@@ -66,6 +68,32 @@ class Values(NamedTuple):
             None
             if self.reliable is None
             else ~np.isnan(function(np.where(self.reliable, 1, np.nan))),
+            self.origin,
+        )
+
+    def joined(self, other: "Values", function: Callable[[NDArray, NDArray], NDArray]) -> "Values":
+        """The values of a function of two estimands."""
+
+        def each(first: NDArray, second: NDArray) -> NDArray:
+            lines = zip(first, second, strict=True)
+            shape = function(np.ones(first.shape[2:]), np.ones(second.shape[2:])).shape
+            return np.reshape(
+                [[*map(function, *line)] for line in lines], (*first.shape[:2], *shape)
+            )
+
+        steps, others = self.steps, other.steps
+        reliable = None
+        if self.reliable is not None and other.reliable is not None:
+            reliable = ~np.isnan(
+                function(*(np.where(own, 1, np.nan) for own in (self.reliable, other.reliable)))
+            )
+        return Values(
+            self.at_estimate and (lambda: function(self.estimate(), other.estimate())),
+            cache(lambda: each(self.draws(), other.draws())),
+            self.coords,
+            (lambda: each(steps(), others())) if steps and others else None,
+            reliable,
+            self.origin,
         )
 
 
@@ -111,7 +139,7 @@ def values_of(estimand: Estimand, source: Source) -> Values:
         cache(lambda: near_estimate()((source.estimates, None))),
         at_draws,
         lambda: source.draws()[1],
-        cache(at_steps),
+        None if estimand.is_random else cache(at_steps),
     )
 
 
@@ -162,7 +190,8 @@ def delta_band(values: Values, prob: float, scale: str) -> dict[str, NDArray]:
     """The sd and normal limits, on a scale that keeps them in range."""
     if values.steps is None:
         raise ModelError(
-            "The delta method needs a fit by fit_ml() or fit_map(). Use method='draws'."
+            "The delta method needs a fit by fit_ml() or fit_map(), and has no place for "
+            "bootstrap= or for uncertain values. Use method='draws'."
         )
     (up, down), estimate = values.steps(), values.estimate()
     with np.errstate(all="ignore"):

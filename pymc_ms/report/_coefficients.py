@@ -1,6 +1,6 @@
 """Tables and figures of a fit's coefficients."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,10 @@ from pymc_ms.errors import ModelError
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.inference._result import ML
 from pymc_ms.inference.search._profile import Profile
+from pymc_ms.kernels._packing import NONE
 from pymc_ms.plots import _coefficients as figures
 from pymc_ms.plots._coefficients import plot_forest
+from pymc_ms.report._labels import Labels, term_label, transition_label
 
 #: A limit this far from its estimate in logs, a factor of ten billion, says that there is none.
 _BOUNDLESS = 23.0
@@ -132,9 +134,10 @@ def plot_effects(
     coefficients: str | Iterable[str] | None = None,
     *,
     prob: float = 0.95,
+    labels: Mapping[Hashable, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a forest plot. If all are ``log_`` or ``logit`` coefficients, they are shown as ratios.
+    """Draw a forest plot by transition. Coefficients that are all logs are shown as ratios.
 
     Parameters
     ----------
@@ -142,6 +145,8 @@ def plot_effects(
         Names, or patterns with ``*``. The default is the covariates' effects.
     prob
         The probability of the intervals.
+    labels
+        As in `hazard_ratios`.
     $ax
 
     $axes
@@ -158,7 +163,25 @@ def plot_effects(
     are_ratios = set(names) <= set(fitted.names(filter(_is_log, design.blocks))) and not all(
         name.endswith(f"[{INTERCEPT}]") for name in names
     )
-    return plot_forest(summary(fitted, prob, natural=are_ratios).loc[names], are_ratios, prob, ax)
+    table = summary(fitted, prob, natural=are_ratios).loc[names]
+    groups, rows = zip(*(_readable(fitted, name, labels or {}) for name in names), strict=True)
+    table = table.assign(group=groups).set_axis(list(rows))
+    table = table.iloc[np.argsort(pd.factorize(table["group"])[0], kind="stable")]
+    return plot_forest(table, are_ratios, prob, ax)
+
+
+def _readable(fitted: Fitted, name: str, labels: Labels) -> tuple[str, str]:
+    """A coefficient's group, and its label there, which may say what it acts on."""
+    design, graph, index = fitted.study.design, fitted.study.graph, fitted.index.get_loc(name)
+    block = next(block for block in design.blocks if index in block.indices)
+    term, (owner, _, parameter) = name[len(block.name) + 1 : -1], block.name.rpartition(".")
+    tied = {own for own, equal in design.constraints.items() if equal == name}
+    edges = dict.fromkeys(p.edge for p in design.parts if p.edge != NONE and tied & set(p.names))
+    group = "\n".join(transition_label(graph, edge, labels, " → ") for edge in edges) or owner
+    parameter = parameter.removeprefix("log_").replace("_", " ")
+    if term == INTERCEPT:
+        return group, parameter
+    return group, term_label(term, labels) + f" ({parameter})" * (parameter not in ("hr", "rate"))
 
 
 @documented

@@ -16,6 +16,7 @@ from pymc_ms.inference._draws import evenly
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.nonparametric import _npmle
 from pymc_ms.nonparametric._npmle import Npmle
+from pymc_ms.nonparametric._watched import is_watched
 from pymc_ms.plots._prior_and_posterior import plot_against_data
 from pymc_ms.prediction._estimand import Estimand, read_times
 from pymc_ms.prediction._request import Request
@@ -38,7 +39,10 @@ def _estimate(study: Study) -> Npmle | None:
     reason = "the states are hidden" * bool(
         study.design.process.errors or study.specification.signs
     )
-    if not nx.is_directed_acyclic_graph(study.graph.digraph):
+    if not (
+        nx.is_directed_acyclic_graph(study.graph.digraph)
+        or is_watched(study.graph, study.histories)
+    ):
         reason = "the graph has a cycle"
     try:
         if not reason:

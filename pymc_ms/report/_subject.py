@@ -71,7 +71,7 @@ def plot_subject(
     chances = predict(fitted, as_panel(own), times, draws=100).estimate.isel(subject=0)
     signs = study.specification.signs
     rows = pd.concat(
-        [pd.Series(own.times, name=own.time_column), states, pd.Series(own.prompted)], axis=1
+        [pd.Series(own.times, name=own.time_label), states, pd.Series(own.prompted)], axis=1
     )
     outcomes = dict(zip(signs.columns, signs.values(own).T, strict=True))
     return plot_history(rows, outcomes, chances, f"{own.subject_column} {subject}", ax)

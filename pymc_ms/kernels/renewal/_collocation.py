@@ -5,7 +5,8 @@ Let Vᵢ(s) be an expectation up to the horizon T, for a subject who enters stat
     Vᵢ(s) = Rᵢ(s) + Σⱼ ∫ₛᵀ exp(−r·(t − s)) qᵢⱼ(s, t) Vⱼ(t) dt,
 
 where q is the density of the next move, and R is what the stay in i itself gives. V has two columns
-for each state: the time spent there, and the probability of being there at T. It is smooth however
+for each state: the time spent there, and the probability of being there at T. It may also have
+one for each edge: the number of such moves. It is smooth however
 short the stays are, so it is held as a polynomial on each of a few cells. Those are found from T
 backwards, each as wide as its last Legendre coefficients allow. The equations of one cell are
 solved together, so a cycle may be gone round any number of times.
@@ -54,7 +55,7 @@ class Mesh(NamedTuple):
 @compiled
 def _when_stopped(work: Work, state: int, remaining: float, out: NDArray) -> None:
     size, discount = len(work.model.traits), work.settings.discount
-    for column in range(2 * size):
+    for column in range(len(out)):
         out[column] = 0.0
     out[state] = -math.expm1(-discount * remaining) / discount if discount else remaining
     out[size + state] = math.exp(-discount * remaining)
@@ -71,7 +72,7 @@ def _expect(
     """
     (entry, low, first), record, size = at, work.plan.states[state], len(mesh.places)
     out, is_open, traits = mesh.known[row], row < len(mesh.matrix), work.model.traits[state]
-    for column in range(2 * size):
+    for column in range(len(out)):
         out[column] = 0.0
     begin_stay(work, low, mesh.bounds[0] - entry)
     for cell in range(first, -1, -1):
@@ -84,16 +85,18 @@ def _expect(
             target = work.model.targets[record.first_edge + edge]
             for node in range(NODES):
                 weight = work.weights[edge, node]
+                if len(out) > 2 * size:
+                    out[2 * size + record.first_edge + edge] += weight
                 if is_open and cell == first and node < FREE and mesh.places[target] >= 0:
                     mesh.matrix[row, FREE * mesh.places[target] + node] -= weight
                 else:
-                    for column in range(2 * size):
+                    for column in range(len(out)):
                         out[column] += weight * mesh.values[cell, node, target, column]
         low = far - entry
         if is_over(work, low):
             break
         if cell == 0 or (traits[MEMORYLESS] > 0 and traits[ENTERED] > 0):
-            for column in range(2 * size):
+            for column in range(len(out)):
                 out[column] += staying(work, low) * mesh.values[cell, FREE, state, column]
             break
     out[state] += work.stay[TIME]
@@ -136,7 +139,7 @@ def _solve_cell(work: Work, mesh: Mesh, unit: int, cell: int) -> None:
             _when_stopped(work, state, remaining, values[node, state])
         if cell == 0:
             _when_stopped(work, state, 0.0, values[FREE, state])
-        for column in range(2 * size if cell else 0):
+        for column in range(values.shape[2] if cell else 0):
             values[FREE, state, column] = mesh.values[cell - 1, 0, state, column]
     for state in range(size):
         for node in range(FREE if mesh.places[state] >= 0 else 0):
@@ -149,7 +152,7 @@ def _solve_cell(work: Work, mesh: Mesh, unit: int, cell: int) -> None:
     _eliminate(mesh.matrix, mesh.known)
     for state in range(size):
         for node in range(FREE if mesh.places[state] >= 0 else 0):
-            for column in range(2 * size):
+            for column in range(values.shape[2]):
                 values[node, state, column] = mesh.known[FREE * mesh.places[state] + node, column]
 
 
@@ -157,7 +160,9 @@ def _solve_cell(work: Work, mesh: Mesh, unit: int, cell: int) -> None:
 def _cell_error(work: Work, mesh: Mesh, cell: int, of_times: bool) -> float:
     """The last coefficients of V: relative to V for times, and as they are for probabilities."""
     values, size, worst = mesh.values[cell], len(mesh.places), 0.0
-    for column in range(0 if of_times else size, size if of_times else 2 * size):
+    for column in range(values.shape[2]):
+        if (size <= column < 2 * size) == of_times:
+            continue
         rounding = 1e-300
         for state in range(size):
             rounding += 1e-9 * abs(values[0, state, column]) * work.model.traits[state, ENTERED]

@@ -107,10 +107,10 @@ def _build_entry(version: int) -> Callable[..., None]:
         cells, free = MOST_CELLS * (mode < STAYS), FREE * solved * (mode < STAYS)
         mesh = Mesh(
             np.empty(cells + 1),
-            np.empty((cells, NODES, size, 2 * size)),
+            np.empty((cells, NODES, size, out.shape[2])),
             places,
             np.empty((free, free)),
-            np.zeros((free + 1, 2 * size)),
+            np.zeros((free + 1, out.shape[2])),
         )
         for task in range(len(owners)):
             unit, own = owners[task], lags[task]

@@ -79,11 +79,13 @@ class Renewal:
         lags: tuple[ArrayLike, ArrayLike, ArrayLike],
         states: tuple[Iterable[int], States],
         of_times: bool,
+        moves: bool = False,
     ) -> tuple[NDArray, NDArray]:
         """By task, first state and state: the time spent there, and the chance of ending there.
 
         ``lags`` are the beginning, the horizon, and the time already spent in the first state.
         ``states`` are the first states that are wanted, and those at which the process stops.
+        With ``moves``, the times are followed by the number of moves along each edge.
         """
         graph, size = self._graph, len(self._graph.labels)
         sources, stopped = sorted(states[0]), states[1] | graph.absorbing
@@ -92,15 +94,17 @@ class Renewal:
         traits = self._model.traits.copy()
         traits[[target for state in moving for target in graph.successors[state]], ENTERED] = 1
         traits[list(stopped), STOPPED] = 1
-        blank = np.full((size, 2 * size), np.nan)
+        blank = np.full((size, 2 * size + moves * len(graph.edges)), np.nan)
         blank[sources] = 0.0
         mode = kernel.TIMES if of_times else kernel.PROBABILITIES
         out = self._run(
             self._model._replace(traits=traits), parameters, mode, 0, units, lags, blank
         )
-        wanted = np.tile(reach & ~np.isnan(blank[:, :1]), 2)
+        planned = np.concatenate(graph.exits).astype(int)[: moves * len(graph.edges)]
+        columns = [*range(size), *range(size), *(graph.edges[edge][0] for edge in planned)]
+        wanted = (reach & ~np.isnan(blank[:, :1]))[:, columns]
         out = np.where(wanted, np.maximum(out, 0.0), 0.0)
-        return out[..., :size], out[..., size:]
+        return out[..., np.r_[:size, 2 * size + np.argsort(planned)]], out[..., size : 2 * size]
 
     def stay(
         self,

@@ -21,7 +21,7 @@ from pymc_ms.errors import DataError, DataWarning, FitWarning
 from pymc_ms.inference._draws import evenly
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.likelihood._smoothing import Smoother, most_likely
-from pymc_ms.prediction._new_groups import with_new_effects
+from pymc_ms.prediction.covariates._new_groups import with_new_effects
 from pymc_ms.simulation._bridges import Bridges
 
 #: The most draws of the coefficients that paths are shared among, and that probabilities average.

@@ -1,6 +1,6 @@
 """The probabilities of being in each state, or of having been there."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,14 @@ from pymc_ms.inference._fitted import Fitted
 from pymc_ms.prediction._beginning import Beginning, averaged, read_beginning
 from pymc_ms.prediction._curves import avoidance_curves, state_curves
 from pymc_ms.prediction._estimand import (
-    Draw,
     Estimand,
-    Function,
     Prepare,
+    joined,
     read_times,
 )
+from pymc_ms.prediction._interpolation import interpolated
 from pymc_ms.prediction._prediction import Prediction, predicted
-from pymc_ms.prediction._request import Profiles, Request
+from pymc_ms.prediction._request import Changes, FirstState, Profiles, Request, Standardize
 
 
 @documented
@@ -29,10 +29,13 @@ def occupancy(
     times: ArrayLike,
     profiles: Profiles = None,
     *,
-    start: float | None = None,
-    state: Hashable = None,
+    start: ArrayLike | None = None,
+    state: FirstState = None,
     since_start: bool = False,
     advance: Mapping[Hashable, float] | None = None,
+    standardize: Standardize = None,
+    changes: Changes = None,
+    bootstrap: bool = False,
     draws: int | None = 1000,
 ) -> Prediction:
     """The probability of being in each state.
@@ -47,6 +50,7 @@ def occupancy(
     $state
     $since_start
     $advance
+    $scenario
     $draws
 
     Returns
@@ -61,6 +65,7 @@ def occupancy(
     array([[[0.46, 0.23, 0.31]]])
     """
     request = Request(profiles, start, state, since_start, advance)
+    request = request.under(standardize, changes, bootstrap)
     return predicted(fitted, occupancy_estimand(fitted.study, times, request), draws)
 
 
@@ -70,10 +75,13 @@ def survival(
     times: ArrayLike,
     profiles: Profiles = None,
     *,
-    start: float | None = None,
-    state: Hashable = None,
+    start: ArrayLike | None = None,
+    state: FirstState = None,
     since_start: bool = False,
     advance: Mapping[Hashable, float] | None = None,
+    standardize: Standardize = None,
+    changes: Changes = None,
+    bootstrap: bool = False,
     draws: int | None = 1000,
 ) -> Prediction:
     """The probability of being in no absorbing state.
@@ -88,6 +96,7 @@ def survival(
     $state
     $since_start
     $advance
+    $scenario
     $draws
 
     Returns
@@ -102,6 +111,7 @@ def survival(
     array([[0.73, 0.47]])
     """
     request = Request(profiles, start, state, since_start, advance)
+    request = request.under(standardize, changes, bootstrap)
     return predicted(fitted, survival_estimand(fitted.study, times, request), draws)
 
 
@@ -111,10 +121,13 @@ def first_passage(
     times: ArrayLike,
     profiles: Profiles = None,
     *,
-    start: float | None = None,
-    state: Hashable = None,
+    start: ArrayLike | None = None,
+    state: FirstState = None,
     since_start: bool = False,
     advance: Mapping[Hashable, float] | None = None,
+    standardize: Standardize = None,
+    changes: Changes = None,
+    bootstrap: bool = False,
     draws: int | None = 1000,
 ) -> Prediction:
     """The probability of having been in each state, which is its cumulative incidence.
@@ -129,6 +142,7 @@ def first_passage(
     $state
     $since_start
     $advance
+    $scenario
     $draws
 
     Returns
@@ -143,6 +157,7 @@ def first_passage(
     0.49
     """
     request = Request(profiles, start, state, since_start, advance)
+    request = request.under(standardize, changes, bootstrap)
     return predicted(fitted, first_passage_estimand(fitted.study, times, request), draws)
 
 
@@ -156,7 +171,7 @@ def occupancy_estimand(study: Study, times: Any, request: Request) -> Estimand:
     """By profile, time and state."""
     beginning = read_beginning(study, request, times := read_times(times, -np.inf), "times")
     starts = beginning.population.starts
-    estimand = _by_state("occupancy", beginning, times, state_curves(beginning))
+    estimand = _by_state("occupancy", beginning, times, interpolated(beginning, state_curves))
     offset = (starts[0] if np.ptp(starts) == 0 else np.nan) if beginning.is_relative else 0.0
     return estimand._replace(start=request.start, state=request.state, offset=offset)
 
@@ -178,10 +193,9 @@ def survival_estimand(study: Study, times: Any, request: Request) -> Estimand:
 def first_passage_estimand(study: Study, times: Any, request: Request) -> Estimand:
     """By profile, time and state: the probability of having been there."""
     beginning = read_beginning(study, request, times := read_times(times, -np.inf), "times")
-    curves = [avoidance_curves(beginning, frozenset({s})) for s in sorted(study.graph.states)]
 
-    def prepare(points: Sequence[Draw], accuracy: float) -> Function:
-        each = [curve(points, accuracy) for curve in curves]
-        return lambda point: np.maximum(1 - np.concatenate([f(point) for f in each], axis=-1), 0)
+    def make(own: Beginning) -> Prepare:
+        curves = [avoidance_curves(own, frozenset({state})) for state in sorted(study.graph.states)]
+        return joined(curves, lambda each: np.maximum(1 - np.concatenate(each, axis=-1), 0))
 
-    return _by_state("first passage", beginning, times, prepare)
+    return _by_state("first passage", beginning, times, interpolated(beginning, make))

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from pymc_ms._docstrings import documented
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.prediction._prediction import Prediction, predicted
-from pymc_ms.prediction._request import Profiles, Request, read_length
+from pymc_ms.prediction._request import Changes, Profiles, Request, Standardize, read_length
 from pymc_ms.prediction._sojourns import Stays
 
 
@@ -20,6 +20,9 @@ def hazard(
     start: float | None = None,
     since_start: bool = False,
     advance: Mapping[Hashable, float] | None = None,
+    standardize: Standardize = None,
+    changes: Changes = None,
+    bootstrap: bool = False,
     draws: int | None = 1000,
 ) -> Prediction:
     """Each transition's hazard, on its own clock.
@@ -36,6 +39,7 @@ def hazard(
     since_start
         Count the times of a forward clock from the start too.
     $advance
+    $scenario
     $draws
 
     Returns
@@ -50,6 +54,7 @@ def hazard(
     array([[[0.07, 0.03, 0.21]]])
     """
     request = Request(profiles, start, None, since_start, advance)
+    request = request.under(standardize, changes, bootstrap)
     return predicted(fitted, Stays(fitted.study, request, on_clocks=True).hazard(times), draws)
 
 
@@ -62,6 +67,9 @@ def cumulative_hazard(
     start: float | None = None,
     since_start: bool = False,
     advance: Mapping[Hashable, float] | None = None,
+    standardize: Standardize = None,
+    changes: Changes = None,
+    bootstrap: bool = False,
     draws: int | None = 1000,
 ) -> Prediction:
     """The integral of `hazard` from 0 on its clock.
@@ -78,6 +86,7 @@ def cumulative_hazard(
     since_start
         Count the times of a forward clock from the start too.
     $advance
+    $scenario
     $draws
 
     Returns
@@ -92,6 +101,7 @@ def cumulative_hazard(
     array([[[0.7, 0.3, 2.1]]])
     """
     request = Request(profiles, start, None, since_start, advance)
+    request = request.under(standardize, changes, bootstrap)
     return predicted(
         fitted, Stays(fitted.study, request, on_clocks=True).cumulative_hazard(times), draws
     )
@@ -107,6 +117,9 @@ def sojourn(
     start: float | None = None,
     since_start: bool = False,
     advance: Mapping[Hashable, float] | None = None,
+    standardize: Standardize = None,
+    changes: Changes = None,
+    bootstrap: bool = False,
     draws: int | None = 1000,
 ) -> Prediction:
     """The length of one stay in each state.
@@ -122,6 +135,7 @@ def sojourn(
     $entry
     $lengths
     $advance
+    $scenario
     $draws
 
     Returns
@@ -137,6 +151,7 @@ def sojourn(
     array([[10. ,  4.9]])
     """
     request = Request(profiles, start, None, since_start, advance)
+    request = request.under(standardize, changes, bootstrap)
     return predicted(
         fitted, Stays(fitted.study, request).sojourn(read_length(horizon), quantiles), draws
     )
@@ -151,6 +166,9 @@ def next_state(
     start: float | None = None,
     since_start: bool = False,
     advance: Mapping[Hashable, float] | None = None,
+    standardize: Standardize = None,
+    changes: Changes = None,
+    bootstrap: bool = False,
     draws: int | None = 1000,
 ) -> Prediction:
     """Where a stay leads: the probabilities of the embedded chain.
@@ -164,6 +182,7 @@ def next_state(
     $entry
     $lengths
     $advance
+    $scenario
     $draws
 
     Returns
@@ -178,6 +197,7 @@ def next_state(
     array([[0.  , 0.68, 0.32]])
     """
     request = Request(profiles, start, None, since_start, advance)
+    request = request.under(standardize, changes, bootstrap)
     return predicted(fitted, Stays(fitted.study, request).next_state(read_length(horizon)), draws)
 
 
@@ -190,6 +210,9 @@ def sojourn_density(
     start: float | None = None,
     since_start: bool = False,
     advance: Mapping[Hashable, float] | None = None,
+    standardize: Standardize = None,
+    changes: Changes = None,
+    bootstrap: bool = False,
     draws: int | None = 1000,
 ) -> Prediction:
     """The density of a stay's length, given where it leads.
@@ -204,6 +227,7 @@ def sojourn_density(
     $entry
     $lengths
     $advance
+    $scenario
     $draws
 
     Returns
@@ -218,4 +242,5 @@ def sojourn_density(
     array([[[0.08, 0.08, 0.14]]])
     """
     request = Request(profiles, start, None, since_start, advance)
+    request = request.under(standardize, changes, bootstrap)
     return predicted(fitted, Stays(fitted.study, request).sojourn_density(times), draws)

@@ -21,11 +21,11 @@ from pymc_ms.inference._fitted import Fitted
 from pymc_ms.likelihood._invented import History, InventedHistories, between_visits, joined
 from pymc_ms.prediction._estimand import Draw, Estimand, Function, Prepare, read_times
 from pymc_ms.prediction._extrapolation import AdvancingForecast, advancing_row
-from pymc_ms.prediction._growth import Growth
-from pymc_ms.prediction._new_groups import given_their_rows
-from pymc_ms.prediction._population import columns_read
 from pymc_ms.prediction._prediction import Prediction, predicted
 from pymc_ms.prediction._request import read_slopes
+from pymc_ms.prediction.covariates._growth import Growth
+from pymc_ms.prediction.covariates._new_groups import given_their_rows
+from pymc_ms.prediction.covariates._scenario import columns_read
 
 
 @documented
@@ -137,7 +137,7 @@ def _predict(model: Study, panel: PanelData, times: Any, advance: Any) -> Estima
         prepare = given_their_rows(study, len(model.design.names), prepare)
     labels = subject_labels(panel.subjects)
     coords = {"subject": labels, "time": times, "state": graph.labels}
-    names, time_label = [str(label) for label in labels], str(panel.time_column)
+    names, time_label = [str(label) for label in labels], panel.time_label
     return Estimand("state probability", coords, prepare, "probability", names, time_label)
 
 

@@ -29,8 +29,10 @@ from pymc_ms.prediction._estimand import (
 from pymc_ms.prediction._prediction import Prediction, predicted
 from pymc_ms.prediction._projection import Projection
 from pymc_ms.prediction._request import (
+    Changes,
     Profiles,
     Request,
+    Standardize,
     check_clock,
     origins_of,
     population_for,
@@ -47,6 +49,9 @@ def transition_probability(
     duration: float | None = None,
     since_start: bool = False,
     advance: Mapping[Hashable, float] | None = None,
+    standardize: Standardize = None,
+    changes: Changes = None,
+    bootstrap: bool = False,
     draws: int | None = 1000,
 ) -> Prediction:
     """The probability of each state at ``times``, by any path, given the state at ``start``.
@@ -64,6 +69,7 @@ def transition_probability(
     since_start
         Count ``start`` and ``times`` from each subject's own origin.
     $advance
+    $scenario
     $draws
 
     Returns
@@ -79,6 +85,7 @@ def transition_probability(
     0.58
     """
     request = Request(profiles, start, None, since_start, advance, duration)
+    request = request.under(standardize, changes, bootstrap)
     return predicted(fitted, transition_probability_estimand(fitted.study, times, request), draws)
 
 
@@ -99,7 +106,7 @@ def transition_probability_estimand(study: Study, times: Any, request: Request) 
     integrates = remembers and request.duration is None
     spent = 0.0 if request.duration is None else read_number(request.duration, "duration", 0)
     spent *= remembers
-    matter = study.is_dated if request.since_start else integrates
+    matter = (study.is_dated or bool(request.changes)) if request.since_start else integrates
     origins = origins_of(study, request, matter, "duration=")
     starts = begin + origins * bool(request.since_start)
     before = np.zeros(len(study.weights)) + np.maximum(starts - origins, 0) * integrates

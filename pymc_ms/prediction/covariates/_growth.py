@@ -1,11 +1,11 @@
-"""Covariates that advance with time: x(lag) = x + slope·lag, for a lag since a unit's start.
+"""Covariates that advance with time, as x + slope·lag since a unit's start, or that change.
 
 A formula may do anything with such a covariate. So the design is evaluated along each unit's line,
 and held as a cubic on each of some pieces, which are halved until that is accurate.
 """
 
-from collections.abc import Hashable, Mapping
-from typing import NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,14 @@ _TOLERANCE = 1e-7
 _MOST_HALVINGS, _AT_A_KINK = 34, 6
 #: More kinks than this, as a rank has, are each slight. They are left to the adaptive rules.
 _MOST_KINKS = 100
+
+
+class Change(NamedTuple):
+    """From a time on the panel's scale, a column has a value."""
+
+    time: float
+    column: Hashable
+    value: Any
 
 
 class Pieces(NamedTuple):
@@ -66,11 +74,22 @@ def _columns(design: Design) -> NDArray:
 
 
 class Growth:
-    """Some units' covariates, of which those in ``slopes`` advance. ``span`` is a typical lag."""
+    """Some units' covariates, of which those in ``slopes`` advance. ``span`` is a typical lag.
+
+    ``changes`` has the units' starts, and the changes in order of time.
+    """
 
     def __init__(
-        self, design: Design, frame: pd.DataFrame, slopes: Mapping[Hashable, float], span: float
+        self,
+        design: Design,
+        frame: pd.DataFrame,
+        slopes: Mapping[Hashable, float],
+        span: float,
+        changes: tuple[NDArray | float, Sequence[Change]] = (0.0, ()),
     ) -> None:
+        starts, self._changes = changes[0] + np.zeros(len(frame)), changes[1]
+        #: By unit and change.
+        self._change_lags = np.array([change.time for change in self._changes]) - starts[:, None]
         self._design, self._frame, self._slopes, self._span = design, frame, slopes, span
         self._limits: dict[Hashable, tuple[float, float]] = {}
 
@@ -79,6 +98,11 @@ class Growth:
         rows = self._frame.iloc[units].copy()
         for name, slope in self._slopes.items():
             rows[name] = rows[name].to_numpy(float) + slope * lags
+        for (_, name, value), own in zip(self._changes, self._change_lags[units].T, strict=True):
+            if name in self._slopes:
+                value = value + self._slopes[name] * (lags - own)
+            if name in rows:
+                rows[name] = np.where(lags >= own, value, rows[name].to_numpy())
         try:
             return self._within_limits(rows)
         except (DataError, ModelError):
@@ -91,7 +115,8 @@ class Growth:
         steps = self._span * 4.0 ** np.arange(160)
         low, high = np.minimum(lows, 0.0), np.maximum(highs, 1e-6 * self._span)
         edges = np.r_[-steps[::-1], 0.0, steps]
-        edges = np.clip(edges, low[:, None], high[:, None])
+        edges = np.hstack([np.tile(edges, (len(low), 1)), self._change_lags])
+        edges = np.sort(np.clip(edges, low[:, None], high[:, None]), axis=1)
         unit, place = np.nonzero(np.diff(edges, axis=1) > 0)
         left, right = edges[unit, place], edges[unit, place + 1]
         scale, done = np.ptp(_columns(self._design), axis=0), []
@@ -111,6 +136,7 @@ class Growth:
         is_kink &= depths[1:-1] >= depths[2:]
         kinks = np.split(lags[is_kink, 1], np.searchsorted(unit[is_kink], range(1, len(low))))
         kinks = [own[: len(own) * (len(own) <= _MOST_KINKS)] for own in kinks]
+        kinks = [np.union1d(*pair) for pair in zip(kinks, self._change_lags, strict=True)]
         nodes = lags[:, :1] + np.diff(lags) * CUBIC_NODES
         return Pieces(self.design_at(unit.repeat(4), nodes.ravel()), unit, lags, kinks)
 

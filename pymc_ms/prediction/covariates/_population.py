@@ -9,22 +9,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_ms._messages import count, listing, show, warn
+from pymc_ms.data._columns import column_like
 from pymc_ms.data._follow_up import FollowUp
 from pymc_ms.design._covariates import GAP
 from pymc_ms.design._study import Study
-from pymc_ms.design.coefficients._kinds import READING, VISIT
-from pymc_ms.design.formulas._parsing import columns_named
-from pymc_ms.errors import DataError, DataWarning
-from pymc_ms.prediction._growth import Growth, grows_in_a_mixture, profile_design
+from pymc_ms.errors import DataError, DataWarning, ModelError
+from pymc_ms.prediction.covariates._growth import Growth, grows_in_a_mixture, profile_design
+from pymc_ms.prediction.covariates._scenario import Scenario, columns_read
 
 AVERAGE = "average"
-
-
-def columns_read(study: Study, columns: pd.Index) -> list[Hashable]:
-    """Those of some columns that the hazards or the first state depend on."""
-    formulas = [f for f, use in study.specification.formulas if use not in (READING, VISIT)]
-    named = {name for formula in formulas for name in columns_named(formula, columns).values()}
-    return [name for name in columns if name in named]
 
 
 class Population:
@@ -42,6 +35,8 @@ class Population:
         When each subject or profile starts.
     slopes
         Of the columns that advance. A subject's are moved along their lines to its start.
+    scenario
+        What is set for all the fitted subjects, and what changes later.
     """
 
     def __init__(
@@ -52,20 +47,32 @@ class Population:
         *,
         starts: NDArray | float = 0.0,
         slopes: Mapping[Hashable, float] | None = None,
+        scenario: Scenario | None = None,
     ) -> None:
+        self.scenario = scenario = scenario or Scenario()
         self.is_average, self.profiles = profiles is None, profiles
+        self.labels: list[Hashable] = [AVERAGE]
+        self.descriptions = [AVERAGE]
         everyone = np.zeros(len(study.weights if profiles is None else profiles)) + starts
         if profiles is None:
             frame = self._of_subjects(study, apart, everyone, slopes or {})
         else:
-            frame = self._of_profiles(study, profiles)
+            frame = self._of_profiles(study, profiles, everyone)
         #: When each unit starts; and how its covariates go on from there, if any advances.
         self.starts: NDArray = everyone[self.examples]
         self.growth: Growth | None = None
         self._study, self._frame, self._slopes = study, frame, slopes
-        if slopes or profiles is not None:
-            self._design_the_units()
-        if profiles is not None:
+        if slopes or scenario.changes or scenario.columns or profiles is not None:
+            try:
+                self._design_the_units()
+            except ModelError as error:
+                if "is not a column" not in str(error):
+                    raise
+                raise ModelError(
+                    f"{error} Give it in profiles=; or to average over it as it is in the data, "
+                    "use standardize= in place of profiles=."
+                ) from None
+        if profiles is not None or scenario.columns:
             self._warn_of_new_groups()
 
     def only(self, units: NDArray) -> "Population":
@@ -78,23 +85,46 @@ class Population:
 
     def _design_the_units(self) -> None:
         design, frame, self._periods = self._study.design, self._frame, np.arange(len(self._frame))
-        if not self._slopes:
+        if not (self._slopes or self.scenario.changes):
             self.design = profile_design(design, frame)
         elif grows_in_a_mixture(design):
             self.design = profile_design(design, frame, self.starts)
         else:
-            self.growth = Growth(design, frame, self._slopes, self._study.exposure.span)
+            self.growth = Growth(
+                design,
+                frame,
+                self._slopes or {},
+                self._study.exposure.span,
+                (self.starts, self.scenario.changes),
+            )
             self.design = self.growth.design_at(self._periods, 0.0 * self._periods)
 
     def parameters(self, coefficients: NDArray, seed: int | None = None) -> NDArray:
         """By unit and slot, at the start."""
         return self.design.parameters_with_new_groups(coefficients, seed)[self._periods]
 
-    def average(self, by_unit: NDArray) -> NDArray:
-        """By profile, from values by unit."""
+    def average(self, by_unit: NDArray, seed: int | None = None) -> NDArray:
+        """By profile, from values by unit. A seed is that of a draw of the Bayesian bootstrap."""
         if not self.is_average:
             return by_unit[self.unit]
-        return np.tensordot(self.weights, by_unit, 1)[None] / self.weights.sum()
+        weights = self._study.weights[self.subjects]
+        if self.scenario.bootstrap and seed is not None:
+            weights = np.random.default_rng([seed, 1]).gamma(weights)
+        means = []
+        for units in self.unit.reshape(len(self.labels), -1):
+            shares = np.bincount(units, weights / weights.sum(), len(by_unit))
+            means.append(np.tensordot(shares[shares > 0], by_unit[shares > 0], 1))
+        return np.array(means)
+
+    def within_the_data(self) -> NDArray:
+        """By unit: how long its advancing covariates stay within their ranges in the data."""
+        rows, lengths = self._study.design.covariates.rows, np.zeros(len(self.starts))
+        for name, slope in (self._slopes or {}).items():
+            seen = slope * rows[column_like(rows, name)].to_numpy(float)
+            lengths = np.fmax(
+                lengths, (np.nanmax(seen) - slope * self._frame[name].to_numpy(float)) / slope**2
+            )
+        return lengths
 
     def _merge(self, keys: list[NDArray], members: NDArray, weights: NDArray) -> None:
         table = np.column_stack([np.zeros(len(weights)), *keys])[members]
@@ -120,26 +150,53 @@ class Population:
         frame = rows[columns_read(study, rows.columns)].iloc[follow_up.first].copy()
         counts = design.covariates.in_use[GAP][periods] & (study.weights > 0)
         #: The subjects that count: those whose covariates the likelihood reads.
-        self.subjects = np.flatnonzero(counts & _is_complete(study, frame, counts))
+        self.subjects = np.flatnonzero(
+            counts & _is_complete(study, frame.drop(columns=self.scenario.columns), counts)
+        )
         for name, slope in slopes.items():
             frame[name] = frame[name].to_numpy(float) + slope * (starts - follow_up.begins)
+        if self.scenario.columns:
+            return self._standardised(study, frame, apart)
         hidden = design.seen_slots
         predictors = [p for slot, p in enumerate(design.predictors) if slot not in hidden]
         columns = [column for p in predictors for column in (p.offset, *p.matrix.T)]
         pairs = zip(design.groups, design.group_codes, strict=True)
         codes = [own for group, own in pairs if not set(group.slots) <= hidden]
-        keys = _codes(frame) if slopes else [c[periods] for c in [*columns, *codes]]
+        keys = (
+            _codes(frame)
+            if slopes or self.scenario.changes
+            else [c[periods] for c in [*columns, *codes]]
+        )
         self._merge(keys if apart is None else [*keys, apart], self.subjects, study.weights)
         self.design, self._periods = design, periods[self.examples]
-        self.labels: list[Hashable] = [AVERAGE]
-        self.descriptions = [AVERAGE]
         if design.covariates.grows and not slopes:  # the fitted periods have their growth built in
             self._periods = np.arange(len(self.examples))
             self.design = profile_design(design, frame.iloc[self.examples])
         return frame.iloc[self.examples]
 
-    def _of_profiles(self, study: Study, frame: pd.DataFrame) -> pd.DataFrame:
-        keys = _codes(frame[columns_read(study, frame.columns)])
+    def _standardised(
+        self, study: Study, frame: pd.DataFrame, apart: NDArray | None
+    ) -> pd.DataFrame:
+        """All the subjects once for each setting."""
+        settings, size = self.scenario.settings, len(frame)
+        copies = [frame.copy() for _ in settings]
+        for own, setting in zip(copies, settings, strict=True):
+            for name, value in setting.items():
+                own[name] = value
+        frame, shifts = pd.concat(copies), size * np.arange(len(settings))[:, None]
+        keys = _codes(frame) + ([] if apart is None else [np.tile(apart, (len(settings), 1))])
+        self._merge(keys, (shifts + self.subjects).ravel(), np.tile(study.weights, len(settings)))
+        frame, self.examples = frame.iloc[self.examples], self.examples % size
+        values = [tuple(setting.values()) for setting in settings]
+        self.labels = [own if len(own) > 1 else own[0] for own in values]
+        self.profiles = pd.DataFrame(settings, pd.Index(self.labels, tupleize_cols=False))
+        self.descriptions = [
+            ", ".join(f"{n} = {_short(v)}" for n, v in own.items()) for own in settings
+        ]
+        return frame
+
+    def _of_profiles(self, study: Study, frame: pd.DataFrame, starts: NDArray) -> pd.DataFrame:
+        keys = [starts, *_codes(frame[columns_read(study, frame.columns)])]
         self._merge(keys, np.arange(len(frame)), np.ones(len(frame)))
         self.labels, self.descriptions = list(frame.index), [str(label) for label in frame.index]
         varying = varying_columns(frame) or list(frame)

@@ -39,7 +39,7 @@ def test_text_stays_text(tmp_path):
 
 
 def test_the_markov_test_finds_the_transition_and_agrees_with_the_likelihood_ratio():
-    laws = {(0, 1): (1, 3), (0, 2): (1, 12), (1, 2): (1.25, 3)}
+    laws = {(0, 1): (1, 3), (0, 2): (1, 12), (1, 2): (1.4, 3)}
     panel = ms.Panel(simulate(laws, range(8), 900, 1, exact=[2]), exact=[2])
     plain, wider = (
         ms.Model(dict.fromkeys(laws, ms.Exponential(ph=ph)), panel).fit_ml(starts=1)

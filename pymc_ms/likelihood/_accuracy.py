@@ -39,6 +39,8 @@ class Target(NamedTuple):
     coarse: bool = False
     #: Measure errors in the probabilities, and not in their logs.
     absolute: bool = False
+    #: By gap: whether it must take a steady level.
+    steady: NDArray | bool = False
 
 
 class Choice(NamedTuple):
@@ -149,7 +151,13 @@ def choose_rule(likelihood: Likelihood, points: Sequence[NDArray], target: Targe
     levels = np.max([reference.levels for reference in references], axis=0)
     errors = np.mean([reference.uncertainty for reference in references], axis=0)
     is_reference = np.ones(len(levels), bool)
-    budget, spent = references[0].budget, 0.0
+    budget, spent, steady = references[0].budget, 0.0, np.array(likelihood.ladder.steady)
+
+    def steadied(own: NDArray) -> NDArray:
+        if not np.any(target.steady):
+            return own
+        return np.where(target.steady, steady[np.searchsorted(steady, own)], own)
+
     for level in range(likelihood.ladder.size):
         pending = pending[levels[pending] > level]
         if not len(pending):
@@ -157,7 +165,7 @@ def choose_rule(likelihood: Likelihood, points: Sequence[NDArray], target: Targe
         # What easy subjects leave of their allowance goes to hard ones, where nodes cost most.
         left = (0.8 * target.tol - spent) / max(target.weights[pending].sum(), 2.0)
         allowed = min(left, _MOST_PARTS * budget)
-        quadrature = likelihood.quadrature(np.full(len(subject_of_gap), level), rounds)
+        quadrature = likelihood.quadrature(steadied(np.full(len(subject_of_gap), level)), rounds)
         error, excess = np.mean(
             [
                 r.compare(likelihood.evaluate(r.parameters, quadrature, subjects=pending))
@@ -171,7 +179,7 @@ def choose_rule(likelihood: Likelihood, points: Sequence[NDArray], target: Targe
         levels[passed], errors[passed], is_reference[passed] = level, error[passed], False
         pending = np.setdiff1d(pending, passed)
     rounds = np.where(is_reference[subject_of_gap, None], _with_spare(rounds), rounds)
-    quadrature = likelihood.quadrature(levels[subject_of_gap], rounds)
+    quadrature = likelihood.quadrature(steadied(levels[subject_of_gap]), rounds)
     return Choice(quadrature, _total(errors, target.weights))
 
 

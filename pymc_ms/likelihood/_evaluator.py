@@ -44,6 +44,7 @@ class Evaluator:
         self.design, self.weights, self.tol = study.design, study.weights, study.tol
         self._histories, self._subjects = study.histories, study.panel.subjects
         self._radius, self._threads = radius_of(study), study.specification.options.threads
+        self._span = study.exposure.span
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -154,8 +155,16 @@ class Evaluator:
             return bool((np.abs(moves) <= self._radius).all())
 
     def _choose(self, parameters: list[NDArray], target: Target) -> Choice:
+        if len(parameters) > 1 and self.has_cycles:
+            target = target._replace(steady=self._long_gaps())
         with self._naming_the_subject():
             return accuracy.choose_rule(self.likelihood, parameters, target)
+
+    def _long_gaps(self) -> NDArray:
+        """In these a cheap rule of a cycle can overshoot wildly, at one draw in a hundred."""
+        gaps = self.likelihood.gaps
+        lengths = np.diff(self._histories.times, append=0.0)[gaps.position]
+        return gaps.cyclic & (lengths > max(self._span, 2.5 * np.median(lengths[gaps.cyclic])))
 
     def _weigh(self, loglik: NDArray) -> NDArray:
         if np.isnan(loglik).any():

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import pymc_ms as ms
@@ -36,14 +38,14 @@ ROWS = cohort()
 HALF = ROWS["subject"] < 1500
 
 
-def model(family, rows, unit="years", **options):
-    factor = {"years": 1, "months": 12}[unit]
+def model(family, rows, unit=None, **options):
+    factor = 12 if unit == "months" else 1
     time = (
         pd.to_timedelta(rows["time"] * 365.25, "D")
         if options.pop("dated", False)
         else rows["time"] * factor
     )
-    panel = ms.Panel(rows.assign(time=time), exact=[1, 2], time_unit=unit)
+    panel = ms.Panel(rows.assign(time=time), exact=[1, 2], **({"time_unit": unit} if unit else {}))
     return ms.Model(dict.fromkeys(EDGES, family), panel, **options)
 
 
@@ -98,6 +100,33 @@ def test_a_unit_that_was_not_stated_is_reported():
     with pytest.warns(ms.FitWarning, match="those are taken as years"):
         later = model(ms.Exponential("age"), ROWS[~HALF], "months", priors=earlier)
     assert_pooled(later.fit_map(), model(ms.Exponential("age"), ROWS).fit_ml(), 12)
+
+
+AGES = st.sampled_from(["age", "center(age)", "scale(age)", "I((age - 50) / 10)"])
+SITES = st.sampled_from(["site", "C(site, contr.treatment('B'))", "C(site, contr.sum)"])
+FAMILIES = [
+    [ms.Exponential, lambda formula: ms.Exponential(ph=formula)],
+    [lambda formula: ms.Weibull(scale=formula), lambda formula: ms.Weibull(ph=formula)],
+    [lambda formula: ms.LogLogistic(scale=formula)],
+    [ms.Gompertz],
+]
+
+
+@settings(max_examples=8)
+@given(st.data())
+def test_updating_equals_pooling_on_random_models(data):
+    ways, is_first = (
+        data.draw(st.sampled_from(FAMILIES)),
+        ROWS["age"] < data.draw(st.floats(55, 65)),
+    )
+    old, new = (
+        data.draw(st.sampled_from(ways))(f"{data.draw(AGES)} + {data.draw(SITES)}")
+        for _ in range(2)
+    )
+    unit = data.draw(st.sampled_from(["years", "months"]))
+    earlier = model(old, ROWS[is_first], "years").fit_ml(starts=1)
+    later = model(new, ROWS[~is_first], unit, priors={"*": earlier}).fit_map(starts=1)
+    assert_pooled(later, model(new, ROWS).fit_ml(starts=1), 12 if unit == "months" else 1)
 
 
 def test_ties():

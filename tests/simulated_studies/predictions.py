@@ -1,5 +1,7 @@
 """Questions on whole paths. Each function yields them for one study and its rows."""
 
+from dataclasses import replace
+
 import numpy as np
 from simulated_studies import observation
 from simulated_studies.questions import PATHS, Question, Z, mean, read, stack
@@ -14,7 +16,6 @@ def from_paths(study, groups, start, times, where, random, rank="profile", **tra
     ``times`` count from ``start``, which is 0 or has a value for each path.
     """
     states, horizon = study.states, times[-1]
-    profile = {"profile": BOTH if len(groups) == 2 else ["average"]}
     reach = max((start + horizon - paths.entered[:, 0]).max() for paths in groups)
     discount, targets = (
         random.choice([0, 0.3]) / study.unit,
@@ -24,9 +25,9 @@ def from_paths(study, groups, start, times, where, random, rank="profile", **tra
     def question(method, first, samples, dims, reach=1.0, **options):
         def ask(a):
             labels = {dim: a.named(xs) if dim == "state" else xs for dim, xs in dims.items()}
-            return read(
-                getattr(a.fit, method)(*first(a), **where(a), **options), **profile, **labels
-            )
+            average = where(a).get("standardize", {"x": ["average"]})["x"]
+            prediction = getattr(a.fit, method)(*first(a), **where(a), **options)
+            return read(prediction, profile=BOTH if len(groups) == 2 else average, **labels)
 
         right = stack(mean(samples(paths), reach=reach) for paths in groups)
         return Question(f"{method} of {rank}", ask, *right, **traits)
@@ -50,6 +51,14 @@ def from_paths(study, groups, start, times, where, random, rank="profile", **tra
     def waited(paths):
         return np.minimum(paths.first_entry(targets), start + horizon) - paths.entered[:, 0]
 
+    def entered(paths):
+        times, since = (
+            paths.entered[:, 1:],
+            np.minimum(paths.entered[:, 1:] - paths.entered[:, :1], 1e100),
+        )
+        counts = (times <= np.reshape(start + horizon, (-1, 1))) * np.exp(-discount * since)
+        return [(counts * (paths.states[:, 1:] == s)).sum(axis=1) for s in states]
+
     curves = {"time": times, "state": states}
     yield question("occupancy", lambda a: [times], occupied, curves)
     if study.ends:
@@ -57,6 +66,9 @@ def from_paths(study, groups, start, times, where, random, rank="profile", **tra
     yield question("first_passage", lambda a: [times], passed, curves)
     yield question(
         "time_in_state", lambda a: [horizon], spent, {"state": states}, reach, discount=discount
+    )
+    yield question(
+        "entries", lambda a: [horizon], entered, {"state": states}, 4.0, discount=discount
     )
     yield question("time_until", lambda a: [a.named(targets), horizon], waited, {}, reach)
     if len(groups) == 2 and study.ends:
@@ -95,6 +107,10 @@ def profiles(study, rows, random):
         return covariates(a) | given | ({"state": a.labels[state]} if "state" in given else {})
 
     times = start + unit * np.array([0.7, 2.6])
+    if "dose" in study.reads and not (o.advance and o.branching):
+        given["changes"] = {start + unit: {"dose": 2.0}}
+        rows, dose = np.c_[people.rows, people.rows + unit], np.c_[people.dose, [2.0, 2.0]]
+        people = replace(people, rows=rows, dose=dose)
     groups = [
         study.simulate(people[np.full(PATHS, k)], state, start, times[-1], random) for k in BOTH
     ]
@@ -118,6 +134,9 @@ def population(study, rows, random):
     elif how == "too early" and o.origin in ("column", "staggered"):
         times[0], warns = study.zero + 0.4 * unit, None
     people = study.people[who].starting(start)
+    if "x" in study.reads and study.random("standardize").random() < 0.5:
+        given["standardize"] = {"x": [0.5]}
+        people.fixed["x"] = np.full(PATHS, 0.5)
     state = study.first_states(people, study.own_first[who], random)
     paths = study.simulate(people, state, start, counted_from + times[-1], random)
     name = f"the average ({how})"

@@ -140,7 +140,7 @@ def most_likely_states(fitted: Fitted, panel: Panel | None = None) -> pd.DataFra
     --------
     $example_fev
     >>> fit.most_likely_states().query("ptnum == 1")["true_state"].unique().tolist()
-    ['clear', 'bos']
+    ['clear', 'bos', 'dead']
     """
     study, rng = study_of(fitted, panel), np.random.default_rng(0)
     is_point = fitted.result.covariance is not None

@@ -47,6 +47,7 @@ def with_quantities(study: Study, priors: Priors) -> Priors:
             ]
             sample = WeightedDraws(study, priors._replace(quantities=quantities), rng, proposal)
             worth = sample.grow(wanted if worth >= _ROUGH else _ROUGH, marginals.match)
+            marginals.give_up(sample)
             quantities, proposal = sample.quantities, sample.proposal()
             draws = sample.draws[rng.permutation(resample(sample.weights(), DRAWS_NEEDED, rng))]
         draws = draws[:_COMPARED]

@@ -90,6 +90,7 @@ def tilted(monkeypatch, *shifts):
     return tried
 
 
+@pytest.mark.slow
 def test_a_poor_stand_in_is_replaced_and_a_fair_one_is_corrected(model, fit, grid, monkeypatch):
     tried = tilted(monkeypatch, 4.0, 0.6)
     biased = model.sample(800, **QUIET)
@@ -135,7 +136,10 @@ def test_the_chains_density_has_its_gradient(model):
 
 @pytest.mark.parametrize(
     ("prior", "back"),
-    [(pm.Normal.dist(0, 0.5), [(1, 0)]), (pm.StudentT.dist(4, mu=0, sigma=0.5), [])],
+    [
+        (pm.Normal.dist(0, 0.5), [(1, 0)]),
+        pytest.param(pm.StudentT.dist(4, mu=0, sigma=0.5), [], marks=pytest.mark.slow),
+    ],
 )
 def test_the_chains_density_is_that_of_the_pymc_model(prior, back):
     """Up to the volume of the coordinates, which is measured by differences."""
@@ -200,7 +204,8 @@ def test_ctrl_c_keeps_the_draws_so_far_and_corrects_them(model, monkeypatch):
     assert fit.pareto_k is not None
 
 
-@pytest.mark.parametrize("sampler", ["numpyro", pytest.param("blackjax", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["numpyro", "blackjax"])
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_jax_s_samplers(model, grid, sampler):
     fit = model.sample(600, chains=2, tune=150, nuts_sampler=sampler, **QUIET)

@@ -102,7 +102,7 @@ def test_starts_and_refits_are_the_same_on_any_executor(panel, client):
             assert results(executor) == expected
 
 
-@pytest.mark.parametrize("method", ["fit_ml", "fit_map"])
+@pytest.mark.parametrize("method", [pytest.param("fit_ml", marks=pytest.mark.slow), "fit_map"])
 def test_shards_give_the_local_fit(panel, client, method):
     local, sharded = (ms.Model(REGISTRY, panel, priors=PRIORS, client=c) for c in (None, client))
     expected, fit = (getattr(model, method)(starts=2) for model in (local, sharded))

@@ -93,6 +93,7 @@ def test_tensors_give_the_likelihood_of_the_same_formulas(two_cohorts):
 
 
 @pytest.mark.filterwarnings("ignore:Numba will use object mode")
+@pytest.mark.slow
 def test_pymc_works_on_two_cohorts(two_cohorts):
     with two_cohorts:
         prior = pm.sample_prior_predictive(20, random_seed=1)

@@ -25,6 +25,8 @@ _LEVELS = 0.025, 0.5, 0.975
 _PROBABILITY, _SPREADS = 0.02, 0.4
 #: Statements that cannot all hold would send a coefficient of the tilt past any bound.
 _STEEPEST = 12.0
+#: With a quadratic term above this, a tilt outweighs the stated density.
+_WIDENING = 2**-0.5
 #: By degree, the penalty that keeps a tilt from following the noise of the draws.
 _RIDGES = 0.002, 0.002, 0.02, 0.05
 
@@ -65,6 +67,14 @@ class Marginals:
             self._match(sample, 2, worth)
         if worth > 1000 and self._miss(sample.quantities, _reached(sample)) > 0.5:
             self._match(sample, 4, worth)
+
+    def give_up(self, sample: WeightedDraws) -> None:
+        """Drop a tilt that failed to widen the other priors, and piles them up at their ends."""
+        if self._miss(sample.quantities, _reached(sample)) > 1:
+            sample.quantities = [
+                own._replace(tilt=()) if own.tilt[1:] and own.tilt[1] > _WIDENING else own
+                for own in sample.quantities
+            ]
 
     def report(self, sample: WeightedDraws, predicted: NDArray | None) -> list[str]:
         """A warning, if a marginal is not the stated one: in the sample, or in some other draws."""

@@ -195,5 +195,6 @@ class Variables:
         )
         indices = source.prior.indices
         ratio = source.log_ratio(self._study.scaling, stated[indices], centred[indices])
-        terms = np.log1p(-source.robust), np.log(source.robust) - ratio
-        pm.Potential(f"{self._prefix}robust", pt.logaddexp(*terms))
+        # PyTensor 2's logaddexp overflows where the graph is not rewritten.
+        odds = np.log(source.robust) - np.log1p(-source.robust) - ratio
+        pm.Potential(f"{self._prefix}robust", np.log1p(-source.robust) + pt.softplus(odds))

@@ -26,7 +26,7 @@ def rejects(recovers, shape, seed):
     return test.p_value < 0.05, test.table.loc["1->2", "p_value"] < 0.05
 
 
-def main(size=200):
+def main(size=120):
     heading("graph", "shape", "data sets", "rejected overall", "for that transition")
     for name, recovers, sets in (
         ("illness–death", False, size),

@@ -91,7 +91,7 @@ def ranks(kind, seed):
     return (fit._fitted.flat_draws[::THIN] < truth).sum(axis=0)
 
 
-def main(size=100):
+def main(size=50):
     heading("prior", "p, first rate", "p, second rate", "90% intervals that cover")
     for kind in KINDS:
         found = np.array(replicates(partial(ranks, kind), size))

@@ -53,7 +53,7 @@ def markov_test(fitted: Fitted) -> MarkovTest:
     """Test whether a Markov fit's hazards depend on the time spent in their states.
 
     It is a score test, so nothing is refitted. As in any semi-Markov model, each subject enters its
-    first state at its origin. With under about 30 moves along a transition, p is too small.
+    first state at its origin. Where a transition has few moves, p is only rough.
 
     Returns
     -------

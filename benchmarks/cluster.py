@@ -60,5 +60,5 @@ def run(size):
 
 if __name__ == "__main__":
     heading("subjects", "the driver's peak", "reading", "`fit_ml`", "largest error, in sds")
-    for size in sys.argv[1:] or (500_000, 5_000_000):
+    for size in sys.argv[1:] or (250_000, 1_000_000, 5_000_000):
         print(in_new_process(f"import cluster; cluster.run({size})").decode(), end="", flush=True)

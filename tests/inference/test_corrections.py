@@ -205,12 +205,21 @@ def test_ctrl_c_keeps_the_draws_so_far_and_corrects_them(model, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["numpyro", "blackjax"])
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_jax_s_samplers(model, grid, sampler):
-    fit = model.sample(600, chains=2, tune=150, nuts_sampler=sampler, **QUIET)
+def test_numpyro(model, grid):
+    fit = model.sample(600, chains=2, tune=150, nuts_sampler="numpyro", **QUIET)
     assert fit.idata.sample_stats["diverging"].shape == (2, 600)
     assert_posterior(fit, grid, 0.15)
+
+
+@short_run
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_blackjax_against_a_conjugate_posterior():
+    model = survival_model(ms.natural(pm.Gamma.dist(1, 2)))
+    row = model.sample(200, tune=100, chains=2, nuts_sampler="blackjax", **QUIET).summary().iloc[0]
+    assert row["estimate"] == pytest.approx(special.digamma(4) - np.log(6.1), abs=0.15)
+    assert row["sd"] == pytest.approx(special.polygamma(1, 4) ** 0.5, rel=0.2)
 
 
 def test_jax_has_the_exact_gradient(model):

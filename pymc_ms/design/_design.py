@@ -139,6 +139,11 @@ class Design:
             design.groups.append(group._replace(block=block, levels=levels))
         return design.on(self.covariates)
 
+    def branches(self, edge: int) -> bool:
+        """Whether the state that an edge leaves is modelled with ``branching=``."""
+        graph = self.process.graph
+        return self.hazards[graph.exits[graph.edges[edge][0]][0]].logit_slot is not None
+
     def position(self, name: str) -> int:
         """Where a free coefficient stands."""
         return self.names.index(name)

@@ -57,22 +57,20 @@ class Stays:
     def _edges(self) -> range:
         return range(len(self._hazards))
 
-    def _branches(self, edge: int) -> bool:
-        first = self._graph.exits[self._graph.edges[edge][0]][0]
-        return self._hazards[first].logit_slot is not None
-
     def _is_forward(self, edge: int) -> bool:
         return self._hazards[edge].family.clock == "forward" and not self._since_start
 
     def _from_zero(self, edge: int) -> bool:
         """Whether its curve is by the panel's time alone, and so can begin at 0."""
-        is_memoryless = self._hazards[edge].is_memoryless and not self._branches(edge)
+        is_memoryless = self._hazards[edge].is_memoryless and not self._study.design.branches(edge)
         return self._is_forward(edge) and is_memoryless
 
     def _ignores_entry(self, edge: int) -> bool:
         hazard = self._hazards[edge]
         is_dated = hazard.kinks("forward") or any(time.is_calendar for time in hazard.time_slots)
-        return hazard.family.clock == "reset" and not (is_dated or self._branches(edge))
+        return hazard.family.clock == "reset" and not (
+            is_dated or self._study.design.branches(edge)
+        )
 
     def _estimand(
         self,
@@ -155,7 +153,7 @@ class Stays:
             projection: Projection, point: Draw, edge: int, entries: NDArray, durations: NDArray
         ) -> NDArray:
             state, place = self._place(edge)
-            if self._tables is not None and not self._branches(edge):
+            if self._tables is not None and not self._study.design.branches(edge):
                 parameters, entry = self._population.parameters(*point), self._population.starts[0]
                 tables = self._tables.tables(
                     state, parameters, entry + entries[0, 0], _logs(durations)

@@ -77,10 +77,9 @@ def hazard_ratios(
 
 def _measure(fitted: Fitted, part: ParameterDesign) -> tuple[str, str | float | None]:
     """What the exponential of an effect is; and the log shape, if minus that must multiply it."""
-    design, graph = fitted.study.design, fitted.study.graph
+    design = fitted.study.design
     family, parameter = design.hazards[part.edge].family, part.name.rpartition(".")[2]
-    branches = design.hazards[graph.exits[graph.edges[part.edge][0]][0]].logit_slot is not None
-    hazard_ratio = _HAZARD_RATIO + ", given the destination" * branches
+    hazard_ratio = _HAZARD_RATIO + ", given the destination" * design.branches(part.edge)
     if part.role in ("step", "spline"):
         return "", None
     if part.role == BRANCH:

@@ -61,12 +61,7 @@ def grows_in_a_mixture(design: Design) -> bool:
     The competing risks of such a state depend on the covariate's whole path, and not only on its
     present value, so predictions have to use the likelihood's own growth.
     """
-    graph = design.process.graph
-    return any(
-        design.hazards[graph.exits[graph.edges[part.edge][0]][0]].logit_slot is not None
-        for part in design.parts
-        if part.growth is not None
-    )
+    return any(design.branches(part.edge) for part in design.parts if part.growth is not None)
 
 
 def _columns(design: Design) -> NDArray:

@@ -13,7 +13,7 @@ from pymc_ms.backend._compat import get_group, groups_of
 from pymc_ms.design._design import Block
 from pymc_ms.design.coefficients._names import matching
 from pymc_ms.errors import ModelError
-from pymc_ms.inference._draws import to_array
+from pymc_ms.inference._draws import to_array, to_dataset
 from pymc_ms.inference._result import MAP, ML, POSTERIOR, PRIOR, Result
 from pymc_ms.inference.prior._sample import sample_prior
 from pymc_ms.likelihood._objective import LocalObjective
@@ -74,6 +74,8 @@ class Fitted:
     @property
     def posterior(self) -> Any:
         """The group of `idata` that holds the draws."""
+        if not len(self.index):  # ArviZ 0 keeps no empty group
+            return to_dataset(self.study.design, np.empty((1, 1, 0)))
         return get_group(self.idata, "prior" if self.result.method == PRIOR else "posterior")
 
     @cached_property

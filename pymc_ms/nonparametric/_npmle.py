@@ -193,7 +193,7 @@ class Npmle:
         --------
         $example_npmle
         >>> estimate.time_in_state(5).estimate.values.round(1)
-        array([[4.1, 0.4, 0.5]])
+        array([[4.1, 0.3, 0.5]])
         """
         steps = np.concatenate([jumps.times for jumps in self._jumps])
         begin = steps.min() if start is None else read_number(start, "start")

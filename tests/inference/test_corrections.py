@@ -186,7 +186,10 @@ def test_a_known_structure_on_new_data_compiles_nothing(formula):
     assert not compilations.buffer
 
 
-def test_ctrl_c_keeps_the_draws_so_far_and_corrects_them(model, monkeypatch):
+def test_ctrl_c_keeps_the_draws_so_far_and_corrects_them(model, monkeypatch, request):
+    # A shell starts a background job with Ctrl-C ignored.
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, usual))
     density, calls = _direct.log_density, iter(range(10**9))
 
     def interrupting(*arguments):

@@ -230,6 +230,6 @@ def test_it_is_laid_under_a_parametric_fit():
 def test_refusals():
     panel = ms.Panel(pd.DataFrame({"subject": 1, "time": [0, 1], "state": [1, 2]}), exact=[2])
     with pytest.raises(ms.ModelError, match="has a cycle, through 1, 2"):
-        ms.npmle([(1, 2), (2, 1)], panel)
+        ms.npmle([(1, 2), (2, 1)], ms.Panel(panel.frame))
     with pytest.raises(ms.ModelError, match="takes no exact times"):
         ms.npmle([(1, 2)], panel, method="poisson")

@@ -59,7 +59,7 @@ class _OfGraph:
 
     def __init__(self, model: pm.Model, variables: Variables) -> None:
         self._model = model
-        self._shapes = [tuple(own) for own in evaluate([rv.shape for rv in model.free_RVs])]
+        self._shapes = [_shape(model, rv) for rv in model.free_RVs]
         self._ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
         self.size, n_coefficients = (
             int(self._ends[-1]),
@@ -100,6 +100,13 @@ class _OfGraph:
             data[rv.name] = dims, own.reshape(*sizes, *shape)
         coords = {name: list(labels) for name, labels in model.coords.items()}
         return xr.Dataset(data, {"chain": range(sizes[0]), "draw": range(sizes[1])} | coords)
+
+
+def _shape(model: pm.Model, rv: pt.TensorVariable) -> tuple[int, ...]:
+    """Found without a draw, which a flat prior does not have."""
+    if rv.name in model.named_vars_to_dims:
+        return tuple(len(model.coords[dim]) for dim in model.named_vars_to_dims[rv.name])
+    return tuple(evaluate(rv.shape)) if None in rv.type.shape else rv.type.shape
 
 
 def _middle(model: pm.Model, rv: pt.TensorVariable) -> NDArray:

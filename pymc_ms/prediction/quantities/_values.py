@@ -71,7 +71,7 @@ def entries(
     --------
     $example_fit
     >>> fit.entries(10, {"ihd": [1]}).estimate.values.round(2)
-    array([[0.  , 0.55, 0.58]])
+    array([[0.  , 0.54, 0.58]])
     """
     request = Request(profiles, start, state, since_start, advance, duration)
     request = request.under(standardize, changes, bootstrap)

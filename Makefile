@@ -33,6 +33,7 @@ benchmarks: $(VENV)/.installed-dev
 	$(STUDY) benchmarks/posteriors.py
 	$(STUDY) benchmarks/cluster.py
 	$(STUDY) benchmarks/decisions.py
+	$(STUDY) benchmarks/incomplete_cohorts.py
 	$(STUDY) benchmarks/workloads.py
 	$(STUDY) benchmarks/any_graph.py
 
@@ -43,6 +44,7 @@ validation: $(VENV)/.installed-dev
 	$(STUDY) validation/priors.py
 	$(STUDY) validation/prompted_visits.py
 	$(STUDY) validation/markov_test.py
+	$(STUDY) validation/incomplete_cohorts.py
 	$(STUDY) validation/checks.py
 	$(STUDY) validation/random_studies.py
 

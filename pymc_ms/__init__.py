@@ -11,6 +11,7 @@ from pymc_ms import datasets
 from pymc_ms._borrow import borrow
 from pymc_ms._compare import LikelihoodRatio, compare, likelihood_ratio_test
 from pymc_ms._observe import check_integrals, observe
+from pymc_ms._pool import pool
 from pymc_ms.checks._results import Check, PearsonTest
 from pymc_ms.data._panel import Panel
 from pymc_ms.errors import DataError, DataWarning, FitWarning, ModelError
@@ -81,5 +82,6 @@ __all__ = [
     "natural",
     "npmle",
     "observe",
+    "pool",
     "simulate",
 ]

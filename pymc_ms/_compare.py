@@ -15,7 +15,7 @@ from pymc_ms.backend._compat import leave_one_out, log_likelihood_of
 from pymc_ms.checks._pairing import outcomes_of, pair_subjects
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.fit import Fit, fitted_of
-from pymc_ms.inference._result import MAP, ML, POSTERIOR
+from pymc_ms.inference._result import MAP, ML, POOLED, POSTERIOR
 
 
 class LikelihoodRatio(NamedTuple):
@@ -29,13 +29,17 @@ class LikelihoodRatio(NamedTuple):
 def _check(fits: Sequence[Fit], names: Sequence[Hashable]) -> None:
     if not all(isinstance(fit, Fit) for fit in fits):
         raise ModelError("Compare fits, as fit_ml() or sample() return them, and not models.")
+    for fit in fits:
+        fitted_of(fit).require_likelihood("Comparing likelihoods", POOLED)
     data = [outcomes_of(fitted_of(fit).study) for fit in fits]
     if different := [name for name, own in zip(names, data, strict=True) if own != data[0]]:
         raise ModelError(
             f"{listing(different)} and {listing(names[:1])} are not fits of the same outcomes, so "
             "their likelihoods cannot be compared. Use the same rows, time unit, exact= and "
-            "delayed_entry=, and initial=, outcomes= and visit_rates= in all or in none."
+            "delayed_entry=, and initial=, outcomes=, visit_rates= and impute= in all or in none."
         )
+    if len({str(fitted_of(fit).study.panel.survey) for fit in fits}) > 1:
+        raise ModelError("The fits differ in their surveys' designs. Give all the same Panel.")
     if failed := [name for name, fit in zip(names, fits, strict=True) if not fit.converged]:
         warn(f"{listing(failed)} did not converge, so the comparison is unreliable.", FitWarning)
 
@@ -54,7 +58,8 @@ def compare(fits: Mapping[Hashable, Fit]) -> pd.DataFrame:
     -------
     pandas.DataFrame
         By name, with its ``rank``. ML and MAP fits have ``loglik``, ``edf``, ``aic``, ``bic``,
-        ``aic_diff`` and ``bic_diff``, and are ranked by AIC. MCMC fits are ranked by PSIS-LOO,
+        ``aic_diff`` and ``bic_diff``, and are ranked by AIC. Under a survey's design that is
+        Lumley and Scott's, and there is no BIC. MCMC fits are ranked by PSIS-LOO,
         which leaves out one subject at a time: ``elpd``, its ``se``, ``p_loo``, the gap to the best
         as ``elpd_diff`` with ``diff_se``, and ``high_k``, the subjects for whom it is unreliable.
         ``diff_se`` pairs subjects by label, or by their rows where the panels' labels differ.
@@ -72,13 +77,13 @@ def compare(fits: Mapping[Hashable, Fit]) -> pd.DataFrame:
     methods = {fitted_of(fit).result.method for fit in fits.values()}
     index = pd.Index(list(fits), name="model", tupleize_cols=False)
     if methods <= {ML, MAP}:
-        columns = ["loglik", "edf", "aic", "bic"]
+        is_survey = fitted_of(next(iter(fits.values()))).study.panel.survey is not None
+        criteria = ["aic"] if is_survey else ["aic", "bic"]
+        columns = ["loglik", "edf", *criteria]
         table = pd.DataFrame(
             [[getattr(fit, name) for name in columns] for fit in fits.values()], index, columns
         )
-        table = table.assign(
-            aic_diff=table["aic"] - table["aic"].min(), bic_diff=table["bic"] - table["bic"].min()
-        )
+        table = table.assign(**{f"{c}_diff": table[c] - table[c].min() for c in criteria})
         table = table.sort_values("aic")
     elif methods == {POSTERIOR}:
         table = _by_loo(list(fits.values()), index).sort_values("elpd", ascending=False)
@@ -90,6 +95,7 @@ def compare(fits: Mapping[Hashable, Fit]) -> pd.DataFrame:
 
 def _by_loo(fits: list[Fit], index: pd.Index) -> pd.DataFrame:
     studies = [fitted_of(fit).study for fit in fits]
+    fitted_of(fits[0]).require_likelihood("PSIS-LOO")
     if any((study.weights != 1).any() for study in studies):
         raise ModelError(
             "PSIS-LOO leaves out one subject at a time. Repeat the rows in place of weights=."
@@ -160,6 +166,7 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
     _check([smaller, larger], ["smaller", "larger"])
     for fit in (smaller, larger):
         fitted_of(fit).require(ML)
+        fitted_of(fit).require_likelihood("A likelihood-ratio test")
     if smaller.edf > larger.edf:
         smaller, larger = larger, smaller
     statistic, df = 2 * (larger.loglik - smaller.loglik), larger.edf - smaller.edf

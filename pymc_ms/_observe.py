@@ -23,7 +23,7 @@ from pymc_ms.design._study import Study
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.inference.mcmc._pilot import run_pilot
 from pymc_ms.inference.mcmc._rules import CHECK_DRAWS, check_rule
-from pymc_ms.likelihood._objective import LocalObjective
+from pymc_ms.likelihood._objective import local_objective
 from pymc_ms.prediction._stated import with_quantities
 from pymc_ms.priors._priors import read_priors
 
@@ -77,10 +77,16 @@ def observe(
         raise TypeError(f"observe() got an unexpected keyword argument {min(unknown)!r}")
     require_float64()
     specification = Specification.read(transitions, Options(**options))
-    objective = LocalObjective(Study(specification, data_of(panel)))
+    objective = local_objective(Study(specification, data_of(panel)))
     stated = read_priors(with_fits_borrowed(priors), objective.study)
     given = with_quantities(objective.study, stated)
-    pilot = run_pilot(objective, given, True)
+    if objective.study.panel.survey is not None:
+        warn(
+            "In a PyMC model of your own the survey's weights give a pseudo-likelihood, whose "
+            "posterior has the wrong spread. Model.sample() rescales it to the design.",
+            FitWarning,
+        )
+    objective, pilot = run_pilot(objective, given, True)
     return add_observed(name, objective, given, pilot.setup(pilot.rule(objective)))
 
 

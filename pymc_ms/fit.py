@@ -16,10 +16,11 @@ from pymc_ms.data._panel import Panel, as_panel
 from pymc_ms.families._custom import Custom
 from pymc_ms.families._outcome import Outcome
 from pymc_ms.inference._fitted import Fitted
-from pymc_ms.inference._result import Mode
+from pymc_ms.inference._result import POOLED, Mode
 from pymc_ms.prediction.quantities import (
     _durations,
     _histories,
+    _missing,
     _states,
     _stays,
     _subjects,
@@ -96,12 +97,15 @@ class Fit:
 
     @property
     def loglik(self) -> float:
-        """The log-likelihood at `estimates`, without any penalty."""
+        """The log-likelihood at `estimates`, without any penalty; NaN for a pooled fit.
+
+        For a maximum with random effects it is the marginal one.
+        """
         return self._fitted.loglik
 
     @property
     def edf(self) -> float:
-        """The number of free coefficients; with splines or random effects, the effective number."""
+        """The number of free coefficients, or the effective number under a penalty or a survey."""
         return self._fitted.edf
 
     @property
@@ -178,6 +182,7 @@ class Fit:
     # Each subject's history
     sample_paths = _method(_histories.sample_paths)
     most_likely_states = _method(_histories.most_likely_states)
+    missing_values = _method(_missing.missing_values)
     plot_subject = _method(_subject.plot_subject)
 
     # Checks
@@ -220,8 +225,13 @@ class Fit:
         556
         """
         fitted, rng = self._fitted, np.random.default_rng(seed)
+        if not isinstance(visits, pd.DataFrame | Panel):
+            fitted.require_likelihood("simulate() without a DataFrame of visits", POOLED)
         is_point = fitted.result.covariance is not None
         values = fitted.estimates if is_point else rng.choice(fitted.flat_draws)
+        if fitted.integrates:  # the means of the effects are less spread than the effects
+            size = fitted.study.design.n_leading
+            values = np.r_[values[:size], rng.choice(fitted.flat_draws)[size:]]
         given = fitted.study if visits is None else on_schedule(fitted.study, visits)
         return as_panel(simulate(given, values, rng))
 

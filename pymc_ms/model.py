@@ -1,7 +1,7 @@
 """`Model`: the class through which users specify and fit a multi-state model."""
 
-from collections.abc import Iterable, Mapping
-from functools import cached_property, partial
+from collections.abc import Hashable, Iterable, Mapping
+from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -25,9 +25,10 @@ from pymc_ms.design._study import Study
 from pymc_ms.design.coefficients._names import read_values
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.fit import Fit
-from pymc_ms.inference._borrowing import robust_mode, with_borrowing
+from pymc_ms.inference._borrowing import with_borrowing
 from pymc_ms.inference._draws import to_dataset
 from pymc_ms.inference._fitted import Fitted
+from pymc_ms.inference._maximum import maximum
 from pymc_ms.inference._requirements import require_coefficients
 from pymc_ms.inference._result import GIVEN, ML, Result
 from pymc_ms.inference.mcmc._arguments import read_arguments
@@ -35,15 +36,15 @@ from pymc_ms.inference.mcmc._pilot import run_pilot
 from pymc_ms.inference.mcmc._sample import sample
 from pymc_ms.inference.mcmc._sampler import Sampler
 from pymc_ms.inference.prior._sample import sample_prior
-from pymc_ms.inference.search._coordinates import Coordinates, prior_coordinates
-from pymc_ms.inference.search._importance import importance_corrected
-from pymc_ms.inference.search._optimise import SearchPlan, optimise
+from pymc_ms.inference.search._coordinates import prior_coordinates
+from pymc_ms.inference.search._design_based import check_survey, rescaled
+from pymc_ms.inference.search._optimise import SearchPlan
 from pymc_ms.likelihood._cohort import Cohort
 from pymc_ms.likelihood._dask import DaskObjective
-from pymc_ms.likelihood._objective import LocalObjective, Objective
+from pymc_ms.likelihood._objective import Objective, local_objective
 from pymc_ms.plots._diagrams import plot_graph
 from pymc_ms.prediction._stated import with_quantities
-from pymc_ms.priors._priors import Priors, read_priors
+from pymc_ms.priors._priors import read_priors
 from pymc_ms.report._description import Text, describe_model, headline
 from pymc_ms.report._latex import to_latex
 
@@ -117,6 +118,11 @@ class Model:
         ``{state: formula or rate}``: from a subject's first row to its last, the rows with the
         obstype ``"prompted"`` come as a Poisson process, at the true state's rate. A state that is
         not listed prompts none.
+    impute
+        ``{column: formula}``: a model for a covariate that is constant within a subject and missing
+        for some. It is logistic for two values, multinomial for labels and normal for a number, and
+        the likelihood sums or integrates over what is missing. A formula reads the first row, and
+        may use the columns that are imputed before its own.
 
     Raises
     ------
@@ -156,10 +162,11 @@ class Model:
         advance: bool = False,
         outcomes: Outcomes = None,
         visit_rates: VisitRates = None,
+        impute: Mapping[Hashable, str] | None = None,
     ) -> None:
         options = Options(
             fix, tie, branching, misclassification, initial, piecewise, tol, threads, missing
-        )._replace(advance=advance, outcomes=outcomes, visit_rates=visit_rates)
+        )._replace(advance=advance, outcomes=outcomes, visit_rates=visit_rates, impute=impute)
         specification, partitions = Specification.read(transitions, options), partitions_of(panel)
         cohort = None if partitions is None else Cohort(specification, partitions, client)
         self._study = Study(specification, data_of(panel)) if cohort is None else cohort.study
@@ -172,7 +179,7 @@ class Model:
         self._priors = with_quantities(self._study, stated)
         self._sampler: Sampler | None = None
         #: What evaluates the likelihood, for all but MCMC.
-        self._local = LocalObjective(self._study)
+        self._local = local_objective(self._study)
         self._objective: Objective = self._local
         if cohort is not None:
             self._objective = cohort.objective()
@@ -190,7 +197,8 @@ class Model:
         """The model as a plain `pm.Model`, with a variable for each parameter of each transition.
 
         The first use searches for the posterior's mode, to choose where chains start and a rule
-        of integration that holds around there. Only `sample` checks that rule afterwards.
+        of integration that holds around there. Only `sample` checks that rule afterwards, and only
+        `sample` rescales a posterior to a survey's design.
         """
         return self._prepared_sampler(progressbar=True).model
 
@@ -319,6 +327,8 @@ class Model:
     ) -> Fit:
         """Maximise the likelihood, less any spline's penalty. Priors play no part.
 
+        The random effects of one grouping factor are integrated out.
+
         Parameters
         ----------
         $search
@@ -337,9 +347,8 @@ class Model:
         >>> round(model.fit_ml().loglik, 1)
         -1271.1
         """
-        require_coefficients(self._study.design, one_level=True)
         plan = SearchPlan(init, starts, seed, executor, progressbar)
-        return self._fit(optimise(self._objective, Coordinates(self._study), plan, sandwich))
+        return self._fit(maximum(self._objective, None, plan, sandwich=sandwich))
 
     @documented
     def fit_map(
@@ -355,6 +364,7 @@ class Model:
         """Find the posterior's mode, and Laplace's approximation there.
 
         Where a prior has bounds, the mode is that of the unbounded scale on which PyMC samples.
+        The random effects of one grouping factor are integrated out.
 
         Parameters
         ----------
@@ -376,11 +386,6 @@ class Model:
         >>> float(model.fit_map().estimates["well->ill.log_rate[ihd]"].round(2))
         0.42
         """
-        require_coefficients(self._study.design, one_level=True)
-        if self._priors.is_hierarchical:
-            raise ModelError(
-                "The joint mode under a hierarchical prior is no useful estimate. Use sample()."
-            )
         if not isinstance(importance, bool) and not (
             isinstance(importance, Integral) and importance >= 100
         ):
@@ -388,21 +393,7 @@ class Model:
                 f"importance= is True, False, or 100 draws or more; got {importance!r}."
             )
         plan = SearchPlan(init, starts, seed, executor, progressbar, bool(importance))
-
-        def under(priors: Priors) -> Result:
-            return optimise(self._objective, prior_coordinates(self._study, priors), plan)
-
-        if self._priors.joint.robust is not None:
-            result = robust_mode(self._study, self._priors, under)
-        else:
-            result = optimise(self._objective, self._prior_coordinates, plan)
-            result = with_borrowing(self._study, self._priors, result)
-        if importance:
-            coordinates = self._prior_coordinates
-            result = importance_corrected(
-                self._objective, coordinates, result, importance, seed, progressbar
-            )
-        return self._fit(result)
+        return self._fit(maximum(self._objective, self._priors, plan, importance=importance))
 
     @documented
     def sample(self, draws: int | None = None, *, executor: Workers = None, **kwargs: Any) -> Fit:
@@ -440,8 +431,11 @@ class Model:
         """
         check_count(draws, "draws")
         arguments = read_arguments(kwargs, executor is not None)
+        check_survey(self._study, self._priors)
         sampler = self._prepared_sampler(arguments.shown)
         result = sample(sampler, draws and int(draws), arguments, executor)
+        if self._study.panel.survey is not None:
+            result = rescaled(self._local, prior_coordinates(self._study, self._priors), result)
         return self._fit(with_borrowing(self._study, self._priors, result))
 
     @documented
@@ -525,16 +519,11 @@ class Model:
         design = self._study.design
         return read_values(values, design.names, "values", design.n_searched)
 
-    @cached_property
-    def _prior_coordinates(self) -> Coordinates:
-        return prior_coordinates(self._study, self._priors)
-
     def _prepared_sampler(self, progressbar: object) -> Sampler:
         require_float64()
         self._study.require_data()
         if self._sampler is None:
             require_coefficients(self._study.design)
-            self._sampler = Sampler(
-                self._local, self._priors, run_pilot(self._local, self._priors, progressbar)
-            )
+            objective, pilot = run_pilot(self._local, self._priors, progressbar)
+            self._sampler = Sampler(objective, self._priors, pilot)
         return self._sampler

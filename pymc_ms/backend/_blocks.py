@@ -15,14 +15,20 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.logprob.transforms import Transform
 
-from pymc_ms.design._design import Block
+from pymc_ms.design.coefficients._blocks import Block
 from pymc_ms.design.coefficients._parameterisation import Parameterisation
+from pymc_ms.design.formulas._parsing import INTERCEPT
 from pymc_ms.priors._given import GivenPrior
 
 
 def variable_name(block: Block) -> str:
-    """The block's name in PyMC and ArviZ, which take a slash for a path."""
-    return block.name.replace("/", "\N{DIVISION SLASH}")
+    """The block's name in PyMC and ArviZ, which take a slash for a path.
+
+    Each spread of some random effects is a variable of its own, so a slope's adds its term.
+    """
+    is_further = block.kind.is_hyperparameter and block.terms not in ([], [INTERCEPT])
+    name = f"{block.name}_{block.terms[0]}" if is_further else block.name
+    return name.replace("/", "\N{DIVISION SLASH}")
 
 
 def term_dim(block: Block) -> str:

@@ -15,11 +15,13 @@ from pymc_ms.backend._blocks import variable_name
 from pymc_ms.backend._compat import SUBJECT_DIM, evaluate, subject_labels
 from pymc_ms.backend._distributions import add_panel
 from pymc_ms.backend._op import SymbolicLikelihood, as_data
-from pymc_ms.backend._symbolic import symbolic_emissions, symbolic_parameters
+from pymc_ms.backend._symbolic import symbolic_emissions, symbolic_parameters, symbolic_total
 from pymc_ms.backend._variables import Variables
+from pymc_ms.design._study import Mixture
 from pymc_ms.design.coefficients._parameterisation import Parameterisation
 from pymc_ms.errors import ModelError
 from pymc_ms.kernels._packing import Packed
+from pymc_ms.likelihood._imputing import Completed
 from pymc_ms.likelihood._objective import LocalObjective
 from pymc_ms.priors._priors import Priors
 from pymc_ms.simulation._paths import LastStates
@@ -43,18 +45,29 @@ class Observed:
 
     def __init__(self, name: str, objective: LocalObjective, rule: Packed) -> None:
         self._name, self.objective, study = name, objective, objective.study
-        owners, last_states = study.design.covariates.subject, LastStates(study)
+        owners = objective.design.covariates.subject
         self.likelihood = SymbolicLikelihood(name, objective.likelihood, owners, rule)
-        self.seen, self.simulate = last_states.seen(), last_states.simulate
+        self.seen = LastStates(study).seen()
         self._weights = as_data(f"{name}_weights", study.weights)
 
     def logp(self, value: Any, parameters: Any) -> Any:
         """Each subject's log-likelihood, times its weight."""
-        parameters = symbolic_emissions(self._name, self.objective.design, parameters)
-        loglik = self._require_seen(value, self.likelihood(parameters))
+        loglik = self.likelihood(symbolic_emissions(self._name, self.objective.design, parameters))
+        if isinstance(self.objective, Completed):
+            loglik = symbolic_total(self._name, self.objective, parameters, loglik)
+        loglik = self._require_seen(value, loglik)
         if (self.objective.weights == 1).all():
             return loglik
         return pt.switch(self._weights > 0, loglik, 0.0) * self._weights
+
+    def simulate(self, parameters: NDArray, rng: np.random.Generator) -> NDArray:
+        """Each subject's last state. What it lacks is drawn given its other covariates."""
+        own = self.objective
+        if not isinstance(own, Completed):
+            return LastStates(own.study).simulate(parameters, rng)
+        shares = own.copies.total(own.log_density(parameters.reshape(parameters.shape[-2:]))[0])[1]
+        chosen = Mixture(own.copies.owner, shares).pick(rng)
+        return LastStates(own.copied).simulate(parameters, rng)[chosen]
 
     def _require_seen(self, value: Any, loglik: Any) -> Any:
         """Refuse other data: now if they are known, and else when the graph is run."""
@@ -84,7 +97,7 @@ def add_observed(name: str, objective: LocalObjective, priors: Priors, setup: Se
     variables = Variables(
         study, priors, setup.parameterisation, prefix=prefix, stand_ins=setup.estimates
     )
-    parameters = symbolic_parameters(name, study, variables.searched, variables.coefficients)
+    parameters = symbolic_parameters(name, objective, variables.searched, variables.coefficients)
     if setup.slope is not None and setup.slope.any():
         pm.Potential(f"{name}_slope", (variables.coefficients * setup.slope).sum())
     dim = f"{name}_{SUBJECT_DIM}" if SUBJECT_DIM in model.coords else SUBJECT_DIM

@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from pymc.logprob.transforms import Transform
 from scipy.linalg import eigh
 
-from pymc_ms.design._design import Block, Design, Spline
+from pymc_ms.design._design import Design, Spline
+from pymc_ms.design.coefficients._blocks import Block
 from pymc_ms.design.coefficients._parameterisation import Parameterisation
 
 #: Prior standard deviations of what the penalty leaves free: the mean log hazard, and the root

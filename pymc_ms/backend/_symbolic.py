@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 
 from pymc_ms.backend._op import as_data
 from pymc_ms.design._design import Design
-from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
 from pymc_ms.families._outcome import LOGIT
 from pymc_ms.kernels._packing import NEVER, NO_RATE
+from pymc_ms.likelihood._evaluator import Evaluator
+from pymc_ms.likelihood._imputing import Completed
 
 _NEVER = np.float64(NEVER)
 
@@ -24,18 +26,19 @@ def symbolic_design(name: str, design: Design, searched: Any, coefficients: Any)
     for index, group in enumerate(design.groups if coefficients is not None else ()):
         places = group.block.indices[np.maximum(design.group_codes[index], 0)]
         by_period = coefficients[as_data(f"{name}_group_{index}", places)]
+        by_period *= as_data(f"{name}_term_{index}", design.group_values[index])
         parameters += by_period[:, None] * np.isin(np.arange(len(design.predictors)), group.slots)
     return parameters
 
 
-def symbolic_parameters(name: str, study: Study, searched: Any, coefficients: Any) -> Any:
+def symbolic_parameters(name: str, evaluator: Evaluator, searched: Any, coefficients: Any) -> Any:
     """The same for the fitted subjects, with a user's tensors in their slots."""
-    design, subject = study.design, study.design.covariates.subject
+    design, subject = evaluator.design, evaluator.subject
     parameters = symbolic_design(name, design, searched, coefficients)
     for part in design.parts:
         if part.tensor is not None:
             value, link = pt.as_tensor(part.tensor[0]).astype("float64"), part.tensor[1]
-            size = len(study.weights)
+            size = len(evaluator.weights)
             if value.ndim > 1 or (value.ndim and value.type.shape[0] not in (None, 1, size)):
                 raise ModelError(
                     f"{part.name}: a tensor must be a scalar, or have one value for each of the "
@@ -92,3 +95,32 @@ def symbolic_emissions(name: str, design: Design, parameters: Any) -> Any:
     return pt.concatenate(
         [parameters, pt.stack([*by_value, *by_prompt, *by_watch], axis=1)], axis=1
     )
+
+
+def symbolic_total(name: str, completed: Completed, parameters: Any, loglik: Any) -> Any:
+    """By real subject, from each copy's log-likelihood, as `Completed.terms` gives it."""
+    imputer, (owner, _, values, log_weights, _) = completed.design.imputer, completed.copies
+    assert imputer is not None
+    first = parameters[as_data(f"{name}_first", completed.likelihood.first_period)]
+    logs = loglik + as_data(f"{name}_log_weights", log_weights)
+    for place, own in enumerate(imputer.columns):
+        linked = [first[:, slot] for slot in own.slots]
+        if own.levels is None:
+            z = (as_data(f"{name}_imputed_{place}", values[:, place].copy()) - linked[0]) * pt.exp(
+                -linked[1]
+            )
+            logs -= z**2 / 2 + linked[1] + np.log(2 * np.pi) / 2
+        else:
+            chosen = 1.0 * (values[:, [place]] == range(len(own.levels)))
+            chances = pt.special.log_softmax(pt.stack([0 * linked[0], *linked], axis=1), axis=1)
+            logs += (chances * as_data(f"{name}_imputed_{place}", chosen)).sum(axis=1)
+    counts = np.bincount(owner)
+    ranks = np.arange(counts.max())
+    places = np.where(
+        ranks < counts[:, None], (counts.cumsum() - counts)[:, None] + ranks, len(owner)
+    )
+    table = pt.concatenate([pt.maximum(logs, np.float64(-1e300)), np.array([-1e300])])[
+        as_data(f"{name}_copies", places)
+    ]
+    top = disconnected_grad(table.max(axis=1))
+    return top + pt.log(pt.exp(table - top[:, None]).sum(axis=1))

@@ -20,16 +20,16 @@ from pymc_ms.backend._spline_prior import (
     centre_of_smoothing,
     usual_log_smoothing,
 )
-from pymc_ms.design._design import Block, Spline
+from pymc_ms.design._design import Spline
 from pymc_ms.design._study import Study
-from pymc_ms.design.coefficients._kinds import SD
+from pymc_ms.design.coefficients._blocks import Block
+from pymc_ms.design.coefficients._kinds import SMOOTHING
 from pymc_ms.design.coefficients._parameterisation import Parameterisation
+from pymc_ms.design.latent._groups import root_rows
 from pymc_ms.priors._hyper import Hyperparameters, Standardise
 from pymc_ms.priors._priors import Priors
+from pymc_ms.priors._spreads import default_spread
 from pymc_ms.priors.earlier._borrowed import Source
-
-#: Of the half-normal default prior of a random effect's standard deviation.
-SD_SCALE = 0.5
 
 
 class Variables:
@@ -73,13 +73,8 @@ class Variables:
                 self.blocks.append((block, self._add_block(block)))
         #: The searched coefficients, and all of them, as vectors.
         self.searched = self.joined([v for _, v in self.blocks], design.n_searched)
-        for group in design.groups if not held else ():
-            name, dim = self._names(group.block)
-            transform = Standardise(parameterisation.groups.get(group.block.name, 0.0))
-            effects = pm.Normal(
-                name, 0, self._value(group.sd), dims=dim, default_transform=transform
-            )
-            self.blocks.append((group.block, effects))
+        if not held:
+            self._add_effects()
         self.coefficients = self.joined([v for _, v in self.blocks], len(design.names))
         if priors.joint.robust is not None:
             self._add_mixture(priors.joint.robust)
@@ -95,12 +90,26 @@ class Variables:
         ]
         return pt.concatenate(ordered) if ordered else pt.zeros(0)
 
+    def _add_effects(self) -> None:
+        """Each group's are normal, given those that they are correlated with."""
+        groups = self._study.design.groups
+        standard: list[Any] = []
+        for index, (group, row) in enumerate(
+            zip(groups, root_rows(groups, self._value), strict=True)
+        ):
+            (name, dim), sd = self._names(group.block), row.pop(index)
+            mean = sum(entry * standard[partner] for partner, entry in row.items())
+            transform = Standardise(self._parameterisation.groups.get(group.block.name, 0.0))
+            effects = pm.Normal(name, mean, sd, dims=dim, default_transform=transform)
+            standard.append((effects - mean) / sd)
+            self.blocks.append((group.block, effects))
+
     def _names(self, block: Block) -> tuple[str, str]:
         pm.modelcontext(None).add_coord(self._prefix + term_dim(block), block.terms)
         return self._prefix + variable_name(block), self._prefix + term_dim(block)
 
     def _value(self, given: str | float) -> Any:
-        """A smoothing or a standard deviation, from its name or its fixed value."""
+        """A smoothing or a spread, from its name or its fixed value."""
         if not isinstance(given, str):
             return pt.constant(given, dtype="float64")
         return next(v[0] for block, v in self.blocks if f"{block.name}[{block.terms[0]}]" == given)
@@ -112,15 +121,16 @@ class Variables:
             return pm.modelcontext(None).register_rv(
                 change_dist_size(prior.dist, (1,)), name, dims=dim
             )
-        if block.role == SD:
-            return pm.HalfNormal(name, SD_SCALE, dims=dim)
+        if block.role != SMOOTHING:
+            dist = change_dist_size(default_spread(self._study, block), (1,))
+            return pm.modelcontext(None).register_rv(dist, name, dims=dim)
         usual = centre_of_smoothing(self._study.design, block)
         return pm.Normal(name, usual, SMOOTHING_SPREAD, dims=dim)
 
     def _evaluate(self, form: NDArray, instead: Mapping[str, Any] | None = None) -> Any:
         """An affine form in the searched coefficients that are already made, or in stand-ins."""
         terms = [
-            ((instead or {}).get(block.name, variable) * form[block.indices]).sum()
+            ((instead or {}).get(variable_name(block), variable) * form[block.indices]).sum()
             for block, variable in self.blocks
             if block.indices[0] < len(form) - 1 and form[block.indices].any()
         ]
@@ -183,14 +193,17 @@ class Variables:
         stacked = pt.stack([pt.as_tensor(value).astype("float64") for value in context])
         variable = add_prior(name, prior, stacked, dim)
         if spline is None and len(self._priors.joint.indices):
-            self._stated[block.name] = prior.stated(variable, stacked)
-            self._centred[block.name] = prior.centred(variable, stacked)
+            self._stated[variable_name(block)] = prior.stated(variable, stacked)
+            self._centred[variable_name(block)] = prior.centred(variable, stacked)
         return variable
 
     def _add_mixture(self, source: Source) -> None:
         """Turn the normal prior p of a source into (1 − robust)·p + robust·default."""
         stated, centred = (
-            self.joined([own.get(b.name, v) for b, v in self.blocks], self._study.design.n_searched)
+            self.joined(
+                [own.get(variable_name(b), v) for b, v in self.blocks],
+                self._study.design.n_searched,
+            )
             for own in (self._stated, self._centred)
         )
         indices = source.prior.indices

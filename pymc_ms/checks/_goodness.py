@@ -59,7 +59,7 @@ def residual_test(fitted: Fitted, table: Table, run: Run) -> Outcome:
     obstacle, spare = "", np.zeros((0, len(used)))
     if np.abs(residuals).max(initial=0) < 1e-7:
         obstacle = "no row in this table could have turned out otherwise"
-    elif is_estimated(fitted) and len(points_of(fitted)) == 1:
+    elif is_estimated(fitted) and len(points_of(fitted)) == 1 and not fitted.is_filled:
         scores = _scores(fitted)
         if terms.sum() < 1 and _is_explained(residuals / np.sqrt(expected), scores, weights):
             obstacle = "the model has a coefficient for every count in this table that can vary"

@@ -12,6 +12,7 @@ from pymc_ms._arguments import check_count
 from pymc_ms._docstrings import documented
 from pymc_ms.backend._compat import leave_one_out
 from pymc_ms.checks._results import Check
+from pymc_ms.errors import ModelError
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.inference._result import MAP, ML, POSTERIOR
 from pymc_ms.likelihood._objective import LocalObjective
@@ -65,6 +66,9 @@ def influence(fitted: Fitted, subjects: int | None = 10) -> Check:
     """
     check_count(subjects, "subjects")
     fitted.require(ML, MAP, POSTERIOR)
+    fitted.require_likelihood("influence()")
+    if fitted.integrates:
+        raise ModelError("influence() takes random effects only after sample().")
     table = influence_table(fitted.objective, fitted.result.estimates, fitted.cov.to_numpy())
     if fitted.result.method == POSTERIOR:
         table = table.join(leave_one_out(fitted.idata, table.index))

@@ -16,7 +16,7 @@ from pymc_ms.errors import ModelError
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.inference._result import MAP, ML, POSTERIOR
 from pymc_ms.kernels._choice import is_markov
-from pymc_ms.likelihood._evaluator import Evaluator
+from pymc_ms.likelihood._imputing import evaluator_for
 
 #: With less than this share of a score's variance left, the model already has that term.
 _NOTHING_LEFT = 1e-6
@@ -69,6 +69,7 @@ def markov_test(fitted: Fitted) -> MarkovTest:
     fitted.require(ML, MAP, POSTERIOR)
     study = fitted.study
     study.require_data()
+    fitted.require_likelihood("markov_test()")
     if not is_markov(study.design.process):
         raise ModelError("This model is not Markov. Compare it with a Markov one by ms.compare.")
     if study.design.groups or study.design.process.piecewise is not None:
@@ -78,7 +79,7 @@ def markov_test(fitted: Fitted) -> MarkovTest:
     families = [replace(f, ph=f"{f.ph or 1} + duration") for f in study.specification.families]
     wider = Study(study.specification._replace(families=families), study.panel, study.settled)
     names, known = wider.design.names, dict(zip(fitted.index, fitted.estimates, strict=True))
-    values, evaluator = np.array([known.get(name, 0.0) for name in names]), Evaluator(wider)
+    values, evaluator = np.array([known.get(name, 0.0) for name in names]), evaluator_for(wider)
     scores = evaluator.scores(values, evaluator.choose_rule(values, looser=10).quadrature)
     scores = scores / np.maximum(np.linalg.norm(scores, axis=0), 1e-300)
     is_own = np.isin(names[: scores.shape[1]], list(known))

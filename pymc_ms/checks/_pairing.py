@@ -53,10 +53,15 @@ def _histories(study: Study) -> NDArray:
     return hashes
 
 
-def outcomes_of(study: Study) -> tuple[bytes, bool]:
+def outcomes_of(study: Study) -> tuple[object, ...]:
     """What a likelihood is a density of, whatever the order and the labels of the subjects."""
     study.require_data()
-    return np.sort(_histories(study)).tobytes(), bool(study.design.process.initial)
+    imputed = study.design.covariates.baseline[sorted(study.specification.impute, key=str)]
+    known = [
+        np.sort(pd.util.hash_pandas_object(own.dropna(), index=False)).tobytes()
+        for _, own in imputed.items()
+    ]
+    return np.sort(_histories(study)).tobytes(), bool(study.design.process.initial), known
 
 
 def _keys(studies: tuple[Study, Study]) -> Iterator[list[NDArray]]:

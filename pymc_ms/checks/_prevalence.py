@@ -203,7 +203,7 @@ def prevalence(
     >>> fit.prevalence([5]).table[["observed", "expected"]].values.round(2).tolist()
     [[0.59, 0.56], [0.18, 0.17], [0.22, 0.27]]
     """
-    fitted.study.require_data()
+    fitted = fitted.for_check("prevalence()")
     run = Run(replicates, seed, None, progressbar)
     table, description, since = prevalence_table(fitted, times, since_start, run)
     label = fitted.study.panel.time_label + since

@@ -12,7 +12,7 @@ from pymc_ms.checks._record import Record
 from pymc_ms.design._study import Study
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.inference._replicate import replicate
-from pymc_ms.inference._result import MAP, ML, POSTERIOR, PRIOR
+from pymc_ms.inference._result import GIVEN, MAP, ML, POSTERIOR
 from pymc_ms.simulation._panels import simulate
 
 _GROUP_DRAWS = 8
@@ -38,7 +38,7 @@ def points_of(fitted: Fitted) -> NDArray:
     The mean of a random effect has already moved towards its group's outcomes. A draw of it
     stands in the same relation to the data as its true value.
     """
-    if fitted.result.method not in (POSTERIOR, PRIOR) or not fitted.study.design.groups:
+    if fitted.result.method == GIVEN or not fitted.study.design.groups:
         return fitted.estimates[None]
     draws = fitted.flat_draws
     return draws[np.linspace(0, len(draws) - 1, _GROUP_DRAWS).astype(int)]

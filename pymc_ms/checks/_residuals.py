@@ -86,8 +86,8 @@ def residuals(fitted: Fitted, seed: Seed = 0) -> Check:
     >>> round(float(fit.residuals().table["residual"].std()), 1)
     0.9
     """
+    fitted = fitted.for_check("residuals()")
     study, rng, tables = fitted.study, np.random.default_rng(seed), []
-    study.require_data()
     seen, histories = study.design.covariates.seen, study.histories
     if seen is None or not study.specification.signs.markers:
         raise ModelError("Residuals are of outcomes=, and this model has none. See prevalence().")

@@ -75,7 +75,7 @@ def survival_table(fitted: Fitted, by_first_state: bool, prob: float) -> tuple[p
         reason = "covariates change during follow-up"
     else:
         alive = np.zeros((len(lengths), len(lags)))
-        counted, curves = _from_first_rows(study, fitted.estimates, lags)
+        counted, curves = _from_first_rows(study, points_of(fitted), lags)
         alive[counted] = curves
         if _is_related(alive[:, _POINTS // 2], lengths, ended, study.weights, counted, groups):
             reason = "the length of follow-up depends on the fitted risk"
@@ -116,10 +116,11 @@ def _with_limits(curve: KaplanMeier, prob: float) -> pd.DataFrame:
     return pd.DataFrame(columns, curve.times)
 
 
-def _from_first_rows(study: Study, estimates: NDArray, lags: NDArray) -> tuple[NDArray, NDArray]:
+def _from_first_rows(study: Study, points: NDArray, lags: NDArray) -> tuple[NDArray, NDArray]:
     """The subjects that count, and each one's survival."""
     population, conditional = from_first_rows(study, lags)
-    values = conditional.prepare(population, [(estimates, None)], 1e-5)((estimates, None))
+    function = conditional.prepare(population, [(points[0], None)], 1e-5)
+    values = np.mean([function((point, None)) for point in points], axis=0)
     alive = np.delete(values, list(study.graph.absorbing), axis=-1).sum(axis=-1)
     return population.subjects, alive[population.unit]
 
@@ -214,7 +215,7 @@ def kaplan_meier(fitted: Fitted, *, by_first_state: bool = False, prob: float = 
     $example_fit
     >>> ax = fit.kaplan_meier().plot()
     """
-    fitted.study.require_data()
+    fitted = fitted.for_check("kaplan_meier()")
     table, description = survival_table(fitted, bool(by_first_state), check_prob(prob))
     return Check(
         table,

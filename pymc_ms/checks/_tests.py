@@ -101,7 +101,7 @@ def _test(
     check_count(intervals, "intervals")
     if name not in (None, "final", "visits"):
         raise ModelError(f"table= is 'final' or 'visits', not {name!r}.")
-    fitted.study.require_data()
+    fitted = fitted.for_check("A test of fit")
     record = Record(fitted.study, from_origin=True)
     table: Table = (
         FinalEvents(record, intervals or 5)

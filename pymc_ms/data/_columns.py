@@ -143,6 +143,14 @@ def earliest(chosen: NDArray) -> NDArray:
     return len(chosen) - 1 - latest(chosen[::-1])[::-1]
 
 
+def runs(bounds: NDArray, chosen: NDArray) -> NDArray:
+    """The positions from ``bounds[i]`` up to ``bounds[i + 1]``, for each chosen i in turn."""
+    lengths = np.diff(bounds)[chosen]
+    return np.arange(lengths.sum()) + np.repeat(
+        bounds[chosen] - lengths.cumsum() + lengths, lengths
+    )
+
+
 def changes(values: pd.Series, positions: NDArray) -> NDArray:
     """Whether the value at each position differs from the one before. Missing equals missing."""
     try:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_ms.data._columns import runs
 from pymc_ms.graph import StateGraph, States
 
 #: The two kinds of emission.
@@ -81,6 +82,14 @@ class Histories(NamedTuple):
         starts = np.roll(~self.left_out, -1)
         starts[self.bounds[1:] - 1] = False
         return starts
+
+    def of_subjects(self, chosen: NDArray, row_bounds: NDArray) -> "Histories":
+        """For `PanelData.of_subjects`, of a panel whose rows have these bounds."""
+        at, lengths = runs(self.bounds, chosen), np.diff(self.bounds)[chosen]
+        n_rows = np.diff(row_bounds)[chosen]
+        shifts = np.repeat(n_rows.cumsum() - n_rows - row_bounds[chosen], lengths)
+        columns = np.r_[0, lengths.cumsum()], self.times[at], self.codes[at], self.rows[at] + shifts
+        return Histories(self.observations, *columns)
 
     def segments(self) -> tuple[NDArray, NDArray]:
         """Cut wherever the state is known: each stretch's first position and number of positions.

@@ -25,6 +25,7 @@ from pymc_ms.data.files._partitions import (
     read_parquet,
 )
 from pymc_ms.data.files._read import read_file
+from pymc_ms.data.hidden._survey import SURVEY_OPTIONS
 from pymc_ms.errors import DataError, ModelError
 from pymc_ms.plots._diagrams import plot_timelines
 
@@ -60,8 +61,11 @@ class Panel:
     verified
         A column that is true or 1 in the rows whose state is free of misclassification.
     weights
-        A column of frequency weights, one per subject. Intervals hold for counts only, so weights
-        that are not whole numbers give a warning.
+        A column of counts of identical subjects. Weights that are not whole numbers give a warning.
+    sampling_weights, cluster, strata
+        The columns of a survey's design, with one value a subject: inverse probabilities of
+        selection, primary sampling units, and strata. Any of them makes intervals design-based.
+        The weights' scale changes nothing, and each stratum may number its own clusters.
     time_unit
         For dates and durations: ``"years"`` (of 365.25 days), ``"months"``, ``"weeks"`` or
         ``"days"``. Dates count from ``origin``, a date too, or else from each subject's first row.
@@ -110,6 +114,9 @@ class Panel:
         dayfirst: bool | None = None,
         dates: str | bool | None = None,
         missing: str = "raise",
+        sampling_weights: Hashable = None,
+        cluster: Hashable = None,
+        strata: Hashable = None,
     ) -> None:
         options = {
             "subject": subject,
@@ -126,6 +133,9 @@ class Panel:
             "dayfirst": dayfirst,
             "dates": dates,
             "missing": missing,
+            "sampling_weights": sampling_weights,
+            "cluster": cluster,
+            "strata": strata,
         }
         self._held: PanelData | Partitions = (
             Partitions(frame, options | {"exact": as_labels(exact)}).checked()
@@ -202,14 +212,23 @@ class Panel:
         named = {"subject": subject, "time": "time", "state": "state"}
         named |= {
             key: options[key]
-            for key in (*list(named)[1:], "origin", "weights", "obstype", "verified")
+            for key in (
+                *list(named)[1:],
+                "origin",
+                "weights",
+                "obstype",
+                "verified",
+                *SURVEY_OPTIONS,
+            )
             if isinstance(options.get(key), str)
         }
         if options.get("state", "") is None:  # the checks of its cells then fall to the subject's
             named["state"] = subject
         sets = options.get("state_sets")
         labels = [*as_labels(options.get("exact")), *(sets if isinstance(sets, Mapping) else ())]
-        numeric = [named[key] for key in ("time", "origin", "weights") if key in named]
+        numeric = [
+            named[key] for key in ("time", "origin", "weights", "sampling_weights") if key in named
+        ]
         roles = Roles(subject, named["state"], numeric, labels, as_labels(na_values), decimal)
         return cls(read_file(path, named, roles, sep, encoding, table), subject, **options)
 
@@ -324,6 +343,9 @@ class Panel:
         dayfirst: bool | None = None,
         dates: str | bool | None = None,
         missing: str = "raise",
+        sampling_weights: Hashable = None,
+        cluster: Hashable = None,
+        strata: Hashable = None,
     ) -> Self:
         """Make a panel from one row per subject, with the times of events or bounds on them.
 
@@ -355,8 +377,8 @@ class Panel:
         entry
             A number or a column, for delayed entry: the likelihood is conditional on no terminal
             event by then, and on whatever else the row says up to then.
-        weights
-            A column of frequency weights.
+        weights, sampling_weights, cluster, strata
+            As in `Panel`.
         time_unit, dayfirst, dates
             As in `Panel`. With dates, ``origin`` is a date or a column of them.
         missing
@@ -387,6 +409,7 @@ class Panel:
         """
         dating = time_unit, dayfirst, dates
         options = {"weights": weights, "missing": missing}
+        options |= zip(SURVEY_OPTIONS, (sampling_weights, cluster, strata), strict=True)
         return cls._of(
             rows_of_events(
                 frame, events, terminal, subject, origin, entry, dating=dating, **options

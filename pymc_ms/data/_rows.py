@@ -26,6 +26,7 @@ from pymc_ms.data._incomplete import (
     fill_per_subject,
 )
 from pymc_ms.data._labels import as_labels
+from pymc_ms.data.hidden._survey import SURVEY_OPTIONS, Survey, read_survey
 from pymc_ms.errors import DataError, DataWarning
 
 
@@ -50,8 +51,13 @@ class PanelData:
         dayfirst: bool | None = None,
         dates: str | bool | None = None,
         missing: str = "raise",
+        sampling_weights: Hashable = None,
+        cluster: Hashable = None,
+        strata: Hashable = None,
     ) -> None:
         check_missing(missing)
+        given = zip(SURVEY_OPTIONS, (sampling_weights, cluster, strata), strict=True)
+        design = {option: name for option, name in given if name is not None}
         frame = check_frame(frame)
         if state is None:
             if missing == "drop":
@@ -65,10 +71,10 @@ class PanelData:
         if len(set(keys)) < 3:
             raise DataError("subject=, time= and state= must name three different columns.")
         self.missing, self.exact = missing, as_labels(exact)
-        roles = [*keys, obstype, origin, verified, weights]
+        roles = [*keys, obstype, origin, verified, weights, *design.values()]
         covariates = [name for name in frame.columns if name not in roles]
         if missing in KEEPING:
-            fill_per_subject(frame, subject, state, [origin, weights])
+            fill_per_subject(frame, subject, state, [origin, weights, *design.values()])
         if missing == "drop" and frame[list(keys)].isna().any(axis=None):
             dropping = Dropping(frame, keys, obstype, dayfirst, dates)
             dropping.report(self.exact, covariates)
@@ -101,7 +107,16 @@ class PanelData:
             "origin": origin,
             "verified": verified,
             "weights": weights,
-        }
+        } | design
+        self.survey: Survey | None = None
+        if design and weights is not None:
+            raise DataError(
+                f"weights= counts identical subjects, and does not go with {next(iter(design))}=. "
+                "If they are inverse probabilities of selection, pass them as sampling_weights=. "
+                "If they are counts, repeat the rows."
+            )
+        if design:
+            self.survey, self.weights = read_survey(self.rows, self.bounds, self.subjects, design)
         self.paths: pd.DataFrame | None = None
         #: What each row says of each event, in a panel that `from_events` made.
         self.events: EventRows | None = None
@@ -169,10 +184,11 @@ class PanelData:
         return self.rows[self.state_column].isna().to_numpy()
 
     def of_subjects(self, chosen: NDArray) -> Self:
-        """A copy with only these subjects, which are given by increasing position."""
+        """A copy with only these subjects, which are given by position and may repeat."""
         other, lengths = copy.copy(self), np.diff(self.bounds)
-        kept = np.repeat(np.isin(np.arange(len(lengths)), chosen), lengths)
-        other.rows, other.times = self.rows[kept], self.times[kept]
+        kept = columns.runs(self.bounds, chosen)
+        other.rows, other.times = self.rows.take(kept), self.times[kept]
+        other.survey = self.survey and Survey(*(codes[chosen] for codes in self.survey))
         other.obstypes, other.verified = self.obstypes[kept], self.verified[kept]
         other.prompted = self.prompted[kept]
         other.subjects, other.weights = self.subjects[chosen], self.weights[chosen]
@@ -181,9 +197,22 @@ class PanelData:
             other.origins = self.origins[chosen]
         if (events := self.events) is not None:
             subject = np.repeat(np.arange(len(chosen)), lengths[chosen])
-            columns = events.times[kept], events.statuses[kept], events.conditions[kept]
-            other.events = EventRows(events.events, events.terminal, subject, *columns)
+            own = events.times[kept], events.statuses[kept], events.conditions[kept]
+            other.events = EventRows(events.events, events.terminal, subject, *own)
         return other
+
+    def with_columns(self, values: Mapping[Hashable, Any]) -> Self:
+        """A copy with other values, by row, in some columns of covariates."""
+        other = copy.copy(self)
+        other.rows = self.rows.copy(deep=False)
+        for name, own in values.items():
+            other.rows[name] = own
+        return other
+
+    @property
+    def survey_columns(self) -> dict[str, Hashable]:
+        """Those that give the design, by their options."""
+        return {option: self.columns[option] for option in SURVEY_OPTIONS if option in self.columns}
 
     def __repr__(self) -> str:
         states = listing(self.states().unique(), 10) or "none seen"
@@ -270,9 +299,8 @@ class PanelData:
             warn(
                 f"Column {show(name)} has weights that are not whole numbers, such as "
                 f"{weights[fractional][0]:g}. Weights are taken as counts of identical subjects, "
-                "and standard errors, intervals and tests hold for counts only. With sampling or "
-                "inverse-probability weights, use the estimates alone, or refit on bootstrap "
-                "samples of the subjects.",
+                "and standard errors, intervals and tests hold for counts only. Pass sampling "
+                "or inverse-probability weights as sampling_weights=.",
                 DataWarning,
             )
         return weights

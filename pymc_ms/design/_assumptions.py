@@ -96,8 +96,8 @@ def check_frailties(panel: PanelData, groupings: list[str]) -> None:
     """Weights multiply a subject's log-likelihood given its frailty, and not the marginal one."""
     if panel.subject_column in groupings and not np.isin(panel.weights, (0, 1)).all():
         warn(
-            "The subjects that one weight stands for share one frailty here, which overstates the "
-            "spread of the frailties. Repeat their rows under labels of their own, without "
-            "weights=.",
+            "The subjects that one weight stands for share one frailty under MCMC, which "
+            "overstates the spread of the frailties. Repeat their rows under labels of their own, "
+            "without weights=.",
             DataWarning,
         )

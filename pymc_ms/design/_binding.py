@@ -42,9 +42,8 @@ class Binding:
 
     def __init__(self, specification: Specification) -> None:
         self._specification, self._graph = specification, specification.graph
-        self.needs = Needs(
-            specification.graph, specification.families, specification.logits, specification.signs
-        )
+        graph, families, logits, _, signs = specification
+        self.needs = Needs(graph, families, logits, signs, specification.impute)
 
     def histories(self, panel: PanelData, check: bool = False) -> Histories:
         """With ``check``, refuse rows that no path agrees with."""
@@ -80,6 +79,11 @@ class Binding:
                 "missing='drop' cannot leave out follow-up under outcomes= or visit_rates=, since "
                 "the state at which it resumes is hidden. Fill the covariates in, pass "
                 "missing='carry' to the Model, or leave out those subjects."
+            )
+        if left_out is not None and self._specification.impute:
+            raise DataError(
+                "missing='drop' cannot leave out follow-up under impute=. Impute the other "
+                "covariates that are missing too, or fill them in, as missing='carry' does."
             )
         if left_out is not None:
             with silenced(DataWarning):  # they were given at the first reading

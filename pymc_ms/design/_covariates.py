@@ -15,7 +15,7 @@ from pymc_ms.data._observations import VALUE, Histories
 from pymc_ms.data._rows import PanelData
 from pymc_ms.data._stray_cells import check_numbers
 from pymc_ms.data.hidden._emissions import is_origin
-from pymc_ms.design.coefficients._kinds import READING, START, VISIT
+from pymc_ms.design.coefficients._kinds import IMPUTE, READING, START, VISIT
 from pymc_ms.design.formulas._coding import Coding, Learnt, Saved, uncoded_names
 from pymc_ms.design.formulas._frozen import Rows
 from pymc_ms.design.formulas._parsing import (
@@ -31,6 +31,7 @@ from pymc_ms.errors import DataError, DataWarning, ModelError
 
 #: The use of a covariate for the hazards of the gap that follows its row.
 GAP = "gap"
+USES = GAP, READING, START, VISIT, IMPUTE
 #: By column and use, the positions at which a value is needed and missing.
 Lacking = dict[tuple[Hashable, str], NDArray]
 
@@ -51,6 +52,7 @@ def uses_of(histories: Histories) -> dict[str, NDArray]:
         GAP: histories.starts_gap,
         READING: np.array(reads)[histories.codes],
         START: is_first & ~histories.left_out,
+        IMPUTE: is_first,
         VISIT: histories.starts_gap & ~is_origin(histories),
     }
 
@@ -90,7 +92,7 @@ class Covariates:
     begins
         Whether a period begins at each row.
     uses
-        For `GAP`, `READING`, `START` and `VISIT`: whether each row's values are read for that.
+        For each of `USES`, whether each row's values are read for that.
     weights
         By subject.
     """
@@ -179,7 +181,7 @@ class Covariates:
     def of_profiles(cls, profiles: pd.DataFrame, uses: Iterable[str] = (GAP,)) -> "Covariates":
         """One subject, with one period, for each row."""
         each, used = np.ones(len(profiles), bool), set(uses)
-        masks = {use: each & (use in used) for use in (GAP, READING, START, VISIT)}
+        masks = {use: each & (use in used) for use in USES}
         return cls(profiles, (np.arange(len(each)), profiles.index), each, masks, 1.0 * each)
 
     @property
@@ -189,6 +191,11 @@ class Covariates:
         Where it is not, the likelihood does not read it, and the design holds a mere stand-in.
         """
         return self.rows.take(self._first_rows).notna().reset_index(drop=True)
+
+    @property
+    def baseline(self) -> pd.DataFrame:
+        """Each subject's first row."""
+        return self.rows.take(self._first_rows[np.diff(self.subject, prepend=-1) > 0])
 
     def known_to(self, where: str) -> NDArray:
         """By period, whether a parameter has its own covariates, and no stand-in."""

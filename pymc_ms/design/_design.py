@@ -1,7 +1,7 @@
 """The coefficients of a model, and the linear map from them to the kernel's parameters.
 
 The first `Design.n_searched` coefficients are those that a search moves. The rest are the
-splines' smoothing and the random effects with their standard deviations. A vector may leave
+splines' smoothing, the spreads of the random effects, and those effects. A vector may leave
 those out, and the effects are then 0.
 """
 
@@ -21,8 +21,10 @@ from pymc_ms.design._covariates import Covariates
 from pymc_ms.design._linear import Linear, Predictor
 from pymc_ms.design._options import Options
 from pymc_ms.design._parameters import ParameterDesign, ParameterLayout
+from pymc_ms.design.coefficients._blocks import Block
 from pymc_ms.design.coefficients._kinds import (
-    EFFECT,
+    CORRELATION,
+    IMPUTE,
     KINDS,
     OUTCOME,
     RATIO,
@@ -31,29 +33,13 @@ from pymc_ms.design.coefficients._kinds import (
     SMOOTHING,
     SPLINE,
     VISIT,
-    Kind,
 )
 from pymc_ms.design.coefficients._names import constrain
 from pymc_ms.design.formulas._parsing import INTERCEPT, check_rank
+from pymc_ms.design.latent._groups import Given, Group, make_groups, root_rows, spreads_of
 from pymc_ms.errors import DataWarning, ModelError
 from pymc_ms.families._pspline import PSpline
 from pymc_ms.kernels._packing import NONE
-
-
-class Block(NamedTuple):
-    """One parameter, with the free coefficients that go by its name."""
-
-    name: str
-    edge: int
-    role: str
-    slot: int
-    terms: list[str]
-    #: Positions of ``terms`` among the free coefficients.
-    indices: NDArray
-
-    @property
-    def kind(self) -> Kind:
-        return KINDS[self.role]
 
 
 class Spline(NamedTuple):
@@ -70,17 +56,6 @@ class Spline(NamedTuple):
         return differences.T @ differences
 
 
-class Group(NamedTuple):
-    """Random intercepts, which are added to some slots."""
-
-    block: Block
-    column: str
-    levels: pd.Index
-    slots: list[int]
-    #: The name of the free coefficient that is their standard deviation, or its fixed value.
-    sd: str | float
-
-
 class Design:
     """Names, blocks and predictors, after ``fix`` and ``tie`` are applied."""
 
@@ -94,12 +69,12 @@ class Design:
     ) -> None:
         self.process = layout.process
         self.hazards = layout.process.hazards
-        self.parts, self.emitter = layout.parts, layout.emitter
+        self.parts, self.emitter, self.imputer = layout.parts, layout.emitter, layout.imputer
         #: The process with what is seen of its hidden states, which the likelihood follows.
         self.seen_process = self.emitter.process(self.process) if self.emitter else self.process
-        smoothings = {p.name: self._extra(p, SMOOTHING) for p in self.parts if self._learns(p)}
-        sds = {(p.name, g): self._extra(p, SD, g) for p in self.parts for g in p.groups}
-        named = [*self.parts, *smoothings.values(), *sds.values()]
+        smoothings = {p.name: _smoothing_of(p) for p in self.parts if self._learns(p)}
+        self._spreads = spreads_of(self.parts)
+        named = [*self.parts, *smoothings.values(), *self._spreads]
         names = [name for part in named for name in part.names]
         implied = self._implied_ties(named, subject)
         #: Every coefficient, mapped to the free one that it equals or to its fixed value.
@@ -114,8 +89,17 @@ class Design:
             for block in self.blocks
             if block.role == SPLINE and block.terms
         ]
-        self.groups = self._add_groups(sds, covariates)
+        #: The number of coefficients before the first random effect.
+        self.n_leading = len(self.names)
+        self.groups = make_groups(self.parts, self.constraints, covariates, self.n_leading)
+        self.blocks += [group.block for group in self.groups]
+        self.names += [f"{g.block.name}[{term}]" for g in self.groups for term in g.block.terms]
         self.attach(covariates, check)
+        #: By standard deviation, the spread of the term that its effects multiply.
+        self.term_sizes = {
+            group.sd: _size_of(values[covariates.in_use[group.term[1]]])
+            for group, values in zip(self.groups, self.group_values, strict=True)
+        }
         if check:
             _warn_about_time(self.parts, covariates)
 
@@ -126,15 +110,33 @@ class Design:
         design.attach(covariates, check=False)
         return design
 
-    def with_new_levels(self) -> "Design":
-        """With a coefficient, after all the others, for the effect of each group that is new."""
+    def marginal(self) -> "Design":
+        """For a search that integrates the random effects out, and so moves their spreads."""
+        design, size = copy.copy(self), len(self.parts)
+        later = [b for role in (SD, CORRELATION, SMOOTHING) for b in self.blocks if b.role == role]
+        design.names, design.blocks = self.names[: self.n_searched], self.blocks[:size]
+        for block in later:
+            indices = len(design.names) + np.arange(len(block.terms))
+            design.names += [self.names[index] for index in block.indices]
+            design.blocks.append(block._replace(indices=indices))
+            design.n_searched += len(indices) * (block.role != SMOOTHING)
+        design.parts = [*self.parts, *self._spreads]
+        design.groups, design.group_codes, design.group_values = [], [], []
+        return design
+
+    def with_new_levels(self, forgotten: object = None) -> "Design":
+        """With a coefficient, after all the others, for the effect of each group that is new.
+
+        All the levels of the column ``forgotten`` count as new.
+        """
         design = copy.copy(self)
         design.names, design.groups = list(self.names), []
         for group, codes in zip(self.groups, self.group_codes, strict=True):
-            new = self.labels_of(group)[codes < 0].dropna().unique()
-            indices = np.r_[group.block.indices, len(design.names) + np.arange(len(new))]
+            kept = len(group.levels) * (group.column != forgotten)
+            new = self.labels_of(group)[(codes < 0) | (not kept)].dropna().unique()
+            indices = np.r_[group.block.indices[:kept], len(design.names) + np.arange(len(new))]
             design.names += [f"{group.block.name}[{level}]" for level in new]
-            levels = pd.Index([*group.levels, *new], dtype=object)
+            levels = pd.Index([*group.levels[:kept], *new], dtype=object)
             block = group.block._replace(terms=list(map(str, levels)), indices=indices)
             design.groups.append(group._replace(block=block, levels=levels))
         return design.on(self.covariates)
@@ -152,44 +154,65 @@ class Design:
         """The kernel's parameters, by period and slot. A new group's effect is 0."""
         with np.errstate(over="ignore", invalid="ignore"):
             out = self.linear.apply(coefficients)
-        if len(coefficients) > self.n_searched:
-            for group, codes in zip(self.groups, self.group_codes, strict=True):
-                out[:, group.slots] += np.append(coefficients[group.block.indices], 0)[codes, None]
+        for group, codes, values in self._random(len(coefficients)):
+            effects = np.append(coefficients[group.block.indices], 0)[codes]
+            out[:, group.slots] += (effects * values)[:, None]
         return out
 
+    def root(self, coefficients: NDArray) -> NDArray:
+        """L, by `groups`, such that the effects of a level have the covariance L·Lᵀ."""
+
+        def value_of(given: Given) -> float:
+            return coefficients[self.position(given)] if isinstance(given, str) else given
+
+        root = np.zeros((len(self.groups),) * 2, coefficients.dtype)
+        for line, row in zip(root, root_rows(self.groups, value_of), strict=True):
+            line[list(row)] = list(row.values())
+        return root
+
     def parameters_with_new_groups(self, coefficients: NDArray, seed: int | None) -> NDArray:
-        """With a seed, a new group gets a random effect: the same for all its rows."""
-        parameters = self.parameters(coefficients)
-        if seed is not None and any((codes < 0).any() for codes in self.group_codes):
-            rng = np.random.default_rng(seed)
-            for group, codes in zip(self.groups, self.group_codes, strict=True):
-                sd = (
-                    coefficients[self.position(group.sd)] if isinstance(group.sd, str) else group.sd
-                )
-                which = pd.factorize(self.labels_of(group), use_na_sentinel=False)[0]
-                effects = sd * rng.standard_normal(which.max() + 1)[which] * (codes < 0)
-                parameters[:, group.slots] += effects[:, None]
+        """With a seed, a new group gets random effects: the same for all its rows.
+
+        Or the coefficients are followed by a standardised value for each of `groups`, which all
+        new levels then take.
+        """
+        parameters, given = self.parameters(coefficients), coefficients[len(self.names) :]
+        if not (seed is not None or len(given)) or all((c >= 0).all() for c in self.group_codes):
+            return parameters
+        rng, standard = np.random.default_rng(seed), []
+        for index, group in enumerate(self.groups):
+            which = pd.factorize(self.labels_of(group), use_na_sentinel=False)[0]
+            own = (
+                given[index] + 0 * which if len(given) else rng.normal(size=which.max() + 1)[which]
+            )
+            standard.append(own)
+        effects = self.root(coefficients) @ np.array(standard)
+        for (group, codes, values), own in zip(self._random(math.inf), effects, strict=True):
+            parameters[:, group.slots] += (own * values * (codes < 0))[:, None]
         return parameters
 
     def pull_back(self, by_parameters: NDArray, weights: NDArray, size: int) -> NDArray:
-        """The gradient by ``size`` coefficients, with each subject counted ``weights`` times."""
-        weights, gradient = weights[self.covariates.subject], np.zeros(size)
+        """The gradient by ``size`` coefficients, with each period counted ``weights`` times."""
+        gradient = np.zeros(size)
         with np.errstate(over="ignore", invalid="ignore"):
             gradient[: self.n_searched] = self.linear.pull_back(by_parameters, weights)
-        if size > self.n_searched:
-            for group, codes in zip(self.groups, self.group_codes, strict=True):
-                by_period = weights * by_parameters[:, group.slots].sum(axis=1)
+            for group, codes, values in self._random(size):
+                by_period = weights * values * by_parameters[:, group.slots].sum(axis=1)
                 by_level = np.bincount(codes + 1, by_period, len(group.levels) + 1)
                 gradient[group.block.indices] = by_level[1:]
         return gradient
 
-    def scores(self, by_parameters: NDArray) -> NDArray:
-        """Each subject's gradient by the searched coefficients."""
+    def scores(self, by_parameters: NDArray, subject: NDArray) -> NDArray:
+        """Each subject's gradient by the searched coefficients, given that of each period."""
         by_period = np.zeros((self.n_searched, len(by_parameters)))
         for by_slot, (_, matrix, indices) in zip(by_parameters.T, self.predictors, strict=True):
             by_period[indices] += by_slot * matrix.T
-        first = np.flatnonzero(np.diff(self.covariates.subject, prepend=-1))
-        return np.add.reduceat(by_period, first, axis=1).T
+        return np.add.reduceat(by_period, np.flatnonzero(np.diff(subject, prepend=-1)), axis=1).T
+
+    def _random(self, size: float) -> list[tuple[Group, NDArray, NDArray]]:
+        """Each group with its codes and values, if so many coefficients have the effects."""
+        each = zip(self.groups, self.group_codes, self.group_values, strict=True)
+        return list(each) if size > self.n_leading else []
 
     def attach(self, covariates: Covariates, check: bool) -> None:
         self.covariates, sharers = covariates, Counter(self.constraints.values())
@@ -221,6 +244,7 @@ class Design:
         self.group_codes = [
             group.levels.get_indexer(self.labels_of(group, check)) for group in self.groups
         ]
+        self.group_values = [group.values(covariates) for group in self.groups]
 
     def labels_of(self, group: Group, complete: bool = False) -> pd.Series:
         """By period. A profile need not name a group that acts only on what is seen of a state."""
@@ -230,13 +254,17 @@ class Design:
 
     @property
     def seen_slots(self) -> set[int]:
-        """Those of outcomes and prompted visits, which no state's probability depends on."""
+        """Those of outcomes, visits and missing covariates, which no state's chance depends on."""
         data = range(self.emitter.first, self.emitter.width) if self.emitter else ()
-        return {part.slot for part in self.parts if part.role in (OUTCOME, VISIT)}.union(data)
+        return {part.slot for part in self.parts if part.role in (OUTCOME, VISIT, IMPUTE)}.union(
+            data
+        )
 
     def weights_of(self, slot: int) -> NDArray:
         """How much each period counts in a slot's mean. An outcome's needs a value to count."""
         covariates, emitter = self.covariates, self.emitter
+        if self.imputer and slot in self.imputer.slots:
+            return covariates.in_use[IMPUTE] / covariates.in_use[IMPUTE].sum()
         if emitter is None or covariates.seen is None or slot not in self.seen_slots:
             return covariates.weights
         used = covariates.in_use[VISIT]
@@ -252,21 +280,14 @@ class Design:
         family = self.hazards[part.edge].family
         return part.role == SPLINE and family.is_a(PSpline) and "smoothing" not in family.settings
 
-    def _extra(self, part: ParameterDesign, role: str, column: str = "") -> ParameterDesign:
-        name = (
-            f"{part.name}|{column}.sd"
-            if column
-            else part.name.removesuffix(SPLINE) + "log_smoothing"
-        )
-        return part._replace(name=name, role=role, terms=[INTERCEPT], groups=[column], tensor=None)
-
     def _implied_ties(self, parts: Sequence[ParameterDesign], subject: object) -> list[list[str]]:
         """An event has the same coefficients on all its transitions, and a subject one frailty."""
         ties: dict[tuple[str, ...], list[str]] = defaultdict(list)
+        frailties = {part.name for part in self._spreads if part.groups[0].column == subject}
         for part in parts:
-            if part.role == SD and part.groups[0] == subject and part.slot in self.seen_slots:
+            if part.name in frailties and part.slot in self.seen_slots:
                 shared = part.name.partition("~")[2] or part.name.rpartition(".log_")[2]
-                ties["seen", shared, INTERCEPT] += part.names
+                ties["seen", shared, part.terms[0]] += part.names
         for part in (part for part in parts if part.edge != NONE):
             event = self.hazards[part.edge].family.event
             edge_name = self.process.graph.edge_names[part.edge]
@@ -274,13 +295,13 @@ class Design:
             for term, name in zip(part.terms, part.names, strict=True):
                 if event is not None and parameter != ".logit":
                     ties[event.name, parameter, term].append(name)
-                if part.role == SD and part.groups[0] == subject:
+                if part.name in frailties:
                     ties["", parameter, term].append(name)
         return [names for names in ties.values() if len(names) > 1]
 
     def _check_ties(self, parts: Sequence[ParameterDesign]) -> None:
         kinds = {
-            name: (part.role, *part.groups)
+            name: (part.role, *(own.column for own in part.groups))
             if KINDS[part.role].is_hyperparameter
             else KINDS[part.role].is_latent
             for part in parts
@@ -301,33 +322,6 @@ class Design:
                 block, family.settings["order"], math.log(family.settings.get("smoothing", 1.0))
             )
         return Spline(block, family.settings["order"], self.constraints[smoothing.names[0]])
-
-    def _add_groups(
-        self, sds: dict[tuple[str, str], ParameterDesign], covariates: Covariates
-    ) -> list[Group]:
-        """Random intercepts whose standard deviations are tied are the same intercepts."""
-        groups: dict[object, Group] = {}
-        for (name, column), part in sds.items():
-            sd = self.constraints[part.names[0]]
-            key = sd if isinstance(sd, str) else part.name
-            if key not in groups:
-                values = covariates.column(column, name).dropna()
-                levels = pd.Index(
-                    np.asarray(pd.factorize(values, sort=values.dtype.kind != "O")[1])
-                )
-                terms = [str(level) for level in levels]
-                if len(set(terms)) < len(terms) or len(terms) < 2:
-                    raise ModelError(
-                        f"{name}: random intercepts need two or more groups, each spelt one way, "
-                        f"but {show(column)} has {listing(levels)}."
-                    )
-                indices = len(self.names) + np.arange(len(terms))
-                block = Block(f"{name}|{column}", part.edge, EFFECT, part.slot, terms, indices)
-                self.names += [f"{block.name}[{term}]" for term in terms]
-                self.blocks.append(block)
-                groups[key] = Group(block, column, levels, [], sd)
-            groups[key].slots.append(part.slot)
-        return list(groups.values())
 
     def _block(self, part: ParameterDesign) -> Block:
         free = {
@@ -375,6 +369,17 @@ class Design:
         if part.role == RATIO and has_level:
             kept, values = [INTERCEPT, *kept], np.column_stack([np.ones(len(values)), values])
         check_rank(values, kept, part.name)
+
+
+def _smoothing_of(part: ParameterDesign) -> ParameterDesign:
+    name = part.name.removesuffix(SPLINE) + "log_smoothing"
+    return part._replace(name=name, role=SMOOTHING, terms=[INTERCEPT], tensor=None)
+
+
+def _size_of(values: NDArray) -> float:
+    """The step between two values, or else their standard deviation; 1 for a constant."""
+    distinct = np.unique(values)
+    return float(values.std() if len(distinct) > 2 else np.diff(distinct).sum() or 1.0)
 
 
 def _warn_about_time(parts: Sequence[ParameterDesign], covariates: Covariates) -> None:

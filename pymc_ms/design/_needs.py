@@ -1,6 +1,6 @@
 """Where a model needs each covariate: in the gaps and rows at which some state can read it."""
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,7 @@ from pymc_ms.data._observations import (
 from pymc_ms.data._rows import PanelData
 from pymc_ms.design._covariates import GAP, Lacking, uses_of
 from pymc_ms.design._options import Logit
-from pymc_ms.design.coefficients._kinds import BRANCH, START, VISIT
+from pymc_ms.design.coefficients._kinds import BRANCH, IMPUTE, START, VISIT
 from pymc_ms.design.formulas._parsing import columns_named, mentioned, names_read
 from pymc_ms.design.hidden._signs import Signs
 from pymc_ms.families._base import FamilyData
@@ -37,8 +37,9 @@ class Needs:
         families: Sequence[FamilyData],
         logits: Sequence[Logit],
         signs: Signs,
+        impute: Mapping[Hashable, str],
     ) -> None:
-        self.graph = graph
+        self.graph, self._imputed = graph, set(impute)
         self.events = {name for f in families if f.event for name in f.event.events}
         #: Each formula with its use, its states, and the events that have not happened in those.
         self._formulas: list[tuple[str, str, States, Collection[str]]] = []
@@ -64,6 +65,7 @@ class Needs:
                 use = GAP if logit.role == BRANCH else logit.role
                 self._formulas.append((logit.given, use, states, ()))
         self._formulas += [(given, use, frozenset({s}), ()) for given, use, s in signs.formulas]
+        self._formulas += [(given, IMPUTE, graph.states, ()) for given in impute.values()]
         self.memoryless = frozenset() if self.recalls_events else graph.states - remembering
         self.is_markov = self.memoryless == graph.states
         #: Whether the first state has probabilities; and whether it has, or rows can be misread.
@@ -115,7 +117,8 @@ class Needs:
         readers: dict[tuple[Hashable, str], States] = {}
         for formula, use, states, absent in self._formulas:
             for name, column in columns_named(formula, panel.rows.columns).items():
-                if name not in self.events and name in names_read(formula, frozenset(absent)):
+                is_read = name not in self.events and name in names_read(formula, frozenset(absent))
+                if is_read and column not in self._imputed:
                     readers[column, use] = readers.get((column, use), frozenset()) | states
         return readers
 

@@ -32,6 +32,7 @@ class Options(NamedTuple):
     advance: bool = False
     outcomes: Any = None
     visit_rates: Any = None
+    impute: Any = None
 
 
 class Logit(NamedTuple):

@@ -1,13 +1,14 @@
 """A model's parameters one by one: their names, their slots and how their designs are made."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_ms._messages import listing
 from pymc_ms.design._covariates import GAP, Covariates
 from pymc_ms.design._growth import Growth, cannot_grow
 from pymc_ms.design._options import Logit
@@ -18,10 +19,11 @@ from pymc_ms.design._proportional_hazards import (
     steps_in_time_column,
     times_used,
 )
-from pymc_ms.design.coefficients._kinds import BRANCH, OUTCOME, RATIO, READING, START, VISIT
-from pymc_ms.design.formulas._parsing import columns_named, split_groups
+from pymc_ms.design.coefficients._kinds import BRANCH, IMPUTE, OUTCOME, RATIO, READING, START, VISIT
+from pymc_ms.design.formulas._parsing import Random, columns_named, split_groups
 from pymc_ms.design.hidden._emitter import Emitter
 from pymc_ms.design.hidden._signs import Marker, Signs
+from pymc_ms.design.latent._imputed import Imputed, Imputer, Levels, describe_column
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import FamilyData, is_tensor
 from pymc_ms.families._outcome import LOG
@@ -43,8 +45,8 @@ class ParameterDesign(NamedTuple):
     #: Gives the values of the terms in `slot`, and in each later slot of this part.
     matrices: Callable[[Covariates], list[NDArray]]
     offset: float = 0.0
-    #: The columns by which it has random intercepts.
-    groups: Sequence[str] = ()
+    #: Its random effects; or for their sd or correlation, those that it belongs to.
+    groups: Sequence[Random] = ()
     #: A user's variable, and its link if it has one. An intercept stands in for it in searches.
     tensor: tuple[Any, str] | None = None
     #: The columns that it reads in gaps, and that advance with time.
@@ -65,7 +67,7 @@ class ParameterDesign(NamedTuple):
 
 def use_of(role: str) -> str:
     """The rows whose covariates a parameter of this role reads."""
-    return READING if role == OUTCOME else role if role in (READING, START, VISIT) else GAP
+    return READING if role == OUTCOME else role if role in (READING, START, VISIT, IMPUTE) else GAP
 
 
 def formulas_of(families: Sequence[FamilyData], logits: Sequence[Logit]) -> list[tuple[str, str]]:
@@ -90,7 +92,10 @@ def _of_ratio(ratio: Ratio, slots: list[list[Time]], covariates: Covariates) -> 
 
 
 class ParameterLayout:
-    """Lays out the slots. ``ranges`` gives each clock's lowest and highest reading in the data."""
+    """Lays out the slots. ``ranges`` gives each clock's lowest and highest reading in the data.
+
+    ``impute`` has the formulas of that option, and the levels of any columns that are settled.
+    """
 
     def __init__(
         self,
@@ -100,6 +105,7 @@ class ParameterLayout:
         covariates: Covariates,
         ranges: dict[str, tuple[float, float]],
         signs: Signs,
+        impute: tuple[Mapping[Hashable, str], Mapping[Hashable, Levels]],
     ) -> None:
         self._graph, self._covariates, self._slot = graph, covariates, 0
         self.parts: list[ParameterDesign] = []
@@ -118,6 +124,7 @@ class ParameterLayout:
                 slots[logit.role][logit.key] = self._add(logit.name, NONE, logit.role, logit.given)
         marker_slots = [self._add_marker(marker) for marker in signs.markers]
         rate_slots = {state: self._add_rate(state, v) for state, v in signs.visit_rates.items()}
+        self.imputer = Imputer(self._add_imputed(*impute)) if impute[0] else None
         for index, part in enumerate(self.parts):
             if part.advancing and covariates.grows:
                 grown = self._grow(part, hazards[part.edge], ranges["forward"])
@@ -133,6 +140,41 @@ class ParameterLayout:
             name = f"{self._graph.labels[marker.state]}~{marker.column}.{linked}"
             slots.append(self._add_linked(name, OUTCOME, marker.outcome.values[parameter], link))
         return slots
+
+    def _add_imputed(
+        self, formulas: Mapping[Hashable, str], settled: Mapping[Hashable, Levels]
+    ) -> list[Imputed]:
+        for column, formula in formulas.items():  # one may take an earlier column as a category
+            self._covariates.matrix(formula, f"impute[{column!r}]", IMPUTE)
+        columns = []
+        for column, formula in formulas.items():
+            own = describe_column(self._covariates, column, settled)
+            given = [formula, "1"] if own.levels is None else [formula] * len(own.names)
+            pairs = zip(own.names, given, strict=True)
+            columns.append(own._replace(slots=[self._add(n, NONE, IMPUTE, f) for n, f in pairs]))
+        return columns
+
+    def _random(self, part: ParameterDesign, groups: Sequence[Random]) -> ParameterDesign:
+        """With its random effects, whose terms are coded."""
+        covariates = self._covariates
+        coded: list[Random] = []
+        for own in groups:
+            where = f"{part.name}|{own.column}"
+            named = columns_named(own.formula, covariates.rows.columns).values()
+            if covariates.grows and (growing := [c for c in named if c in covariates.advancing]):
+                raise ModelError(
+                    f"{where}: a random slope cannot follow {listing(growing)} between rows. Use "
+                    "its value at baseline there, or leave advance= out."
+                )
+            terms = covariates.matrix(own.formula, where, part.use).terms
+            taken = [term for other in coded if other.column == own.column for term in other.terms]
+            if not terms or set(terms) & set(taken):
+                raise ModelError(
+                    f"{where}: each term must have one random effect. Write (1 + x | group), or "
+                    "(1 + x || group) for effects that are not correlated."
+                )
+            coded.append(own._replace(terms=tuple(terms)))
+        return part._replace(groups=coded)
 
     def _add_rate(self, state: int, given: Any) -> int:
         name, covariates = f"{self._graph.labels[state]}.log_visit_rate", self._covariates
@@ -219,7 +261,7 @@ class ParameterLayout:
                 "number rather than a string."
             )
         matrices = partial(_of_formula, formula, name, part.use)
-        part = part._replace(terms=terms, matrices=matrices, groups=groups)
+        part = self._random(part._replace(terms=terms, matrices=matrices), groups)
         return self._append(self._reading(part, formula))
 
     def _add_family(
@@ -267,7 +309,7 @@ class ParameterLayout:
             steps=tuple(steps),
         )
         matrices = partial(_of_ratio, ratio, slots + [[time] for time in running])
-        part = ParameterDesign(name, edge, RATIO, slot, ratio.terms, matrices, groups=groups)
+        part = self._random(ParameterDesign(name, edge, RATIO, slot, ratio.terms, matrices), groups)
         self._append(self._reading(part, formula, list(ratio.given)), 1 + len(slots) + len(running))
         return hazard
 

@@ -12,7 +12,9 @@ from pymc_ms._arguments import check_count
 from pymc_ms.data._histories import Hidden
 from pymc_ms.design._options import Logit, Options, hidden_of, read_logits
 from pymc_ms.design._parameters import formulas_of
+from pymc_ms.design.coefficients._kinds import IMPUTE
 from pymc_ms.design.hidden._signs import Signs, read_signs
+from pymc_ms.design.latent._imputed import check_impute
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import Family, FamilyData, family_data
 from pymc_ms.families._outcome import Outcome
@@ -47,7 +49,13 @@ class Specification(NamedTuple):
     @property
     def formulas(self) -> list[tuple[str, str]]:
         """Every formula, with its use."""
-        return formulas_of(self.families, self.logits) + [own[:2] for own in self.signs.formulas]
+        given = formulas_of(self.families, self.logits) + [own[:2] for own in self.signs.formulas]
+        return given + [(f"`{name}` + {own}", IMPUTE) for name, own in self.impute.items()]
+
+    @property
+    def impute(self) -> Mapping[Hashable, str]:
+        """The formula of each covariate that may be missing."""
+        return self.options.impute or {}
 
     @property
     def hidden(self) -> Hidden:
@@ -91,6 +99,7 @@ def _check_arguments(options: Options) -> None:
     if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < math.inf):
         raise ModelError(f"tol= must be a positive number, such as 1e-3; got {tol!r}.")
     check_count(options.threads, "threads")
+    check_impute(options.impute)
     if not isinstance(options.advance, bool | np.bool_):
         raise ModelError(
             f"advance= is True or False in a Model, not {options.advance!r}. Slopes, as in "

@@ -1,7 +1,7 @@
 """`Study`: a specification bound to its data. It holds the design, and evaluates nothing."""
 
 import copy
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from pymc_ms._messages import listing, silenced
 from pymc_ms.data._observations import Histories
 from pymc_ms.data._rows import PanelData
 from pymc_ms.design._advancing import find_advancing
-from pymc_ms.design._assumptions import check_assumptions, check_frailties
+from pymc_ms.design._assumptions import check_assumptions
 from pymc_ms.design._binding import Binding, BoundRows
 from pymc_ms.design._design import Design
 from pymc_ms.design._exposure import Exposure, clock_ranges, measure_exposure
@@ -21,6 +21,9 @@ from pymc_ms.design._options import read_piecewise
 from pymc_ms.design._parameters import ParameterLayout
 from pymc_ms.design._specification import Specification
 from pymc_ms.design.coefficients._scaling import Scaling
+from pymc_ms.design.latent._imputed import Levels, with_constants
+from pymc_ms.design.latent._knots import find_knots
+from pymc_ms.design.latent._nodes import Copies, Nodes
 from pymc_ms.errors import DataError, DataWarning, ModelError
 
 
@@ -36,6 +39,24 @@ class Settled(NamedTuple):
     left_out: LeftOut | None = None
     #: Where the rows only stand in for data that are gone: the size and exposure of those.
     summary: tuple[tuple[int, float], Exposure] | None = None
+    #: The levels of the columns in impute=.
+    levels: Mapping[Hashable, Levels] = {}
+
+
+class Mixture(NamedTuple):
+    """What the subjects of a study stand for, if they are copies of real ones."""
+
+    owner: NDArray
+    #: Each one's share of its owner; and that at other coefficients, if it depends on them.
+    shares: NDArray
+    shares_at: Callable[[NDArray], NDArray] | None = None
+
+    def pick(self, rng: np.random.Generator, coefficients: NDArray | None = None) -> NDArray:
+        """A random copy of each owner."""
+        at = self.shares_at
+        shares = self.shares if at is None or coefficients is None else at(coefficients)
+        order = np.lexsort((-shares / rng.exponential(size=len(shares)), self.owner))
+        return order[np.diff(self.owner, prepend=-1) > 0]
 
 
 class Study:
@@ -43,6 +64,11 @@ class Study:
 
     A *template* is a schedule to simulate on: only its first rows' states are read.
     """
+
+    #: Where the subjects are copies.
+    mixture: Mixture | None = None
+    #: For a prediction: the coefficients around which a profile's missing values are integrated.
+    anchor: NDArray | None = None
 
     def __init__(
         self,
@@ -57,6 +83,7 @@ class Study:
             specification.graph,
         )
         panel = panel.as_schedule() if is_template else panel
+        panel, self._scope = _constant(specification, panel), BY_START if is_template else BY_ROWS
         self._binding = Binding(specification)
         histories = self._binding.histories(panel, not is_template)
         if isinstance(options.initial, str):  # nobody can have started in the other states
@@ -74,7 +101,7 @@ class Study:
         self.settled: Settled = settled._replace(left_out=rows.left_out, advancing=advancing)
         self._require_follow_up()
 
-        covariates = self._binding.covariates(rows, BY_START if is_template else BY_ROWS)
+        covariates = self._binding.covariates(rows, self._scope)
         covariates.saved, covariates.advancing = settled.learnt, dict(advancing)
         covariates.grows = bool(options.advance)
         layout = ParameterLayout(
@@ -84,9 +111,14 @@ class Study:
             covariates,
             clock_ranges(self.histories),
             specification.signs,
+            (specification.impute, settled.levels),
         )
         layout.process = layout.process._replace(piecewise=read_piecewise(options.piecewise))
         self.design = Design(layout, covariates, options, panel.subject_column, not is_template)
+        if imputer := self.design.imputer:
+            columns = [imputer.columns[place].column for place in imputer.numbers]
+            imputer.knots = [find_knots(self.design, name) for name in columns]
+            self.nodes()  # which checks their limits
 
         starts = self.histories.origins[self.weights > 0]
         #: The earliest and the latest time at which a fitted subject's path begins.
@@ -100,7 +132,6 @@ class Study:
         self.tol = self._default_tol()
         if not is_template:
             check_assumptions(self.panel, self.design.seen_process, self.histories)
-            check_frailties(self.panel, [group.column for group in self.design.groups])
         if settled.summary or not is_template:
             self.exposure = (
                 settled.summary[1]
@@ -113,6 +144,11 @@ class Study:
     def weights(self) -> NDArray:
         """By subject."""
         return self.panel.weights
+
+    @property
+    def is_incomplete(self) -> bool:
+        """Whether some subject lacks a value that is imputed."""
+        return any(self.panel.rows[name].hasnans for name in self.specification.impute)
 
     @property
     def is_dated(self) -> bool:
@@ -192,6 +228,7 @@ class Study:
         """
         binding, fitted = self._binding, None if onwards else self.panel.missing
         panel = panel.as_schedule() if is_template else panel
+        panel = panel if panel is self.panel else _constant(self.specification, panel)
         remedies = {panel.missing, self.specification.options.missing, fitted}
         if "carry" in remedies and panel is not self.panel:
             panel = panel.carried(binding.needs.columns(panel))
@@ -215,8 +252,51 @@ class Study:
         part.size, part.tol = rows.size, self.tol * max(rows.size[1] / self.size[1], 1e-9)
         return part
 
+    def marginal(self) -> "Study":
+        """With the coefficients of `Design.marginal`, for a search."""
+        other = copy.copy(self)
+        other.design = self.design.marginal()
+        other.scaling = Scaling(other.design, self.exposure)
+        return other
+
+    def nodes(self) -> Nodes:
+        """For the subjects' missing values."""
+        imputer = self.design.imputer
+        assert imputer is not None
+        values = imputer.read(self.design.covariates.baseline)
+        return Nodes(imputer, values, self.panel.subjects, np.diff(self.panel.bounds))
+
+    def completed(self, copies: Copies) -> "Study":
+        """With a subject for each copy, which has that copy's values."""
+        assert self.design.imputer is not None
+        lengths = np.diff(self.panel.bounds)[copies.owner]
+        values = copies.values.repeat(lengths, axis=0)
+        return self.repeated(copies.owner, self.design.imputer.written(values))
+
+    def repeated(self, subjects: NDArray, columns: Mapping[Hashable, Any]) -> "Study":
+        """With these subjects, some of them several times, and other values by row."""
+        panel = self.panel.of_subjects(subjects).with_columns(columns)
+        histories = self.histories.of_subjects(subjects, self.panel.bounds)
+        with silenced(DataWarning):  # they were given for the real subjects
+            return self._with(BoundRows(panel, histories, None), self._scope)
+
+    def mixed(self, mixture: Mixture) -> "Study":
+        """Of a study of copies: each counts by its share of its owner's weight."""
+        other = copy.copy(self)
+        other.mixture, other.panel = mixture, copy.copy(self.panel)
+        other.panel.weights = self.weights * mixture.shares
+        return other
+
+    def picked(self, rng: np.random.Generator, coefficients: NDArray | None = None) -> "Study":
+        """Of a mixture: one random copy of each real subject, with that subject's weight."""
+        assert self.mixture is not None
+        other = self.repeated(self.mixture.pick(rng, coefficients), {})
+        other.panel.weights = np.bincount(self.mixture.owner, self.weights).round(12)
+        return other
+
     def _with(self, rows: BoundRows, scope: str) -> "Study":
         other = copy.copy(self)
+        other.mixture, vars(other)["_scope"] = None, scope
         (other.panel, other.histories, other.left_out), other.has_data = rows, True
         other.sample_of = ""
         other.settled = self.settled._replace(left_out=rows.left_out, summary=None)
@@ -249,3 +329,8 @@ class Study:
             "No subject has two rows, so no move could be seen. Check subject=; if the first row "
             "is itself an outcome, pass origin= and delayed_entry=False."
         )
+
+
+def _constant(specification: Specification, panel: PanelData) -> PanelData:
+    names = list(specification.impute)
+    return with_constants(panel, names, specification.signs.columns) if names else panel

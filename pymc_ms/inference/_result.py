@@ -14,6 +14,8 @@ MAP = "Posterior mode"
 POSTERIOR = "Posterior"
 PRIOR = "Prior"
 GIVEN = "Given values"
+#: The results whose uncertainty is not that of one likelihood.
+SURVEY, POOLED = "survey", "pooled"
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +49,7 @@ class Result(NamedTuple):
     make_idata: Callable[[], Any]
     #: The coefficients whose interval comes from draws, and not from the normal distribution.
     by_quantiles: NDArray
-    #: None where it is that of the draws.
+    #: None where it is that of the draws. Random effects that were integrated out are not in it.
     covariance: NDArray | None = None
     loglik: float = float("nan")
     edf: float = float("nan")
@@ -61,5 +63,10 @@ class Result(NamedTuple):
     borrowing: pd.DataFrame | None = None
     #: Of the importance weights that corrected the draws, if any did.
     pareto_k: float | None = None
+    #: `SURVEY`, `POOLED` or nothing; and how the estimates were made, where that is not the usual.
+    basis: str = ""
+    remarks: Sequence[str] = ()
+    #: The degrees of freedom of each coefficient's interval, where that is Student's.
+    freedom: NDArray | None = None
     #: Where searches ended, for a correction to start from, each with its chance. It is not saved.
     optima: Sequence[tuple[float, Any]] = ()

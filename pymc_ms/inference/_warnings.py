@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from pymc_ms._messages import count, listing
 from pymc_ms.design._exposure import events_by_gap
 from pymc_ms.design._study import Study
+from pymc_ms.design.coefficients._kinds import IMPUTE, SD
 from pymc_ms.inference._holding import holding_bias
 from pymc_ms.kernels._packing import NONE
 
@@ -26,6 +27,13 @@ def about_quadrature(study: Study, error: float) -> list[str]:
     """The integrals missed ``tol``."""
     if error <= study.tol:
         return []
+    if study.design.imputer or any(b.role == SD for b in study.design.blocks):
+        return [
+            f"The log-likelihood has an estimated error of {error:.2g} where the fit ended, above "
+            f"tol={study.tol:g}. Below 0.1 that seldom matters, and a larger tol= accepts it. Look "
+            "for a large sd of random effects, a rough function of an imputed number, or an "
+            "extreme shape."
+        ]
     return [
         f"The log-likelihood has an estimated error of {error:.2g} where the fit ended, above "
         f"tol={study.tol:g}. Look for a shape far outside 0.05 to 20, and give it a tighter "
@@ -56,7 +64,7 @@ def about_identification(study: Study, sd: NDArray, has_priors: bool) -> list[st
         own = [
             i
             for b in study.scaling.order
-            if b.edge == edge and not b.kind.is_latent
+            if b.edge == edge and not (b.kind.is_latent or b.kind.is_hyperparameter)
             for i in b.indices
         ]
         weak = [design.names[i] for i in sorted(own) if sd[i] > _WEAK]
@@ -71,6 +79,8 @@ def about_identification(study: Study, sd: NDArray, has_priors: bool) -> list[st
             what, fewer = "Misclassification or the first state", "Allow fewer kinds of error"
             if design.emitter is not None:
                 what, fewer = "What is seen of the hidden states", "Use fewer states or covariates"
+            if set(weak) <= {n for p in design.parts if p.role == IMPUTE for n in p.names}:
+                what, fewer = "The model in impute=", "Merge rare levels, or use fewer terms there"
             messages.append(
                 f"{what} is weakly identified: the data say little about {listing(weak)}.{flat} "
                 f"{fewer}, or use {remedy}."

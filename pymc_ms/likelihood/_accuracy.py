@@ -41,6 +41,8 @@ class Target(NamedTuple):
     absolute: bool = False
     #: By gap: whether it must take a steady level.
     steady: NDArray | bool = False
+    #: By subject: the factor by which its error counts, if it is one term of a mixture.
+    shares: NDArray | float = 1.0
 
 
 class Choice(NamedTuple):
@@ -97,7 +99,7 @@ class Reference:
         if self._target.absolute:
             size = np.exp(np.clip(np.fmax(loglik, other.loglik), -700, 0))
             return np.minimum(error, 1) * size, np.minimum(excess, 1) * size
-        return error, excess
+        return error * self._target.shares, excess * self._target.shares
 
     def _refuse_early(self, subjects: NDArray) -> None:
         """Count rounds on a cheap rule, so that a hopeless case is found in moments."""

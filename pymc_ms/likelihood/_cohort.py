@@ -23,7 +23,7 @@ from pymc_ms.design.formulas._frozen import Computed, Lookup
 from pymc_ms.design.formulas._parsing import columns_named
 from pymc_ms.errors import DataError, DataWarning, ModelError
 from pymc_ms.likelihood._dask import DaskObjective, Shard, check_client
-from pymc_ms.likelihood._evaluator import Evaluator
+from pymc_ms.likelihood._imputing import evaluator_for
 
 #: The random subjects in the sample. A cohort of up to twice as many is its own sample.
 SAMPLE = 10_000
@@ -140,7 +140,7 @@ def _shard(
         np.r_[origins[:1], origins[-1:]],
         messages,
     )
-    return Shard(Evaluator(study), summary)
+    return Shard(evaluator_for(study), summary)
 
 
 def _repeat(messages: list[tuple[str, Any]], own: list[tuple[str, Any]]) -> None:

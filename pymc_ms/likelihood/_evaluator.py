@@ -7,6 +7,7 @@ each subject. It stays fixed while a search or a chain moves nearby, so that thi
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,10 +27,18 @@ from pymc_ms.likelihood._accuracy import Choice, Target
 
 #: A rule chosen at one point serves while no log parameter moves further than this.
 _RADIUS = 0.1
+_ROUGH_ROUNDS = 4
 
 
 class UnreachableError(ModelError):
     """The likelihood cannot be computed at these values."""
+
+
+class Terms(NamedTuple):
+    """Each subject's log-likelihood, and its gradient by period and slot."""
+
+    loglik: NDArray
+    gradient: NDArray
 
 
 def radius_of(study: Study) -> NDArray:
@@ -45,6 +54,10 @@ class Evaluator:
         self._histories, self._subjects = study.histories, study.panel.subjects
         self._radius, self._threads = radius_of(study), study.specification.options.threads
         self._span = study.exposure.span
+        #: The subject behind each of the kernel's, and behind each period; and a unit of each slot.
+        self._owner, self.subject = np.arange(len(self.weights)), self.design.covariates.subject
+        self.units = study.scaling.slot_units()
+        self._shares: NDArray | float = 1.0
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -54,9 +67,9 @@ class Evaluator:
             return make_likelihood(process, self._histories, periods, self._threads)
         except TooManyLatentTimesError as error:
             raise ModelError(
-                f"The likelihood of subject {listing(self._subjects[error.args[0]])} must "
-                f"carry the unseen times of more than {MOST_LATENT_TIMES} events past later "
-                "events, which "
+                "The likelihood of subject "
+                f"{listing(self._subjects[np.unique(self._owner[error.args[0]])])} must carry the "
+                f"unseen times of more than {MOST_LATENT_TIMES} events past later events, which "
                 "is the limit. Remove the time of an event from effects=, or give its exact times."
             ) from None
 
@@ -78,12 +91,17 @@ class Evaluator:
             not isinstance(likelihood, MarkovLikelihood)
             or self.design.groups
             or self.design.emitter
+            or self.design.imputer
             or not self.is_exact
         ):
             return None
         examples, rows = distinct(linear.columns.T)
         merged = likelihood.merged(rows, self.weights)
         return None if merged is None else (merged, linear.of_rows(examples))
+
+    def terms(self, parameters: NDArray, rule: Packed, gradient: bool = True) -> Terms:
+        """From the kernel's parameters, with no weights."""
+        return Terms(*self.likelihood.evaluate(parameters, rule, gradient=gradient)[:2])
 
     def totals(self, draws: NDArray, rule: Packed) -> NDArray:
         """The total log-likelihood at each of some coefficients."""
@@ -97,14 +115,14 @@ class Evaluator:
     def pointwise(self, coefficients: NDArray, rule: Packed) -> NDArray:
         """Each subject's log-likelihood, times its weight."""
         parameters = self.design.parameters(coefficients)
-        return self._weigh(self.likelihood.evaluate(parameters, rule, gradient=False).loglik)
+        return self.weigh(self.terms(parameters, rule, gradient=False).loglik)
 
     def value_and_gradient(self, coefficients: NDArray, rule: Packed) -> tuple[float, NDArray]:
         """The total log-likelihood and its gradient; −inf and zeros where either is no number."""
         if self._merged is None:
-            result = self.likelihood.evaluate(self.design.parameters(coefficients), rule)
-            value = float(self._weigh(result.loglik).sum())
-            gradient = self.design.pull_back(result.gradient, self.weights, len(coefficients))
+            loglik, slopes = self.terms(self.design.parameters(coefficients), rule)
+            value, weights = float(self.weigh(loglik).sum()), self.weights[self.subject]
+            gradient = self.design.pull_back(slopes, weights, len(coefficients))
         else:
             (merged, linear), gradient = self._merged, np.zeros(len(coefficients))
             with np.errstate(over="ignore", invalid="ignore"):
@@ -117,8 +135,8 @@ class Evaluator:
 
     def scores(self, coefficients: NDArray, rule: Packed) -> NDArray:
         """Each subject's gradient by the searched coefficients, times the root of its weight."""
-        gradient = self.likelihood.evaluate(self.design.parameters(coefficients), rule).gradient
-        return self.design.scores(gradient) * np.sqrt(self.weights)[:, None]
+        gradient = self.terms(self.design.parameters(coefficients), rule).gradient
+        return self.design.scores(gradient, self.subject) * np.sqrt(self.weights)[:, None]
 
     def information(self, coefficients: NDArray, rule: Packed) -> NDArray:
         """The sum of the outer products of `scores`."""
@@ -130,15 +148,22 @@ class Evaluator:
         """A rule that meets ``looser × tol`` around one point; or on average, over rows of them."""
         points = [self.design.parameters(own) for own in np.atleast_2d(coefficients)]
         radius = self._radius / (4 if len(points) > 1 else 1)
-        return self._choose(points, Target(looser * self.tol, self.weights, radius, looser > 1))
+        return self._choose(points, self._target(looser, radius)._replace(coarse=looser > 1))
 
     def choose_rule_across(self, points: list[NDArray], fraction: float) -> Choice:
         """A rule that meets ``fraction × tol`` on average over some matrices of parameters."""
-        return self._choose(points, Target(fraction * self.tol, self.weights, self._radius / 4))
+        return self._choose(points, self._target(fraction, self._radius / 4))
+
+    def rough_rule(self) -> Packed:
+        """One level for everyone, whose error is a smooth function of the parameters."""
+        likelihood, ladder = self.likelihood, self.likelihood.ladder
+        level = next(k for k in ladder.references if k in ladder.steady or not self.has_cycles)
+        rounds = np.full(likelihood.rounds_shape, _ROUGH_ROUNDS)
+        return likelihood.quadrature(np.full(len(likelihood.gaps.subject), level), rounds)
 
     def measure_error(self, parameters: NDArray, rule: Packed) -> float:
         """Estimate the error of the total log-likelihood under a rule."""
-        target = Target(self.tol, self.weights, 0 * self._radius)
+        target = self._target(1.0, 0 * self._radius)
         with self._naming_the_subject():
             return accuracy.measure_error(self.likelihood, parameters, rule, target)
 
@@ -154,6 +179,9 @@ class Evaluator:
             moves = self.design.parameters(coefficients) - self.design.parameters(anchor)
             return bool((np.abs(moves) <= self._radius).all())
 
+    def _target(self, fraction: float, radius: NDArray) -> Target:
+        return Target(fraction * self.tol, self.weights[self._owner], radius, shares=self._shares)
+
     def _choose(self, parameters: list[NDArray], target: Target) -> Choice:
         if len(parameters) > 1 and self.has_cycles:
             target = target._replace(steady=self._long_gaps())
@@ -166,7 +194,8 @@ class Evaluator:
         lengths = np.diff(self._histories.times, append=0.0)[gaps.position]
         return gaps.cyclic & (lengths > max(self._span, 2.5 * np.median(lengths[gaps.cyclic])))
 
-    def _weigh(self, loglik: NDArray) -> NDArray:
+    def weigh(self, loglik: NDArray) -> NDArray:
+        """Each subject's log-likelihood times its weight. One that is no number is an error."""
         if np.isnan(loglik).any():
             raise UnreachableError(
                 f"Subject {listing(self._subjects[np.isnan(loglik)])} needs over 1 GiB of "
@@ -180,7 +209,7 @@ class Evaluator:
             yield
         except accuracy.TooManyMovesError as error:
             position = self.likelihood.gaps.position[error.position]
-            subject = self._subjects[self._histories.subject_of[position]]
+            subject = self._subjects[self._owner[self._histories.subject_of[position]]]
             start, end = self._histories.times[position : position + 2]
             raise UnreachableError(
                 f"At these values subject {show(subject)} may go round a cycle more than "

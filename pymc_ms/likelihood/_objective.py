@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +11,13 @@ from numpy.typing import NDArray
 from pymc_ms._messages import warn
 from pymc_ms._parallel import cores
 from pymc_ms.design._study import Study
+from pymc_ms.design.latent._nodes import Copies
 from pymc_ms.errors import FitWarning
 from pymc_ms.kernels._packing import Packed
 from pymc_ms.likelihood._accuracy import Choice
 from pymc_ms.likelihood._evaluator import Evaluator
+from pymc_ms.likelihood._imputing import Completed, Imputing
+from pymc_ms.likelihood._marginal import Marginal
 
 
 class Objective(ABC):
@@ -22,6 +26,8 @@ class Objective(ABC):
     study: Study
     #: Whether one evaluation already spreads over the cores, so that searches take turns.
     is_parallel: bool
+    #: The cluster that it runs on, if any.
+    client: Any = None
     _kept: tuple[NDArray, Choice] | None = None
 
     @property
@@ -35,8 +41,9 @@ class Objective(ABC):
     @abstractmethod
     def totals(self, draws: NDArray, rule: Packed) -> NDArray: ...
 
-    @abstractmethod
-    def pointwise(self, coefficients: NDArray, rule: Packed) -> NDArray: ...
+    def pointwise(self, coefficients: NDArray, rule: Packed) -> NDArray:
+        """Subjects who share a random effect that is integrated out have no terms of their own."""
+        raise NotImplementedError
 
     @abstractmethod
     def value_and_gradient(self, coefficients: NDArray, rule: Packed) -> tuple[float, NDArray]: ...
@@ -83,8 +90,51 @@ class LocalObjective(Evaluator, Objective):
         with ThreadPoolExecutor(len(parts)) as pool:
             return np.concatenate([*pool.map(partial(super().totals, rule=rule), parts)])
 
+    def held(self, points: NDArray) -> "LocalObjective":
+        """One whose rules are the kernel's alone, for chains that move among these coefficients."""
+        return self
+
+    def error_of_nodes(self, points: NDArray) -> float:
+        """What `held` adds to the error of a rule, on average over some coefficients."""
+        return 0.0
+
     def of_subjects(self, subjects: NDArray, weights: NDArray) -> "LocalObjective":
         """For some of the subjects, in increasing order, with other weights."""
         part = self.study.part(subjects)
         part.panel.weights = weights
-        return LocalObjective(part)
+        return local_objective(part)
+
+
+class ImputingObjective(Imputing, LocalObjective):
+    """For a model with ``impute=``."""
+
+    def __init__(self, study: Study) -> None:
+        super().__init__(study)
+        self.study, self.is_parallel = study, bool(study.specification.options.threads)
+
+    def held(self, points: NDArray) -> LocalObjective:
+        return CompletedObjective(self, self.complete(points, 0.3)[0].copies)
+
+
+class CompletedObjective(Completed, LocalObjective):
+    """The same with one set of copies. Its `study` has the real subjects."""
+
+    def __init__(self, whole: ImputingObjective, copies: Copies) -> None:
+        super().__init__(whole.study, copies)
+        self.study, self.is_parallel = whole.study, whole.is_parallel
+
+    def error_of_nodes(self, points: NDArray) -> float:
+        return Imputing(self.study).error_of(self, points)
+
+
+class MarginalObjective(Marginal, Objective):
+    """With the random effects integrated out. Its `study` has the coefficients of the search."""
+
+    def __init__(self, study: Study, is_signed: bool) -> None:
+        super().__init__(study, is_signed)
+        self.study, self.is_parallel = study.marginal(), bool(study.specification.options.threads)
+
+
+def local_objective(study: Study) -> LocalObjective:
+    """The kind that a study needs."""
+    return ImputingObjective(study) if study.design.imputer else LocalObjective(study)

@@ -387,6 +387,11 @@ def npmle(
             f"{tol!r}."
         )
     check_count(max_iterations, "max_iterations")
+    if bootstrap and data_of(panel).survey is not None:
+        raise ModelError(
+            "bootstrap= resamples subjects, which ignores a survey's design. Leave it out for the "
+            "weighted estimate alone."
+        )
     groups = read_strata(graph, data_of(panel), strata, refuse_exact=method == "poisson")
     options = method == "poisson", tol, accelerate, max_iterations
     with progress("Maximising", len(groups), progressbar) as advance:

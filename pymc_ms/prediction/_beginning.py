@@ -12,7 +12,16 @@ from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
 from pymc_ms.graph import States
 from pymc_ms.prediction._closed_forms import product
-from pymc_ms.prediction._estimand import Draw, Estimand, Function, Prepare, read_number, read_times
+from pymc_ms.prediction._estimand import (
+    AVERAGED,
+    OWN,
+    Draw,
+    Estimand,
+    Function,
+    Prepare,
+    read_number,
+    read_times,
+)
 from pymc_ms.prediction._request import (
     Request,
     check_clock,
@@ -127,12 +136,17 @@ def averaged(
 
     def prepare(points: Sequence[Draw], accuracy: float) -> Function:
         inner = by_unit(points, accuracy)
-        return lambda point: population.average(inner(point), point[1])
+        return lambda point: population.average(inner(point), point)
 
     label = f"{study.panel.time_label}{counted_from and ' since '}{counted_from}"
     coords = {"profile": population.labels, **coords}
     estimand = Estimand(name, coords, prepare, scale, population.descriptions, label)
     final = [study.graph.labels[state] for state in study.graph.absorbing]
+    new, has_known = population.groups()
     return estimand._replace(
-        covariates=population.profiles, is_random=population.scenario.bootstrap, final=final
+        new_groups=new,
+        fitted_effects=(AVERAGED if population.is_average else OWN) * has_known,
+        covariates=population.profiles,
+        is_random=population.scenario.bootstrap,
+        final=final,
     )

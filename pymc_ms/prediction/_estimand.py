@@ -15,6 +15,9 @@ Function: TypeAlias = Callable[[Draw], NDArray]
 #: Gives a function, with an error of about the second argument around the given points.
 Prepare: TypeAlias = Callable[[Sequence[Draw], float], Function]
 
+#: How an estimand reads the effects of fitted groups: those of given ones, or all in an average.
+OWN, AVERAGED = "own", "averaged"
+
 
 class Estimand(NamedTuple):
     """A function of the coefficients, with labelled axes."""
@@ -40,6 +43,9 @@ class Estimand(NamedTuple):
     is_random: bool = False
     #: The absorbing states, which figures show last.
     final: Sequence[Hashable] = ()
+    #: The design's groups whose effects it reads at a new level; and `OWN`, `AVERAGED` or nothing.
+    new_groups: Sequence[int] = ()
+    fitted_effects: str = ""
 
     def then(
         self,

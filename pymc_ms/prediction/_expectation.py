@@ -46,7 +46,7 @@ def expectation(
     That has the states, and with ``counts_moves`` then the edges. With a ``target`` it has just the
     time until that is reached.
     """
-    study, discount = fitted.study, read_number(discount, "discount")
+    study, discount = fitted.study_for(request.profiles), read_number(discount, "discount")
     ends = read_times(horizon, -np.inf, "horizon", endless=True)
     if discount < 0 and np.isinf(ends).any():
         raise ModelError("A negative discount= needs a finite horizon.")

@@ -53,7 +53,11 @@ class Prediction:
 
     @cached_property
     def estimate(self) -> xr.DataArray:
-        """At the estimates; after MCMC or from the prior, the mean of the draws."""
+        """At the estimates; after MCMC or from the prior, the mean of the draws.
+
+        A new group's random effects are integrated out. An average over the fitted subjects of a
+        maximum with random effects is the mean of the draws too.
+        """
         return xr.DataArray(
             self._values.estimate(), self._coords, list(self._coords), self._estimand.name
         )
@@ -356,6 +360,7 @@ def predicted(fitted: Fitted, estimand: Estimand, draws: int | None) -> Predicti
             "draw": posterior["draw"].to_numpy()[kept],
         }
 
-    source = Source(fitted.result.estimates, thinned, fitted.result.covariance)
+    n_groups = len(fitted.study.design.groups)
+    source = Source(fitted.result.estimates, thinned, fitted.result.covariance, n_groups)
     origin = fitted, (draws, estimand.is_random and fitted.result.method == GIVEN)
     return Prediction(estimand, values_of(estimand, source)._replace(origin=origin))

@@ -203,7 +203,7 @@ class Stays:
         logs = _logs(times := read_times(times, 0))[None]
 
         def evaluate(projection: Projection, point: Draw) -> NDArray:
-            average = partial(self._population.average, seed=point[1])
+            average = partial(self._population.average, point=point)
             values = np.empty((len(self._population.labels), len(times), len(self._hazards)))
             solver, parameters = projection.solver(point, times)
             for state in self._transient:
@@ -229,9 +229,9 @@ class Stays:
             rows = []
             for state in self._transient:
                 mean = self._population.average(
-                    self._stay(projection, point, state, horizon).length, point[1]
+                    self._stay(projection, point, state, horizon).length, point
                 )
-                rest = self._quantiles(self._survival(projection, point, state), levels, point[1])
+                rest = self._quantiles(self._survival(projection, point, state), levels, point)
                 rows.append(np.hstack([mean, rest]))
             return np.stack(rows, axis=1)
 
@@ -242,7 +242,7 @@ class Stays:
         return self._of_averages(self._estimand("sojourn", coords, evaluate), evaluate)
 
     def _quantiles(
-        self, survival: Callable[[NDArray], NDArray], levels: NDArray, seed: int | None
+        self, survival: Callable[[NDArray], NDArray], levels: NDArray, point: Draw
     ) -> NDArray:
         """By profile and level. Each log quantile is narrowed down by a factor a round."""
         population = self._population
@@ -250,17 +250,17 @@ class Stays:
             return np.empty((len(population.labels), 0))
         factor = 16 if self._tables is not None else 4
         top, width = np.log(self._study.exposure.span) + 64, 512.0
-        size = len(population.labels if population.is_average else population.starts)
+        size = len(population.labels if population.is_mixed else population.starts)
         low = np.full((size, len(levels), 1), top - width)
         while width > 1e-8:
             width /= factor
             logs = low + width * np.arange(1, factor + 1)
-            if population.is_average:
+            if population.is_mixed:
                 each = enumerate(logs.reshape(size, 1, -1))
-                left = np.array([population.average(survival(own), seed)[i] for i, own in each])
+                left = np.array([population.average(survival(own), point)[i] for i, own in each])
             else:
                 left = survival(logs.reshape(size, -1))
             left = left.reshape(logs.shape)
             low = low + width * (left > 1 - levels[:, None]).sum(axis=-1, keepdims=True)
         values = np.where(low >= top, np.inf, np.exp(low + width / 2))[..., 0]
-        return values if population.is_average else population.average(values)
+        return values if population.is_mixed else population.average(values, point)

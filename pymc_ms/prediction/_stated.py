@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from pymc_ms._messages import show, silenced, warn
 from pymc_ms.design._study import Study
+from pymc_ms.design.latent._by_model import by_model
 from pymc_ms.errors import DataWarning, FitWarning
 from pymc_ms.inference._weights import resample
 from pymc_ms.inference.prior._independent import default_intercepts, independent_draws
@@ -30,6 +31,7 @@ def with_quantities(study: Study, priors: Priors) -> Priors:
     rng, stated = np.random.default_rng(0), [stated_draws(q) for q in priors.quantities]
     if (size := len(study.weights)) > _MOST_SUBJECTS:
         study = study.part(np.sort(rng.choice(size, _MOST_SUBJECTS, replace=False)))
+    study = by_model(study)
     limits = (np.quantile(own, [0.1587, 0.5, 0.8413]) for own in stated)
     quantities = [
         quantity._replace(centre=float(middle), spread=float(high - low) / 2)

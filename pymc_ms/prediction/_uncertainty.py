@@ -8,16 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logit, ndtri
+from scipy.stats import qmc
 
 from pymc_ms._messages import count, warn
 from pymc_ms._parallel import cores
 from pymc_ms._progress import progress
 from pymc_ms.errors import FitWarning, ModelError
-from pymc_ms.prediction._estimand import Estimand
+from pymc_ms.likelihood._effects import product_rule
+from pymc_ms.prediction._estimand import AVERAGED, Estimand, Function
 
 #: The errors that are allowed in a probability: at the estimates, and on average across draws.
 _AT_ESTIMATE, _ACROSS_DRAWS = 1e-7, 1e-5
 _RULE_DRAWS, _STEP, _CHUNK = 5, 1e-3, 20
+#: The nodes on each axis, by the number of a new group's effects; and the points for more.
+_NODES, _POINTS = {1: 31, 2: 15, 3: 9}, 1024
 
 
 class Source(NamedTuple):
@@ -28,6 +32,8 @@ class Source(NamedTuple):
     draws: Callable[[], tuple[NDArray, dict[str, Any]]]
     #: Of a normal approximation; None where the draws are all that there is.
     covariance: NDArray | None
+    #: The number of the design's groups of random effects.
+    n_groups: int = 0
 
 
 class Values(NamedTuple):
@@ -102,6 +108,8 @@ def values_of(estimand: Estimand, source: Source) -> Values:
 
     @cache
     def near_estimate() -> Any:
+        if estimand.new_groups:
+            return _over_new_groups(estimand, source)
         return estimand.prepare([(source.estimates, None)], _AT_ESTIMATE)
 
     def at_steps() -> NDArray:
@@ -117,6 +125,7 @@ def values_of(estimand: Estimand, source: Source) -> Values:
         sd = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
         variances, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
         steps = _STEP * (sd[:, None] * axes * np.sqrt(np.maximum(variances, 0))).T
+        steps = np.pad(steps, ((0, 0), (0, len(source.estimates) - len(sd))))
         return np.array(
             [
                 [near_estimate()((source.estimates + s * step, None)) for step in steps]
@@ -133,13 +142,34 @@ def values_of(estimand: Estimand, source: Source) -> Values:
         values = _evaluate(estimand, points, _AT_ESTIMATE if len(points) == 1 else _ACROSS_DRAWS)
         return values.reshape(*draws.shape[:2], *values.shape[1:])
 
-    if source.covariance is None:
+    # The means of the effects are less spread than the effects, so an average needs their draws.
+    lacks_effects = source.covariance is not None and len(source.covariance) < len(source.estimates)
+    if source.covariance is None or (lacks_effects and estimand.fitted_effects == AVERAGED):
         return Values(None, at_draws, lambda: source.draws()[1])
     return Values(
         cache(lambda: near_estimate()((source.estimates, None))),
         at_draws,
         lambda: source.draws()[1],
-        None if estimand.is_random else cache(at_steps),
+        None
+        if estimand.is_random or (lacks_effects and estimand.fitted_effects)
+        else cache(at_steps),
+    )
+
+
+def _over_new_groups(estimand: Estimand, source: Source) -> Function:
+    """The mean over the effects of a new group, by quadrature."""
+    size = len(estimand.new_groups)
+    if size in _NODES:
+        own, weights = product_rule(size, _NODES[size])
+        own, weights = own[weights > 1e-9], weights[weights > 1e-9]
+    else:
+        own, weights = ndtri(qmc.Sobol(size, seed=0).random(_POINTS)), np.ones(_POINTS)
+    nodes = np.zeros((len(own), source.n_groups))
+    nodes[:, estimand.new_groups] = own
+    typical = [(np.r_[source.estimates, z * nodes.any(axis=0)], None) for z in (-2, 0, 2)]
+    function = estimand.prepare(typical, _AT_ESTIMATE)
+    return lambda point: np.average(
+        [function((np.r_[point[0], z], None)) for z in nodes], 0, weights
     )
 
 
@@ -191,7 +221,7 @@ def delta_band(values: Values, prob: float, scale: str) -> dict[str, NDArray]:
     if values.steps is None:
         raise ModelError(
             "The delta method needs a fit by fit_ml() or fit_map(), and has no place for "
-            "bootstrap= or for uncertain values. Use method='draws'."
+            "bootstrap=, uncertain values or a fitted group's random effect. Use method='draws'."
         )
     (up, down), estimate = values.steps(), values.estimate()
     with np.errstate(all="ignore"):

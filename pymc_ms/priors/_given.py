@@ -15,7 +15,8 @@ from pytensor.tensor.variable import TensorVariable
 from scipy.special import logit
 
 from pymc_ms._messages import show, warn
-from pymc_ms.design._design import Block
+from pymc_ms.design.coefficients._blocks import Block
+from pymc_ms.design.coefficients._kinds import CORRELATION
 from pymc_ms.design.formulas._parsing import INTERCEPT
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.families._outcome import LOG, LOGIT
@@ -115,6 +116,11 @@ def read_given(prior: Any, name: str, key: str, block: Block) -> GivenPrior:
         given = checked(prior.dist, name, key, block.kind.is_positive)
         return _with_link(given, name, block, link) if link else given
     given = checked(prior, name, key, block.kind.is_positive)
+    if block.role == CORRELATION and np.abs(support_of(given)).max() > 1:
+        raise ModelError(
+            f"{show(name)} is a correlation, so its prior must lie between −1 and 1, as "
+            "pm.TruncatedNormal.dist(0, 0.3, lower=-1, upper=1) does."
+        )
     if link and is_intercept and block.role in ("rate", "scale") and support_of(given)[0] == 0:
         warn(
             f"The prior of {show(name)} is on the log scale, where it rules out every "

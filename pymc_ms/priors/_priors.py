@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_ms._messages import listing, show, warn
-from pymc_ms.design._design import Block, Design
+from pymc_ms.design._design import Design
 from pymc_ms.design._study import Study
+from pymc_ms.design.coefficients._blocks import Block
 from pymc_ms.design.coefficients._kinds import KINDS
 from pymc_ms.design.coefficients._names import assign, matching, specificity
 from pymc_ms.design.formulas._parsing import INTERCEPT

@@ -5,14 +5,15 @@ from collections.abc import Hashable, Iterable, Mapping
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from scipy import stats
 from scipy.special import ndtri
 
 from pymc_ms._arguments import check_prob
 from pymc_ms._docstrings import documented
 from pymc_ms._messages import listing
 from pymc_ms._progress import progress
-from pymc_ms.design._design import Block
-from pymc_ms.design.coefficients._kinds import EFFECT
+from pymc_ms.design.coefficients._blocks import Block
+from pymc_ms.design.coefficients._kinds import EFFECT, SD
 from pymc_ms.design.formulas._parsing import INTERCEPT
 from pymc_ms.errors import ModelError
 from pymc_ms.inference._fitted import Fitted
@@ -58,11 +59,12 @@ def summary(fitted: Fitted, prob: float = 0.95, natural: bool = False) -> pd.Dat
     {'estimate': 1.54, 'sd': 0.24, 'lower': 1.13, 'upper': 2.09}
     """
     result, tails = fitted.result, [(1 - check_prob(prob)) / 2, (1 + prob) / 2]
-    if result.covariance is None:
-        sd = fitted.flat_draws.std(axis=0, ddof=len(fitted.flat_draws) > 1)
-    else:
-        sd = np.sqrt(np.diag(result.covariance))
-    limits = result.estimates + np.outer(ndtri(tails), sd)
+    sd = np.empty(0) if result.covariance is None else np.sqrt(np.diag(result.covariance))
+    if len(sd) < len(fitted.index):
+        sd = np.r_[sd, fitted.flat_draws[:, len(sd) :].std(axis=0, ddof=len(fitted.flat_draws) > 1)]
+    limits = result.estimates + sd * stats.t.ppf(
+        np.c_[tails], np.inf if result.freedom is None else result.freedom
+    )
     if result.by_quantiles.any():
         limits = np.where(
             result.by_quantiles, np.quantile(fitted.flat_draws, tails, axis=0), limits
@@ -95,7 +97,8 @@ def profile_intervals(
     Parameters
     ----------
     coefficients
-        Names, or patterns with ``*``. The default is all but those of splines.
+        Names, or patterns with ``*``. The default is all but splines, random effects and
+        correlations.
     prob
         The confidence level.
     $progressbar
@@ -114,12 +117,17 @@ def profile_intervals(
     """
     fitted.require(ML)
     fitted.study.require_data()
-    usual = fitted.names(b for b in fitted.study.scaling.order if not b.kind.is_latent)
+    fitted.require_likelihood("profile_intervals()")
+    blocks = [*fitted.study.scaling.order, *(b for b in fitted.study.design.blocks if b.role == SD)]
+    usual = fitted.names(block for block in blocks if not block.kind.is_latent)
     names = fitted.chosen(coefficients, [n for n in fitted.index if n in usual])
     z = ndtri((1 + check_prob(prob)) / 2)
     table = summary(fitted).loc[names]
     if others := [name for name in names if name not in usual]:
-        raise ModelError(f"{listing(others)} belongs to a spline. Use the bands of fit.hazard().")
+        raise ModelError(
+            f"{listing(others)} belongs to a spline, or is a random effect or a correlation, and "
+            "has no profile. Use the bands of fit.hazard(), or fit.summary()."
+        )
     with progress("Profiling", len(names), progressbar) as advance:
         for name, sd in table["sd"].items():
             profile = Profile(fitted.study, fitted.result.estimates, fitted.index.get_loc(name))

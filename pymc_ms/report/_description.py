@@ -5,15 +5,22 @@ from pymc.printing import str_for_dist
 from pymc_ms._docstrings import documented
 from pymc_ms._messages import count, show
 from pymc_ms.backend._spline_prior import SMOOTHING_SPREAD, centre_of_smoothing
-from pymc_ms.backend._variables import SD_SCALE
 from pymc_ms.design._parameters import ParameterDesign
 from pymc_ms.design._study import Study
-from pymc_ms.design.coefficients._kinds import READING, SD, SMOOTHING, START, VISIT
+from pymc_ms.design.coefficients._kinds import (
+    CORRELATION,
+    READING,
+    SD,
+    SMOOTHING,
+    START,
+    VISIT,
+)
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.kernels._choice import is_markov
 from pymc_ms.priors._derived import period
 from pymc_ms.priors._elicit import Between
 from pymc_ms.priors._priors import Priors
+from pymc_ms.priors._spreads import SPREAD_SCALE, default_scale
 
 
 class Text(str):
@@ -52,8 +59,10 @@ def _priors_as_text(study: Study, priors: Priors) -> dict[str, str]:
             text |= dict.fromkeys(
                 block.indices, f"Normal({usual:.3g}, {SMOOTHING_SPREAD})  default"
             )
-        elif block.role == SD:
-            text |= dict.fromkeys(block.indices, f"HalfNormal({SD_SCALE})  default")
+        elif block.role == SD and block.terms:
+            text[block.indices[0]] = f"HalfNormal({default_scale(study, block):.3g})  default"
+        elif block.role == CORRELATION and block.terms:
+            text[block.indices[0]] = f"Normal(0, {SPREAD_SCALE}) between −1 and 1  default"
     for spline in design.splines:
         text |= dict.fromkeys(spline.block.indices, f"random walk of order {spline.order}")
     for source in priors.joint.sources:
@@ -93,7 +102,13 @@ def _hidden_sections(study: Study) -> list[tuple[str, list[ParameterDesign]]]:
     for marker, slots in zip(emitter.signs.markers, emitter.slots, strict=True) if emitter else ():
         title = f"{study.graph.labels[marker.state]}~{marker.column}: {marker.outcome!r}"
         sections.append((title, [part for part in parts if part.slot in slots]))
-    return sections + [("Rates of prompted visits", rates)] * bool(rates)
+    sections += [("Rates of prompted visits", rates)] * bool(rates)
+    for own in study.design.imputer.columns if study.design.imputer else ():
+        kind = "normal" if own.levels is None else f"log odds against {show(own.levels[0])}"
+        lacking = count(int(study.design.covariates.baseline[own.column].isna().sum()), "subject")
+        title = f"{own.column}: {kind}" + f"; imputed for {lacking}" * study.has_data
+        sections.append((title, [part for part in parts if part.slot in own.slots]))
+    return sections
 
 
 def describe_model(study: Study, priors: Priors) -> Text:
@@ -108,6 +123,12 @@ def describe_model(study: Study, priors: Priors) -> Text:
     if (frozen := design.process.piecewise) is not None:
         where = "each visit" if isinstance(frozen, str) else "the points of a grid"
         lines.append(f"Hazards are frozen at {where}.")
+    if study.panel.survey is not None:
+        columns = ", ".join(f"{key}={show(own)}" for key, own in study.panel.survey_columns.items())
+        lines.append(
+            f"Survey of {study.panel.survey}, by {columns}. Intervals are design-based, and "
+            "sample() gives a pseudo-posterior that is rescaled to the design's covariance."
+        )
     lines += _about_advancing(study)
     named = zip(study.graph.edge_names, design.hazards, strict=True)
     titles = {edge: f"{name}: {hazard.family!r}" for edge, (name, hazard) in enumerate(named)}

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_ms._messages import count, show
 from pymc_ms.inference._fitted import Fitted
-from pymc_ms.inference._result import GIVEN, MAP, ML, POSTERIOR, PRIOR
+from pymc_ms.inference._result import GIVEN, MAP, ML, POOLED, POSTERIOR, PRIOR
 from pymc_ms.report._coefficients import summary
 
 
@@ -32,13 +32,15 @@ def _headline(fitted: Fitted) -> list[str]:
     quality = f"log-likelihood {fitted.loglik:.3f} (error {result.quadrature_error:.1g})"
     if method in (ML, MAP):
         method += ", corrected to the posterior" * (result.pareto_k is not None)
-        quality += f", edf {fitted.edf:.2f}" * bool(study.design.splines)
-        quality += f", AIC {fitted.aic:.2f}, BIC {fitted.bic:.2f}"
+        quality += f", edf {fitted.edf:.2f}" * bool(study.design.splines or result.basis)
+        quality += "" if result.basis == POOLED else f", AIC {fitted.aic:.2f}"
+        quality += "" if result.basis else f", BIC {fitted.bic:.2f}"
     elif method == POSTERIOR:
         method += f", {len(fitted.draws)} × {fitted.draws.shape[1]:,} draws"
         quality += " at the posterior mean"
     quality += "" if result.pareto_k is None else f"; Pareto k {result.pareto_k:.2f}"
-    lines = [f"{method}: {size}; {'' if fitted.result.converged else 'NOT '}converged", quality]
+    lines = [f"{method}: {size}; {'' if fitted.result.converged else 'NOT '}converged"]
+    lines += [quality] * (result.basis != POOLED) + list(result.remarks)
     if len(result.modes) > 1:
         others = ", ".join(f"{mode.loglik:.3f}" for mode in result.modes[1:])
         lines.append(f"other optima, in .modes: log-likelihood {others}")

@@ -60,6 +60,7 @@ def sensitivity(fitted: Fitted) -> pd.DataFrame:
     ['prior', 'likelihood', 'diagnosis']
     """
     fitted.require(POSTERIOR)
+    fitted.require_likelihood("sensitivity()")
     names = [variable_name(block) for block in fitted.study.design.blocks if block.terms]
     prior, likelihood = (
         np.concatenate([part[name] for name in names])

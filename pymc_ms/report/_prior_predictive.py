@@ -11,6 +11,7 @@ from pymc_ms._messages import silenced, warn
 from pymc_ms._types import Panels
 from pymc_ms.data._panel import as_panel
 from pymc_ms.design._study import Study
+from pymc_ms.design.latent._by_model import by_model
 from pymc_ms.errors import DataError, FitWarning, ModelError
 from pymc_ms.inference._draws import evenly
 from pymc_ms.inference._fitted import Fitted
@@ -97,12 +98,15 @@ def plot_prior_predictive(
     usual = np.linspace(start, np.quantile(study.panel.times[study.panel.bounds[1:] - 1], 0.95), 25)
     times = np.sort(read_times(usual if times is None else times, start))
     is_common = start == study.origin_range[1]
-    estimand = occupancy_estimand(study, times, Request(start=None if is_common else start))
+    request = Request(start=None if is_common else start)
+    estimand = occupancy_estimand(by_model(study), times, request)
     estimate = _estimate(study) if npmle is True else npmle
     data = None
     if isinstance(estimate, Npmle):
         data = estimate._beneath(estimand, times).isel(profile=0)  # noqa: SLF001
     with silenced(FitWarning):  # a vague prior has extreme draws, whose error no figure shows
         before = _bands(estimand, prior, prob)
+    if study.is_incomplete or fitted.imputations:
+        estimand = occupancy_estimand(fitted.study_for(None), times, request)
     after = _bands(estimand, fitted.flat_draws, prob)
     return plot_against_data(before, after, data, estimand.time_label, ax)

@@ -59,7 +59,13 @@ def plot_subject(
     if subject not in data.subjects:
         raise DataError(f"There is no subject {show(subject)}. See panel.subjects.")
     own = data.of_subjects(np.array([data.subjects.get_loc(subject)]))
-    states = most_likely_states(fitted, as_panel(own))["true_state"].map(study.graph.labels.index)
+    if study.on(own).is_incomplete:  # each row's likeliest state stands in for the sequence
+        chances = predict(fitted, as_panel(own), own.times, draws=100).estimate
+        states = pd.Series(chances.to_numpy()[0].argmax(axis=1))
+    else:
+        states = most_likely_states(fitted, as_panel(own))["true_state"].map(
+            study.graph.labels.index
+        )
     first, last = own.times[0] if own.origins is None else own.origins[0], own.times[-1]
     usual = study.exposure.span / 2 * (states.iloc[-1] not in study.graph.absorbing)
     end = (

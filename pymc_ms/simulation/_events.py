@@ -1,5 +1,7 @@
 """Observing simulated paths as `Panel.from_events` recorded each event: exactly, or in bounds."""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_ms._messages import silenced
@@ -55,6 +57,7 @@ def observe_events(study: Study, schedule: Schedule, paths: Paths) -> PanelData:
         left = np.maximum(left, schedule.times[first])
         schemes[event] = {"left": add(f"{event} left", left), "right": add(f"{event} right", right)}
     origin, entry = add("origin", schedule.times[first]), add("entry", entries)
+    design: dict[str, Any] = panel.survey_columns
     with silenced(DataWarning):  # they were given for the real panel
         return rows_of_events(
             frame,
@@ -62,6 +65,7 @@ def observe_events(study: Study, schedule: Schedule, paths: Paths) -> PanelData:
             terminal=rows.terminal,
             subject=panel.subject_column,
             weights=panel.columns["weights"],
+            **design,
             origin=origin,
             entry=entry,
         )

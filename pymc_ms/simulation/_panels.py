@@ -19,6 +19,7 @@ from pymc_ms.design._covariates import GAP
 from pymc_ms.design._study import Study
 from pymc_ms.design.coefficients._kinds import READING
 from pymc_ms.design.coefficients._kinds import VISIT as VISITS
+from pymc_ms.design.latent._by_model import by_model
 from pymc_ms.errors import DataWarning
 from pymc_ms.graph import States
 from pymc_ms.simulation._advanced_rows import AdvancedRows
@@ -46,6 +47,8 @@ def simulate(
     """
     study, closing, hidden = given if isinstance(given, GivenVisits) else (given, None, {})
     study.require_data()
+    if study.is_incomplete:
+        return _with_missing(given, study, coefficients, rng)
     observer, signs = _Observer(study, coefficients, rng), study.specification.signs
     if closing is None and not signs and follows_states(study):
         paths = observer.draw(to_horizon(study))
@@ -70,6 +73,24 @@ def simulate(
     )
     panel.paths = pd.DataFrame(dict(zip(names, columns, strict=True)))
     return panel
+
+
+def _with_missing(
+    given: Study | GivenVisits, study: Study, coefficients: NDArray, rng: np.random.Generator
+) -> PanelData:
+    """What a subject lacks is drawn given its other covariates, and is missing again afterwards."""
+    filled = by_model(study, coefficients).picked(rng)
+    panel = simulate(
+        given._replace(study=filled) if isinstance(given, GivenVisits) else filled,
+        coefficients,
+        rng,
+    )
+    first = study.panel.bounds[study.panel.subjects.get_indexer(panel.subjects)].repeat(
+        np.diff(panel.bounds)
+    )
+    return panel.with_columns(
+        {name: study.panel.rows[name].array.take(first) for name in study.specification.impute}
+    )
 
 
 def _labels(labels: tuple[object, ...], codes: NDArray) -> pd.Index:
@@ -243,7 +264,8 @@ def _assemble(
         extra["verified"] = ~unsure
     if panel.origins is not None:
         extra["origin"] = panel.origins[subject]
-    if (study.weights != 1).any():
+    options |= panel.survey_columns
+    if (study.weights != 1).any() and panel.survey is None:
         extra["weights"] = study.weights[subject]
     for option, values in extra.items():
         name = panel.columns.get(option)

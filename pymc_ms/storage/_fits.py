@@ -21,16 +21,16 @@ from pymc_ms.errors import DataError, DataWarning, ModelError
 from pymc_ms.inference._draws import to_dataset
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.inference._result import MAP, POSTERIOR, Mode, Result
-from pymc_ms.likelihood._objective import LocalObjective
+from pymc_ms.likelihood._objective import local_objective
 from pymc_ms.priors._priors import read_priors
 from pymc_ms.report._description import describe
 from pymc_ms.storage._file import read_file, write_file
 from pymc_ms.storage._learnt import NEEDS_ROWS, read_learnt, unsafe_formulas, write_learnt
 from pymc_ms.storage._rows import invent_panel, read_panel, write_panel
 from pymc_ms.storage._specification import formulas_in, read_specification, write_specification
-from pymc_ms.storage._values import as_tuple, from_json, to_json
+from pymc_ms.storage._values import as_tuple, from_json, read_frame, to_json, write_frame
 
-_ROWS, _ESTIMATES = "pymc_ms_rows", "pymc_ms_estimates"
+_ROWS, _ESTIMATES, _IMPUTED = "pymc_ms_rows", "pymc_ms_estimates", "pymc_ms_imputations"
 _EXPOSURE = ("span", "first_time", "delay", "time_spread", "rates", "events")
 _BY_SUBJECT = (
     "log_likelihood",
@@ -75,14 +75,11 @@ def save(fitted: Fitted, path: str | PathLike[str], *, data: bool = True) -> Non
     text = (
         describe(fitted) if data else describe(fitted).replace(repr(fitted.study.panel) + "\n", "")
     )
-    _write(
-        path,
-        fitted.study,
-        fitted.result,
-        groups,
-        {"description": text, "has_priors": has_own},
-        data,
-    )
+    notes: dict[str, Any] = {"description": text, "has_priors": has_own}
+    if data and fitted.imputations:
+        groups[_IMPUTED], columns = write_frame(pd.concat(fitted.imputations))
+        notes["imputations"] = len(fitted.imputations), columns
+    _write(path, fitted.study, fitted.result, groups, notes, data)
 
 
 def _write(
@@ -131,14 +128,15 @@ def _write(
     record["result"] = (
         {key: getattr(result, name) for key, name in _SCALARS.items()}
         | tables
-        | {"modes": modes, "pareto_k": result.pareto_k}
+        | {"modes": modes, "pareto_k": result.pareto_k, "freedom": result.freedom}
+        | {"basis": result.basis, "remarks": list(result.remarks)}
     )
     arrays: dict[str, Any] = {
         "estimates": ("coefficient", result.estimates),
         "by_quantiles": ("coefficient", result.by_quantiles),
     }
     if result.covariance is not None:
-        arrays["covariance"] = ("coefficient", "other"), result.covariance
+        arrays["covariance"] = ("leading", "other"), result.covariance
     write_file(path, {**groups, _ROWS: rows, _ESTIMATES: xr.Dataset(arrays)}, record)
 
 
@@ -200,7 +198,7 @@ def load_fit(path: str | PathLike[str], custom: Any) -> Fitted:
                 "loaded. arviz.from_netcdf still opens its draws."
             )
         study = _study_of(groups.pop(_ROWS), record, custom)
-        arrays = groups.pop(_ESTIMATES)
+        arrays, imputed = groups.pop(_ESTIMATES), groups.pop(_IMPUTED, None)
         saved = record["result"]
         names = pd.Index(study.design.names, name="coefficient")
         result = Result(
@@ -216,11 +214,19 @@ def load_fit(path: str | PathLike[str], custom: Any) -> Fitted:
             smoothing_path=saved["path"] and pd.DataFrame(saved["path"]),
             borrowing=saved.get("borrowing") and pd.DataFrame(saved["borrowing"]),
             pareto_k=saved.get("pareto_k"),
+            basis=saved.get("basis", ""),
+            remarks=saved.get("remarks", ()),
+            freedom=saved.get("freedom") and np.array(saved["freedom"]),
             **{name: saved[key] for key, name in _SCALARS.items()},
         )
         described = record["notes"]["description"], record["notes"]["has_priors"]
         priors = read_priors(None, study)._replace(saved=described)
-        return Fitted(LocalObjective(study), priors, result)
+        fitted = Fitted(local_objective(study), priors, result)
+        if imputed is not None:
+            size, columns = record["notes"]["imputations"]
+            rows = read_frame(imputed, columns)
+            fitted.imputations = [rows.take(own) for own in np.split(np.arange(len(rows)), size)]
+        return fitted
     except (DataError, ModelError):
         raise
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:

@@ -87,9 +87,11 @@ def is_safe(formula: str, frozen: Container[str] = ()) -> bool:
     """`is_safe_tree` for each factor, leaving out the sub-expressions in ``frozen``."""
     check_size(formula, "A saved formula")
     try:
+        rest, groups = split_groups(formula, "")
         return all(
             is_safe_tree(prune(read_python(factor.expr)[0], frozen))
-            for term in Formula(split_groups(formula, "")[0])
+            for own in (rest, *(group.formula for group in groups))
+            for term in Formula(own)
             for factor in term.factors
             if factor.eval_method.value == "python"
         )

@@ -79,6 +79,10 @@ def write_specification(study: Study, estimates: np.ndarray) -> dict[str, Any]:
         "advance": design.covariates.grows,
         "advancing": design.covariates.advancing,
         "origin_range": study.origin_range,
+        "impute": study.specification.impute,
+        "levels": {own.column: own.levels for own in design.imputer.columns}
+        if design.imputer
+        else {},
     } | write_signs(study, estimates)
 
 
@@ -98,6 +102,8 @@ def formulas_in(specification: Mapping[str, Any]) -> list[str]:
         for formula in [
             *given,
             *values_in(specification),
+            *(f"`{name}` + {own}" for name, own in specification.get("impute", {}).items()),
+            *specification.get("impute", {}).values(),
             *(logit[3] for logit in specification["logits"]),
         ]
         if isinstance(formula, str)
@@ -127,12 +133,16 @@ def read_specification(
         transitions[own["edge"]] = family
     logits = [Logit(**dict(zip(_LOGIT, own, strict=True))) for own in specification["logits"]]
     options = {key: specification[key] for key in ("fix", "tie", "piecewise", "tol")}
-    options |= {key: specification[key] for key in ("missing", "advance") if key in specification}
+    options |= {
+        key: specification[key] for key in ("missing", "advance", "impute") if key in specification
+    }
     graph = StateGraph(transitions)
     signs = read_signs(specification, graph, custom)
     model = Specification(graph, list(transitions.values()), logits, Options(**options), signs)
     settled = Settled(
-        advancing=specification.get("advancing"), origin_range=specification.get("origin_range")
+        advancing=specification.get("advancing"),
+        origin_range=specification.get("origin_range"),
+        levels=specification.get("levels", {}),
     )
     return model.checked(), settled
 

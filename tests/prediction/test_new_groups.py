@@ -108,8 +108,7 @@ def test_a_weight_says_no_more_about_a_frailty():
     weighted = ms.Panel(rows, obstype="continuous", weights="w")
     found = fit.predict(weighted, [4.5]).estimate.sel(state=0).item()
     assert found == pytest.approx(predicted(fit, rows).item())
+    counted = ms.Panel(FITTED.frame.assign(w=2), obstype="continuous", weights="w")
+    model = ms.Model(dict.fromkeys([(0, 1), (1, 0)], ms.Exponential("(1 | subject)")), counted)
     with pytest.warns(ms.DataWarning, match="share one frailty"):
-        ms.Model(
-            dict.fromkeys([(0, 1), (1, 0)], ms.Exponential("(1 | subject)")),
-            ms.Panel(FITTED.frame.assign(w=2), obstype="continuous", weights="w"),
-        )
+        assert model.pymc_model.observed_RVs

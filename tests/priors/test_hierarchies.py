@@ -49,9 +49,9 @@ def test_a_frailty_is_shared_by_the_transitions():
     assert_gradient(model, values)
 
 
-@pytest.mark.parametrize("formula", ["(x | subject)", "x * (1 | subject)", "(1 | nobody)"])
+@pytest.mark.parametrize("formula", ["(1 | subject / x)", "x * (1 | subject)", "(1 | nobody)"])
 def test_other_random_terms_are_refused(formula):
-    with pytest.raises(ms.ModelError, match=r"a random effect is an intercept|not a column"):
+    with pytest.raises(ms.ModelError, match=r"random effects are by one column|not a column"):
         ms.Model(dict.fromkeys(EDGES, ms.Exponential(formula)), PANEL)
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from pymc_ms._messages import count, show, suggestion
 from pymc_ms.data._frames import check_frame
 from pymc_ms.data._rows import PanelData
+from pymc_ms.data.hidden._survey import SURVEY_OPTIONS
 from pymc_ms.errors import DataError
 
 #: A number with at most this many values in a partition may be used as a category.
@@ -32,6 +33,11 @@ class Partitions(NamedTuple):
                     f"{suggestion(name, self.frame.columns)} If it is the index, call "
                     "reset_index()."
                 )
+        if given := [option for option in SURVEY_OPTIONS if self.options[option] is not None]:
+            raise DataError(
+                f"A partitioned panel takes no {given[0]}=. Make a Panel of a pandas frame, which "
+                "a Model with client= still fits on the cluster."
+            )
         return self
 
     def __repr__(self) -> str:

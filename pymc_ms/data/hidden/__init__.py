@@ -1,1 +1,1 @@
-"""What rows say of states that are never seen directly."""
+"""What a panel says beyond its states: emissions, and the design of a survey."""

@@ -13,8 +13,12 @@ from typing import NamedTuple
 RATIO, BRANCH, READING, START = "ratio", "branch", "reading", "start"
 #: A parameter of an outcome's distribution, and the log rate of prompted visits.
 OUTCOME, VISIT = "outcome", "visit"
-#: A spline and its log smoothing; the standard deviation of random effects, and those effects.
-SPLINE, SMOOTHING, SD, EFFECT = "spline", "smoothing", "sd", "effect"
+#: A parameter of the distribution of a covariate that some subjects lack.
+IMPUTE = "impute"
+#: A spline and its log smoothing.
+SPLINE, SMOOTHING = "spline", "smoothing"
+#: Random effects, their standard deviations, and their correlations.
+EFFECT, SD, CORRELATION = "effect", "sd", "corr"
 
 
 class Kind(NamedTuple):
@@ -58,8 +62,10 @@ KINDS = {
     START: Kind(),
     OUTCOME: Kind(),
     VISIT: Kind(),
-    # What no search moves.
+    IMPUTE: Kind(),
+    # What no search moves, unless it integrates the random effects out.
     SMOOTHING: Kind(is_hyperparameter=True),
-    SD: Kind(is_hyperparameter=True, is_positive=True),
+    SD: Kind(centre=0.5, intercept_spread=0.5, is_hyperparameter=True, is_positive=True),
+    CORRELATION: Kind(intercept_spread=0.5, is_hyperparameter=True),
     EFFECT: Kind(is_latent=True),
 }

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ms.design._design import Block, Design
+from pymc_ms.design._design import Design
 from pymc_ms.design._exposure import Exposure
 from pymc_ms.design._parameters import use_of
-from pymc_ms.design.coefficients._kinds import OUTCOME, RATIO, SPLINE, VISIT
+from pymc_ms.design.coefficients._blocks import Block
+from pymc_ms.design.coefficients._kinds import IMPUTE, OUTCOME, RATIO, SD, SPLINE, VISIT
 from pymc_ms.design.coefficients._starting_values import StartingValues
 from pymc_ms.design.formulas._parsing import INTERCEPT
 from pymc_ms.kernels._packing import NONE
@@ -112,12 +113,19 @@ class Scaling:
                 units[block.slot] = 1 / (
                     self.starting_values.lead(block.edge) + self._exposure.span
                 )
-            elif block.role in ("custom", OUTCOME):
+            elif block.role in ("custom", OUTCOME, IMPUTE):
                 units[block.slot] = self.starting_values.unit(block)
         for hazard in self._design.hazards:
             for slot, power, is_calendar in hazard.time_slots:
                 units[slot] = (latest if is_calendar else self._exposure.span) ** -power
         return units
+
+    def spread_unit(self, block: Block) -> float:
+        """Of a standard deviation, one that moves a log hazard by about 1; of a correlation, 1."""
+        if block.role != SD:
+            return 1.0
+        size = self._design.term_sizes[self._design.names[block.indices[0]]]
+        return float(self.slot_units()[block.slot] / size)
 
     def mean(self, slot: int, held: bool = True) -> NDArray:
         """A slot's value for the average subject, as an affine form."""
@@ -134,6 +142,10 @@ class Scaling:
         return np.column_stack([columns.get(index, absent) for index in block.indices])
 
     def _scale_block(self, block: Block) -> None:
+        if block.kind.is_hyperparameter:
+            self.level[block.indices] = self.unit[block.indices] = unit = self.spread_unit(block)
+            self.prior_sd[block.indices] = block.kind.intercept_spread * unit
+            return
         if block.kind.is_vector:
             self.level[block.indices] = block.kind.follows_rates
             return
@@ -208,7 +220,7 @@ class Scaling:
         # The effect of the one event that has happened is the intercept of that event's others.
         happened = hazard.family.event.happened if hazard.family.event else ()
         term = next(iter(happened)) if block.role == RATIO and len(happened) == 1 else INTERCEPT
-        if term not in block.terms:
+        if term not in block.terms or block.kind.is_hyperparameter:
             return None
         index, linear = block.indices[[block.terms.index(term)]], self.mean(block.slot)
         if block.role == RATIO:

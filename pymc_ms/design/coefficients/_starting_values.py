@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
-from pymc_ms.design._design import Block, Design
+from pymc_ms.design._design import Design
 from pymc_ms.design._exposure import Exposure
-from pymc_ms.design.coefficients._kinds import BRANCH, OUTCOME, VISIT
+from pymc_ms.design.coefficients._blocks import Block
+from pymc_ms.design.coefficients._kinds import BRANCH, IMPUTE, OUTCOME, VISIT
 from pymc_ms.design.hidden._typical import typical_values
 from pymc_ms.errors import ModelError
 from pymc_ms.families._base import FamilyData
@@ -39,7 +40,7 @@ class StartingValues:
 
     def unit(self, block: Block) -> float:
         """A change in the parameter that moves a log hazard by about 1."""
-        if block.role == OUTCOME:
+        if block.role in (OUTCOME, IMPUTE):
             return self._typical[block.slot].unit
         if block.role == "custom":
             return self._of_custom(block, 1 / self._exposure.span)[1]
@@ -47,7 +48,7 @@ class StartingValues:
 
     def start(self, block: Block) -> float:
         """The block's level at the crude rates."""
-        if block.role in (OUTCOME, VISIT):
+        if block.role in (OUTCOME, VISIT, IMPUTE):
             return self._typical[block.slot].start
         if block.edge == NONE:
             return self.level(block, 1.0)
@@ -56,12 +57,12 @@ class StartingValues:
             rates = np.maximum(rates, 0.3 / self._exposure.span)
         if block.role == BRANCH:
             return math.log(rates[block.edge] / rates[exits[-1]])
-        branches = self._design.hazards[exits[0]].logit_slot is not None
+        branches = self._design.branches(block.edge)
         return self.level(block, rates[list(exits)].sum() if branches else rates[block.edge])
 
     def level(self, block: Block, rate: float, steepness: float = 1.0) -> float:
         """The block's level at which the hazard averages about ``rate`` over the follow-up."""
-        if block.role in (OUTCOME, VISIT):
+        if block.role in (OUTCOME, VISIT, IMPUTE):
             return self._typical[block.slot].level
         if block.role == "custom":
             return self._of_custom(block, rate)[0]

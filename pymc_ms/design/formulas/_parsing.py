@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,17 @@ from pymc_ms.errors import ModelError
 INTERCEPT = "Intercept"
 _LONGEST, MOST_COLUMNS = 10_000, 2_000
 _RESERVED = ("t", "duration", "entry_time", "np", "contr")
-_GROUP = re.compile(r"(?<![\w`])\(\s*1\s*\|\s*(?:`([^`]+)`|(\w+))\s*\)")
+_TOKEN = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|[(){}\[\]|]")
+
+
+class Random(NamedTuple):
+    """The random effects of one ``(formula | column)``. With ``||`` they are not correlated."""
+
+    column: str
+    formula: str
+    is_correlated: bool
+    #: Of the formula, once it is coded.
+    terms: tuple[str, ...] = ()
 
 
 @lru_cache(maxsize=1024)
@@ -41,7 +52,8 @@ def names_read(formula: str, absent: frozenset[str]) -> frozenset[str]:
     except (FormulaicError, SyntaxError):  # coding the formula will say what is wrong
         return mentioned(formula)
     live = [f.expr for own in terms if absent.isdisjoint(f.expr for f in own) for f in own]
-    return mentioned(formula) & {*groups, *live, *mentioned(" + ".join(live))}
+    live += [name for own in groups for name in (own.column, own.formula)]
+    return mentioned(formula) & {*live, *mentioned(" + ".join(live))}
 
 
 def columns_named(formula: str, columns: Iterable[Hashable]) -> dict[str, Hashable]:
@@ -78,19 +90,37 @@ def check_size(formula: str, where: str) -> None:
         )
 
 
-def split_groups(formula: str, where: str) -> tuple[str, list[str]]:
-    """A formula without its random intercepts, and the columns that group those."""
+def _barred(formula: str) -> Iterator[tuple[int, int]]:
+    """The spans of the brackets that hold a bar, outside Python code."""
+    opened: list[list[int]] = []
+    for token in _TOKEN.finditer(formula):
+        at = token.start()
+        if token[0] in ("(", "{", "["):
+            is_code = token[0] != "(" or re.match(r"[\w`)\]]", formula[at - 1 : at])
+            opened.append([at, bool(is_code or (opened and opened[-1][1])), False])
+        elif opened and token[0] == "|":
+            opened[-1][2] = not opened[-1][1]
+        elif opened and token[0] in (")", "}", "]") and (own := opened.pop())[2]:
+            yield own[0], at + 1
+
+
+def split_groups(formula: str, where: str) -> tuple[str, list[Random]]:
+    """A formula without its random effects, and those."""
     check_size(formula, where)
-    groups = list(dict.fromkeys(quoted or bare for quoted, bare in _GROUP.findall(formula)))
-    if re.search(r"[:*/-]\s*\0|\0\s*[:*/]", _GROUP.sub("\0", formula)) or re.search(
-        r"(?<![\w`])\([^()]*\|[^()]*\)", re.sub(r"\w\([^)]*\)+", "", _GROUP.sub("1", formula))
-    ):
+    spans, rest = sorted(_barred(formula)), formula
+    groups: list[Random] = []
+    for start, end in reversed(spans):
+        found = re.fullmatch(r"\(([^|]+)(\|\|?)\s*(?:`([^`]+)`|(\w+))\s*\)", formula[start:end])
+        if found:
+            groups.insert(0, Random(found[3] or found[4], found[1].strip(), found[2] == "|"))
+        rest = f"{rest[:start]}\0{rest[end:]}"
+    if len(groups) < len(spans) or re.search(r"[:*/-]\s*\0|\0\s*[:*/]", rest):
         raise ModelError(
-            f"{where}: a random effect is an intercept by one column, added as in 'age + "
-            f"(1 | centre)'; got {formula!r}. For more, use ms.observe with a tensor."
+            f"{where}: random effects are by one column, and are added as in 'age + (1 | centre)' "
+            f"or 'arm + (1 + arm | centre)'; got {formula!r}."
         )
-    rest = re.sub(r"\+\s*\0|\0\s*\+?", "", _GROUP.sub("\0", formula)).strip()
-    return (rest or "1", groups) if groups else (formula, [])
+    rest = re.sub(r"\+\s*\0|\0\s*\+?", "", rest).strip()
+    return (rest or "1", list(dict.fromkeys(groups))) if groups else (formula, [])
 
 
 def parse(formula: str, where: str) -> SimpleFormula:

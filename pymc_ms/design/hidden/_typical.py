@@ -29,11 +29,14 @@ class Typical(NamedTuple):
 
 
 def typical_values(design: Design, span: float) -> dict[int, Typical]:
-    """By the slot of each parameter of an outcome, and of each log visit rate."""
+    """By the slot of each parameter of an outcome or a missing covariate, and each visit rate."""
     emitter, seen = design.emitter, design.covariates.seen
     typical: dict[int, Typical] = {}
+    for own in design.imputer.columns if design.imputer else ():
+        for slot, (level, unit) in zip(own.slots, own.typical, strict=True):
+            typical[slot] = Typical(level * (own.levels is None), unit, level)
     if emitter is None or seen is None:
-        return {}
+        return typical
     pooled: dict[object, tuple[NDArray, NDArray]] = {}
     for marker, slots in zip(emitter.signs.markers, emitter.slots, strict=True):
         values, outcome = seen.values[:, emitter.signs.columns.index(marker.column)], marker.outcome
@@ -45,8 +48,8 @@ def typical_values(design: Design, span: float) -> dict[int, Typical]:
         if (key := (marker.column, outcome.form, *outcome.numbers)) not in pooled:
             pooled[key] = _fit(outcome, values[rows])
         levels, units = pooled[key]
-        own = _fit(outcome, _share(design, seen, marker, rows, values[rows]), pooled[key])[0]
-        starts = levels + 0.8 * np.clip(own - levels, -2 * units, 2 * units)
+        state = _fit(outcome, _share(design, seen, marker, rows, values[rows]), pooled[key])[0]
+        starts = levels + 0.8 * np.clip(state - levels, -2 * units, 2 * units)
         typical |= zip(slots, map(Typical, levels, units, starts), strict=True)
     crude = (seen.is_prompted.sum() + 0.5) / (seen.watched.sum() + span)
     rate = Typical(-math.log(span), 1.0, math.log(crude))

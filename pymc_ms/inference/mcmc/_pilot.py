@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import chdtri
 
 from pymc_ms.backend._builder import Setup
+from pymc_ms.design._assumptions import check_frailties
 from pymc_ms.design.coefficients._parameterisation import Parameterisation
 from pymc_ms.inference._result import Mode
 from pymc_ms.inference.search._coordinates import prior_coordinates
@@ -25,6 +26,8 @@ from pymc_ms.likelihood._objective import LocalObjective
 from pymc_ms.priors._priors import Priors
 
 _STARTS, _DRAWS = 4, 120
+#: The nodes of missing numbers are chosen across this many draws.
+_NODE_DRAWS = 8
 #: A rule is chosen across this many draws, to this fraction of ``tol``.
 _RULE_DRAWS, RULE_FRACTION = 12, 0.5
 #: A posterior has longer tails than its normal approximation.
@@ -86,8 +89,35 @@ class Pilot(NamedTuple):
         return self.optimum.loglik - _WIDTH**2 * chdtri(len(self.estimates), 1e-3) / 2
 
 
-def run_pilot(objective: LocalObjective, priors: Priors, progressbar: object) -> Pilot:
-    """Search, with random effects at 0, and hyperparameters and smoothings at typical values."""
+def run_pilot(
+    objective: LocalObjective, priors: Priors, progressbar: object
+) -> tuple[LocalObjective, Pilot]:
+    """The likelihood in the form that chains take, and what the search found."""
+    check_frailties(objective.study.panel, [group.column for group in objective.design.groups])
+    pilot = _search(objective, priors, progressbar)
+    held = (
+        objective.held(pilot.plausible(objective, _NODE_DRAWS))
+        if objective.design.imputer
+        else objective
+    )
+    if pilot.optimum is None:
+        return held, pilot
+    rule = pilot.optimum.rule if held is objective else held.choose_rule(pilot.estimates).quadrature
+    design, groups = held.design, {}
+    for group, codes, values in zip(
+        design.groups, design.group_codes, design.group_values, strict=True
+    ):
+        slopes = held.terms(design.parameters(pilot.estimates), rule).gradient[:, group.slots]
+        squares = (slopes.sum(axis=1) * values) ** 2 * held.weights[held.subject]
+        groups[group.block.name] = np.bincount(codes + 1, squares, len(group.levels) + 1)[1:]
+    parameterisation = pilot.parameterisation._replace(groups=groups)
+    return held, pilot._replace(
+        parameterisation=parameterisation, optimum=pilot.optimum._replace(rule=rule)
+    )
+
+
+def _search(objective: LocalObjective, priors: Priors, progressbar: object) -> Pilot:
+    """With random effects at 0, and hyperparameters and smoothings at typical values."""
     rng, design = np.random.default_rng(0), objective.study.design
     if not design.n_searched:
         nothing, usual = np.empty(0), Parameterisation.default(objective.study.scaling)
@@ -101,24 +131,21 @@ def run_pilot(objective: LocalObjective, priors: Priors, progressbar: object) ->
         root = laplace.root()[spline.block.indices]
         covariance = root @ root.T + 1e-10 * np.eye(len(root))
         splines[spline.block.name] = covariance, coordinates.log_smoothing(spline.log_smoothing)
-    estimates, groups = coordinates.coefficients(best.point), {}
-    for group, codes in zip(design.groups, design.group_codes, strict=True):
-        slopes = (
-            objective.likelihood.evaluate(design.parameters(estimates), best.rule)
-            .gradient[:, group.slots]
-            .sum(axis=1)
-        )
-        squares = slopes**2 * objective.study.weights[design.covariates.subject]
-        groups[group.block.name] = np.bincount(codes + 1, squares, len(group.levels) + 1)[1:]
+    estimates = coordinates.coefficients(best.point)
     ridges = ShapeScale(design, coordinates).ridges(objective.study.scaling, estimates)
     parameterisation = coordinates.parameterisation.around(
         best.point, np.clip(laplace.sd, 1e-8, 1.0)
     )
-    parameterisation = parameterisation._replace(splines=splines, groups=groups, ridges=ridges)
+    parameterisation = parameterisation._replace(splines=splines, ridges=ridges)
 
     whitened = Whitened(design, coordinates, best, objective.has_cycles)
     points = _WIDTH * rng.standard_normal((_DRAWS, whitened.size))
     effects = rng.normal(0, _UNKNOWN_SPREAD, (_DRAWS, len(design.names) - whitened.size))
+    for group in design.groups:
+        unit = objective.units[group.slots[0]] / np.sqrt(
+            np.mean(group.values(design.covariates) ** 2)
+        )
+        effects[:, group.block.indices - whitened.size] *= unit
     draws = np.hstack([[whitened.coefficients(point) for point in points], effects])
     modes = list_modes(objective.study, coordinates, found)
     pairs = zip(modes[1:], found[1:], strict=True)

@@ -69,6 +69,7 @@ def _pointwise(objective: LocalObjective, chains: Chains, draws: NDArray, shown:
 def _result(sampler: Sampler, chains: Chains, draws: NDArray) -> Result:
     objective, flat = sampler.objective, draws.reshape(-1, draws.shape[-1])
     study, table = objective.study, mixing(objective.design, draws)
+    chains = chains._replace(error=chains.error + objective.error_of_nodes(evenly(draws, 8)))
     failures = fit_warnings.about_mixing(table, len(draws), count_divergences(chains.idata))
     failures += chains.failures
     messages = [*failures, *chains.notes, *fit_warnings.about_quadrature(study, chains.error)]

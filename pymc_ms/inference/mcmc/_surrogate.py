@@ -63,7 +63,8 @@ def surrogate(
     try:
         rule = objective.choose_rule(typical, looser=looser).quadrature
         moving = Moving(objective, rule, np.zeros(pilot.draws.shape[1]))
-        few = None if study.design.groups else _coreset(moving, pilot, draws, most_sd)
+        is_plain = not (study.design.groups or study.design.imputer)
+        few = _coreset(moving, pilot, draws, most_sd) if is_plain else None
         if few is not None:
             own = objective.of_subjects(*few[:2])
             looser = max(error * own.weights.sum() / own.tol, 1.0)
@@ -138,7 +139,7 @@ def _evaluate(whole: Moving, candidates: NDArray, draw: NDArray) -> tuple[NDArra
     result = objective.likelihood.evaluate(objective.design.parameters(draw), whole.rule)
     with np.errstate(all="ignore"):
         loglik = np.where(objective.weights > 0, result.loglik, 0.0)
-        scores = objective.design.scores(result.gradient)
+        scores = objective.design.scores(result.gradient, objective.subject)
         totals = objective.weights @ loglik, objective.weights @ scores
     return np.r_[loglik[candidates], totals[0]], np.vstack([scores[candidates], totals[1]])
 

@@ -5,14 +5,16 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
 
 from pymc_ms.backend._compat import draw
 from pymc_ms.backend._spline_prior import SMOOTHING_SPREAD, centre_of_smoothing, prior_axes
-from pymc_ms.backend._variables import SD_SCALE
 from pymc_ms.design._study import Study
-from pymc_ms.design.coefficients._kinds import SD, SMOOTHING
+from pymc_ms.design.coefficients._kinds import CORRELATION, SD, SMOOTHING
+from pymc_ms.design.latent._groups import root_rows
 from pymc_ms.errors import ModelError
 from pymc_ms.priors._priors import Priors
+from pymc_ms.priors._spreads import SPREAD_SCALE, default_scale
 
 
 def default_intercepts(study: Study, priors: Priors) -> NDArray:
@@ -32,8 +34,12 @@ def independent_draws(
     searched, standard = values[:, : design.n_searched], values.copy()
     searched[:] = scaling.prior_mean + scaling.prior_sd * searched
     for block in design.blocks:
-        if block.role == SD:
-            values[:, block.indices] = SD_SCALE * np.abs(standard[:, block.indices])
+        normal = standard[:, block.indices]
+        if block.role == SD and block.terms:
+            values[:, block.indices] = default_scale(study, block) * np.abs(normal)
+        elif block.role == CORRELATION:
+            tail = ndtr(-1 / SPREAD_SCALE)
+            values[:, block.indices] = SPREAD_SCALE * ndtri(tail + (1 - 2 * tail) * ndtr(normal))
         elif block.role == SMOOTHING:
             usual = centre_of_smoothing(design, block)
             values[:, block.indices] = usual + SMOOTHING_SPREAD * standard[:, block.indices]
@@ -53,8 +59,9 @@ def independent_draws(
         (basis, is_penalised), own = prior_axes(spline), spline.block.indices
         spreads = np.exp(-0.5 * value_of(spline.log_smoothing) * is_penalised)
         values[:, own] = scaling.prior_mean[own] + (standard[:, own] * spreads) @ basis.T
-    for group in design.groups:
-        values[:, group.block.indices] *= value_of(group.sd)
+    for group, row in zip(design.groups, root_rows(design.groups, value_of), strict=True):
+        terms = (entry * standard[:, design.groups[k].block.indices] for k, entry in row.items())
+        values[:, group.block.indices] = sum(terms)
     with np.errstate(over="ignore", invalid="ignore"):
         for centring in scaling.centrings.values():
             shift = centring.shift(lambda form: searched @ form[:-1] + form[-1], np.exp)

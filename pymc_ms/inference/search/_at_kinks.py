@@ -5,6 +5,8 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from pymc_ms._messages import listing, show
+from pymc_ms.design._design import Design
+from pymc_ms.design.coefficients._kinds import CORRELATION, SD
 from pymc_ms.inference.search._coordinates import Coordinates
 from pymc_ms.inference.search._laplace import Laplace
 from pymc_ms.inference.search._local import Optimum, Search
@@ -50,13 +52,16 @@ def settle_on_kinks(
 
 
 def about_intervals(
-    names: list[str], coordinates: Coordinates, laplace: Laplace, bends: Bends
+    design: Design, coordinates: Coordinates, laplace: Laplace, bends: Bends
 ) -> list[str]:
     """A warning, where a prior makes a posterior far from normal."""
     mode, sds = coordinates.coefficients(laplace.point), np.sqrt(laplace.covariance().diagonal())
     poor: dict[str, tuple[float, NDArray, NDArray]] = {}
     for index, prior in coordinates.irregular.items():
-        if not 0 < sds[index] < np.inf:
+        # The likelihood of a spread is skewed itself, so its prior tells nothing unless 0 is near.
+        role = next(block.role for block in design.blocks if index in block.indices)
+        is_spread = role == CORRELATION or (role == SD and sds[index] < mode[index] / 2)
+        if is_spread or not 0 < sds[index] < np.inf:
             continue
         bend = bends.get(index) or prior.bend(mode[index], sds[index])
         values, chances = prior.marginal(mode[index], sds[index], bend)
@@ -66,7 +71,7 @@ def about_intervals(
             steps = np.outer(ndtri(_TAILS), laplace.sd * (np.arange(len(mode)) == index))
             given = np.sort([coordinates.coefficients(laplace.point + s)[index] for s in steps])
         if (miss := np.abs(given - better).max() / np.ptp(better)) > _POOR:
-            poor[names[index]] = miss, given, better
+            poor[design.names[index]] = miss, given, better
     if not poor:
         return []
     worst = max(poor, key=lambda name: poor[name][0])

@@ -15,15 +15,15 @@ from numpy.typing import NDArray
 
 from pymc_ms._parallel import cores, run_all
 from pymc_ms._progress import progress
-from pymc_ms.design._design import Block
 from pymc_ms.design._study import Study
+from pymc_ms.design.coefficients._blocks import Block
 from pymc_ms.design.coefficients._kinds import BRANCH
 from pymc_ms.errors import ModelError
 from pymc_ms.inference._switching import exchangeable
 from pymc_ms.inference.search._coordinates import Coordinates
 from pymc_ms.inference.search._local import COARSE, Optimum, Search
 from pymc_ms.likelihood._evaluator import UnreachableError
-from pymc_ms.likelihood._objective import LocalObjective, Objective
+from pymc_ms.likelihood._objective import Objective, local_objective
 
 _MOST_DEFAULT_STARTS, _MOST_EXCHANGES = 12, 3
 #: With over twice this many subjects, the starts are tried on a sample of this size. An optimum
@@ -103,7 +103,7 @@ def _by_way_of_a_sample(
     """Try the starts on some subjects, and follow each optimum that is met on all of them."""
     size = len(objective.study.weights)
     chosen = np.sort(np.random.default_rng(0).choice(size, min(size, _SAMPLE), replace=False))
-    sample, steadied = LocalObjective(objective.study.part(chosen)), copy.copy(coordinates)
+    sample, steadied = local_objective(objective.study.part(chosen)), copy.copy(coordinates)
     # A sample may lack a rare level's events, and its effect would run off beyond recall.
     steadied.penalty = coordinates.penalty + 0.1 * np.eye(len(coordinates.penalty))
     first, *others = find_optima(sample, steadied, None, starts, rng, progressbar, executor)

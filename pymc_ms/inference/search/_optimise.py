@@ -20,11 +20,12 @@ from pymc_ms.inference._result import MAP, ML, Mode, Result
 from pymc_ms.inference._switching import about_switching
 from pymc_ms.inference.search._at_kinks import about_intervals, settle_on_kinks
 from pymc_ms.inference.search._coordinates import Coordinates
+from pymc_ms.inference.search._design_based import labelled, score_variances
 from pymc_ms.inference.search._laplace import Laplace
 from pymc_ms.inference.search._local import Search
 from pymc_ms.inference.search._modes import Found, find_optima
 from pymc_ms.inference.search._smoothing import choose_smoothing, effective_df
-from pymc_ms.likelihood._objective import LocalObjective, Objective
+from pymc_ms.likelihood._objective import Objective
 
 _CHAINS, _DRAWS = 4, 1000
 #: Modes within this log density of the best may hold a real fraction of the posterior.
@@ -49,7 +50,7 @@ def optimise(
     """Search from several starts, and approximate the posterior or likelihood at the best end."""
     check_count(plan.starts, "starts")
     study, begin = objective.study, None
-    if plan.executor is not None and not isinstance(objective, LocalObjective):
+    if plan.executor is not None and objective.client is not None:
         raise ModelError("This model already runs on its client=. Leave executor= out.")
     rng = np.random.default_rng(0 if plan.seed is None else plan.seed)
     if plan.init is not None:
@@ -116,9 +117,8 @@ def _fit_at_best(
     best, bends = settle_on_kinks(objective, coordinates, found[0].optimum)
     found = [Found(best, found[0].starts), *found[1:]]
     laplace = Laplace(best, coordinates)
-    names = objective.study.design.names
     messages = (
-        about_intervals(names, coordinates, laplace, bends)
+        about_intervals(objective.study.design, coordinates, laplace, bends)
         if best.converged and not is_corrected
         else []
     )
@@ -144,7 +144,12 @@ def _fit_at_best(
         messages += fit_warnings.about_sparseness(objective.study, False, but=messages)
     for message in messages:
         warn(message, FitWarning)
-    if sandwich:
+    edf = effective_df(objective, coordinates, best.point, best.rule)
+    if objective.study.panel.survey is not None:
+        of_scores, of_prior = score_variances(objective, coordinates, best.point)
+        edf = float(np.trace(laplace.root().T @ of_scores @ laplace.root()))
+        laplace = Laplace(best, coordinates, of_scores + of_prior)
+    elif sandwich:
         laplace = Laplace(
             best,
             coordinates,
@@ -156,14 +161,14 @@ def _fit_at_best(
             for name in objective.study.design.names[len(best.point) :]
         ]
     )
-    return Result(
+    result = Result(
         method=MAP if coordinates.has_priors else ML,
         estimates=np.r_[coordinates.coefficients(best.point), held],
         make_idata=partial(_laplace_idata, objective.study.design, laplace, held, rng.spawn(1)[0]),
         by_quantiles=np.pad(coordinates.bounded, (0, len(held))),
         covariance=np.pad(laplace.covariance(), (0, len(held))),
         loglik=float(best.loglik),
-        edf=effective_df(objective, coordinates, best.point, best.rule),
+        edf=edf,
         converged=best.converged,
         modes=list_modes(objective.study, coordinates, found),
         quadrature_error=best.quadrature_error,
@@ -171,3 +176,6 @@ def _fit_at_best(
         smoothing_path=path,
         optima=[(1.0, best)] * is_corrected,
     )
+    if objective.study.panel.survey is None:
+        return result
+    return labelled(objective.study, result, "design-based intervals and AIC")

@@ -65,7 +65,8 @@ def grows_in_a_mixture(design: Design) -> bool:
 
 
 def _columns(design: Design) -> NDArray:
-    return np.column_stack([column for p in design.predictors for column in (p.offset, p.matrix)])
+    columns = [column for p in design.predictors for column in (p.offset, p.matrix)]
+    return np.column_stack(columns + design.group_values)
 
 
 class Growth:

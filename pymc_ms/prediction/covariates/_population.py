@@ -13,7 +13,9 @@ from pymc_ms.data._columns import column_like
 from pymc_ms.data._follow_up import FollowUp
 from pymc_ms.design._covariates import GAP
 from pymc_ms.design._study import Study
+from pymc_ms.design.latent._by_model import ByModel
 from pymc_ms.errors import DataError, DataWarning, ModelError
+from pymc_ms.prediction._estimand import Draw
 from pymc_ms.prediction.covariates._growth import Growth, grows_in_a_mixture, profile_design
 from pymc_ms.prediction.covariates._scenario import Scenario, columns_read
 
@@ -51,6 +53,8 @@ class Population:
     ) -> None:
         self.scenario = scenario = scenario or Scenario()
         self.is_average, self.profiles = profiles is None, profiles
+        #: The copies of the profiles, if some lack a covariate that the model imputes.
+        self._copies: ByModel | None = None
         self.labels: list[Hashable] = [AVERAGE]
         self.descriptions = [AVERAGE]
         everyone = np.zeros(len(study.weights if profiles is None else profiles)) + starts
@@ -74,6 +78,24 @@ class Population:
                 ) from None
         if profiles is not None or scenario.columns:
             self._warn_of_new_groups()
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether a profile may be a mean over several units."""
+        return self.is_average or self._copies is not None
+
+    def groups(self) -> tuple[list[int], bool]:
+        """The design's groups in which some unit's level is new, and whether any level is known."""
+        design = self.design
+        codes = {
+            index: design.group_codes[index][self._periods]
+            for index, group in enumerate(design.groups)
+            if not set(group.slots) <= design.seen_slots
+        }
+        new = {design.groups[index].column for index, own in codes.items() if (own < 0).any()}
+        needed = {index for index in codes if design.groups[index].column in new}
+        needed |= {k for index in needed for k, _ in design.groups[index].partners}
+        return sorted(needed), any((own >= 0).any() for own in codes.values())
 
     def only(self, units: NDArray) -> "Population":
         """Some units of an average, with a row of `design` for each."""
@@ -103,18 +125,37 @@ class Population:
         """By unit and slot, at the start."""
         return self.design.parameters_with_new_groups(coefficients, seed)[self._periods]
 
-    def average(self, by_unit: NDArray, seed: int | None = None) -> NDArray:
-        """By profile, from values by unit. A seed is that of a draw of the Bayesian bootstrap."""
+    def average(self, by_unit: NDArray, point: Draw) -> NDArray:
+        """By profile, from values by unit. The seed is that of a draw of the Bayesian bootstrap."""
+        if self._copies is not None:
+            shares = self._copies.shares(point[0]).reshape(-1, *[1] * (by_unit.ndim - 1))
+            first = np.flatnonzero(np.diff(self._copies.copies.owner, prepend=-1))
+            return np.add.reduceat(np.where(shares > 0, by_unit[self.unit], 0.0) * shares, first)
         if not self.is_average:
             return by_unit[self.unit]
-        weights = self._study.weights[self.subjects]
-        if self.scenario.bootstrap and seed is not None:
-            weights = np.random.default_rng([seed, 1]).gamma(weights)
+        weights = self._weights_at(*point)[self.subjects]
         means = []
         for units in self.unit.reshape(len(self.labels), -1):
             shares = np.bincount(units, weights / weights.sum(), len(by_unit))
             means.append(np.tensordot(shares[shares > 0], by_unit[shares > 0], 1))
         return np.array(means)
+
+    def _weights_at(self, coefficients: NDArray, seed: int | None) -> NDArray:
+        """By subject of the study, who may be a copy."""
+        study, mixture = self._study, self._study.mixture
+        owner = np.arange(len(study.weights)) if mixture is None else mixture.owner
+        weights = np.bincount(owner, study.weights)
+        if self.scenario.bootstrap and seed is not None:
+            rng, survey = np.random.default_rng([seed, 1]), study.panel.survey
+            if survey is None:
+                weights = rng.gamma(weights)
+            else:
+                weights = weights * survey.resampled(rng)[np.diff(owner, prepend=-1) > 0]
+        if mixture is None:
+            return weights
+        return weights[owner] * (
+            mixture.shares_at(coefficients) if mixture.shares_at else mixture.shares
+        )
 
     def within_the_data(self) -> NDArray:
         """By unit: how long its advancing covariates stay within their ranges in the data."""
@@ -160,8 +201,8 @@ class Population:
         hidden = design.seen_slots
         predictors = [p for slot, p in enumerate(design.predictors) if slot not in hidden]
         columns = [column for p in predictors for column in (p.offset, *p.matrix.T)]
-        pairs = zip(design.groups, design.group_codes, strict=True)
-        codes = [own for group, own in pairs if not set(group.slots) <= hidden]
+        each = zip(design.groups, design.group_codes, design.group_values, strict=True)
+        codes = [own for group, *both in each if not set(group.slots) <= hidden for own in both]
         keys = (
             _codes(frame)
             if slopes or self.scenario.changes
@@ -196,8 +237,14 @@ class Population:
         return frame
 
     def _of_profiles(self, study: Study, frame: pd.DataFrame, starts: NDArray) -> pd.DataFrame:
-        keys = [starts, *_codes(frame[columns_read(study, frame.columns)])]
-        self._merge(keys, np.arange(len(frame)), np.ones(len(frame)))
+        filled, owner = frame, np.arange(len(frame))
+        if _lacks_imputed(study, frame):
+            assert study.anchor is not None
+            self._copies = ByModel(study.design, frame, study.anchor)
+            filled, owner = self._copies.frame, self._copies.copies.owner
+        keys = [starts[owner], *_codes(filled[columns_read(study, filled.columns)])]
+        self._merge(keys, np.arange(len(filled)), np.ones(len(filled)))
+        filled, self.examples = filled.iloc[self.examples], owner[self.examples]
         self.labels, self.descriptions = list(frame.index), [str(label) for label in frame.index]
         varying = varying_columns(frame) or list(frame)
         if isinstance(frame.index, pd.RangeIndex) and varying:
@@ -206,7 +253,7 @@ class Population:
                 ", ".join(f"{n} = {_short(v)}" for n, v in zip(varying, row, strict=True))
                 for row in rows
             ]
-        return frame.iloc[self.examples]
+        return filled
 
     def _warn_of_new_groups(self) -> None:
         for group, codes in zip(self.design.groups, self.design.group_codes, strict=True):
@@ -222,6 +269,11 @@ class Population:
 def varying_columns(frame: pd.DataFrame) -> list[Hashable]:
     """Those in which some profiles differ."""
     return [name for name in frame if frame[name].nunique(dropna=False) > 1]
+
+
+def _lacks_imputed(study: Study, frame: pd.DataFrame) -> bool:
+    names = columns_read(study, pd.Index(list(study.specification.impute), dtype=object))
+    return any((own := column_like(frame, name)) is None or frame[own].hasnans for name in names)
 
 
 def _codes(frame: pd.DataFrame) -> list[NDArray]:

@@ -9,8 +9,9 @@ import pandas as pd
 
 from pymc_ms._messages import listing, show, suggestion
 from pymc_ms.data._columns import column_like
+from pymc_ms.design._options import as_mapping
 from pymc_ms.design._study import Study
-from pymc_ms.design.coefficients._kinds import READING, VISIT
+from pymc_ms.design.coefficients._kinds import IMPUTE, READING, VISIT
 from pymc_ms.design.formulas._parsing import columns_named
 from pymc_ms.errors import ModelError
 from pymc_ms.prediction._estimand import read_number
@@ -35,7 +36,7 @@ class Scenario(NamedTuple):
 
 def columns_read(study: Study, columns: pd.Index) -> list[Hashable]:
     """Those of some columns that the hazards or the first state depend on."""
-    formulas = [f for f, use in study.specification.formulas if use not in (READING, VISIT)]
+    formulas = [f for f, use in study.specification.formulas if use not in (READING, VISIT, IMPUTE)]
     named = {name for formula in formulas for name in columns_named(formula, columns).values()}
     return [name for name in columns if name in named]
 
@@ -52,7 +53,7 @@ def read_scenario(
             "profiles= out."
         )
     later = []
-    for time, values in _mapping(changes, "changes=", "{2: {'arm': 'control'}}").items():
+    for time, values in as_mapping(changes, "changes=", "{2: {'arm': 'control'}}").items():
         for name, value in _columns(
             study, values, f"changes[{time!r}]", "{'arm': 'control'}"
         ).items():
@@ -77,15 +78,9 @@ def read_scenario(
     return Scenario(settings, sorted(later, key=lambda change: change.time), bool(bootstrap))
 
 
-def _mapping(given: Any, option: str, example: str) -> Mapping[Any, Any]:
-    if not (given is None or isinstance(given, Mapping)):
-        raise ModelError(f"{option} takes a dictionary, as in {example}; got {given!r}.")
-    return given or {}
-
-
 def _columns(study: Study, given: Any, option: str, example: str) -> Mapping[Any, Any]:
     read = columns_read(study, study.design.covariates.rows.columns)
-    for name in (given := _mapping(given, option, example)):
+    for name in (given := as_mapping(given, option, example)):
         if name not in read:
             raise ModelError(
                 f"{show(name)} in {option} is not a covariate of the hazards."

@@ -17,9 +17,11 @@ from pymc_ms.data._columns import unused_name
 from pymc_ms.data._panel import Panel, data_of
 from pymc_ms.data.hidden._emissions import is_origin
 from pymc_ms.design._study import Study
-from pymc_ms.errors import DataError, DataWarning, FitWarning
+from pymc_ms.errors import DataError, DataWarning, FitWarning, ModelError
 from pymc_ms.inference._draws import evenly
 from pymc_ms.inference._fitted import Fitted
+from pymc_ms.inference._result import POOLED
+from pymc_ms.likelihood._imputing import given_the_rows, held_at
 from pymc_ms.likelihood._smoothing import Smoother, most_likely
 from pymc_ms.prediction.covariates._new_groups import with_new_effects
 from pymc_ms.simulation._bridges import Bridges
@@ -34,6 +36,7 @@ def study_of(fitted: Fitted, panel: Panel | None) -> Study:
     """Of the fitted rows or of others, with a coefficient for each new group."""
     if panel is None:
         fitted.study.require_data()
+        fitted.require_likelihood("A history without panel=", POOLED)
     study = fitted.study if panel is None else fitted.study.on(data_of(panel))
     if panel is not None:
         study.design = study.design.with_new_levels()
@@ -84,8 +87,10 @@ def sample_paths(
     check_count(draws, "draws")
     study, rng = study_of(fitted, panel), np.random.default_rng(seed)
     has_own_draws = len(fitted.flat_draws) > 1 or len(study.design.names) > len(fitted.index)
+    has_own_draws |= study.is_incomplete
     groups = np.array_split(np.arange(draws), min(draws, _FOR_PATHS if has_own_draws else 1))
     points = with_new_effects(study, rng.choice(fitted.flat_draws, len(groups)), rng)
+    copied = given_the_rows(held_at(study, points[0]), points[0]) if study.is_incomplete else None
     bridges, subjects, parts = Bridges(study), range(len(study.weights)), []
     is_even = np.ones(len(subjects), bool)
     with (
@@ -93,6 +98,7 @@ def sample_paths(
         ThreadPoolExecutor(cores()) as pool,
     ):
         for numbers, point in zip(groups, points, strict=True):
+            bridges = Bridges(copied.picked(rng, point)) if copied else bridges
             task = partial(bridges.draw, bridges.factors(point))
             results = pool.map(
                 task, subjects, [len(numbers)] * len(subjects), rng.spawn(len(subjects))
@@ -143,6 +149,16 @@ def most_likely_states(fitted: Fitted, panel: Panel | None = None) -> pd.DataFra
     ['clear', 'bos', 'dead']
     """
     study, rng = study_of(fitted, panel), np.random.default_rng(0)
+    if study.is_incomplete:
+        lacks = (
+            study.design.covariates.baseline[list(study.specification.impute)].isna().any(axis=1)
+        )
+        raise ModelError(
+            f"most_likely_states() needs every covariate, and subject "
+            f"{listing(study.panel.subjects[lacks.to_numpy()])} lacks one in impute=. Use "
+            "predict() or sample_paths(), which average over it, or give a Panel of the other "
+            "subjects."
+        )
     is_point = fitted.result.covariance is not None
     draws = fitted.estimates[None] if is_point else evenly(fitted.flat_draws, _FOR_PROBABILITIES)
     is_new = len(study.design.names) > len(fitted.index)

@@ -66,7 +66,7 @@ def occupancy(
     """
     request = Request(profiles, start, state, since_start, advance)
     request = request.under(standardize, changes, bootstrap)
-    return predicted(fitted, occupancy_estimand(fitted.study, times, request), draws)
+    return predicted(fitted, occupancy_estimand(fitted.study_for(profiles), times, request), draws)
 
 
 @documented
@@ -112,7 +112,7 @@ def survival(
     """
     request = Request(profiles, start, state, since_start, advance)
     request = request.under(standardize, changes, bootstrap)
-    return predicted(fitted, survival_estimand(fitted.study, times, request), draws)
+    return predicted(fitted, survival_estimand(fitted.study_for(profiles), times, request), draws)
 
 
 @documented
@@ -158,7 +158,9 @@ def first_passage(
     """
     request = Request(profiles, start, state, since_start, advance)
     request = request.under(standardize, changes, bootstrap)
-    return predicted(fitted, first_passage_estimand(fitted.study, times, request), draws)
+    return predicted(
+        fitted, first_passage_estimand(fitted.study_for(profiles), times, request), draws
+    )
 
 
 def _by_state(name: str, beginning: Beginning, times: NDArray, by_unit: Prepare) -> Estimand:

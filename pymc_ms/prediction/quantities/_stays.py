@@ -55,7 +55,9 @@ def hazard(
     """
     request = Request(profiles, start, None, since_start, advance)
     request = request.under(standardize, changes, bootstrap)
-    return predicted(fitted, Stays(fitted.study, request, on_clocks=True).hazard(times), draws)
+    return predicted(
+        fitted, Stays(fitted.study_for(profiles), request, on_clocks=True).hazard(times), draws
+    )
 
 
 @documented
@@ -103,7 +105,9 @@ def cumulative_hazard(
     request = Request(profiles, start, None, since_start, advance)
     request = request.under(standardize, changes, bootstrap)
     return predicted(
-        fitted, Stays(fitted.study, request, on_clocks=True).cumulative_hazard(times), draws
+        fitted,
+        Stays(fitted.study_for(profiles), request, on_clocks=True).cumulative_hazard(times),
+        draws,
     )
 
 
@@ -153,7 +157,9 @@ def sojourn(
     request = Request(profiles, start, None, since_start, advance)
     request = request.under(standardize, changes, bootstrap)
     return predicted(
-        fitted, Stays(fitted.study, request).sojourn(read_length(horizon), quantiles), draws
+        fitted,
+        Stays(fitted.study_for(profiles), request).sojourn(read_length(horizon), quantiles),
+        draws,
     )
 
 
@@ -198,7 +204,9 @@ def next_state(
     """
     request = Request(profiles, start, None, since_start, advance)
     request = request.under(standardize, changes, bootstrap)
-    return predicted(fitted, Stays(fitted.study, request).next_state(read_length(horizon)), draws)
+    return predicted(
+        fitted, Stays(fitted.study_for(profiles), request).next_state(read_length(horizon)), draws
+    )
 
 
 @documented
@@ -243,4 +251,6 @@ def sojourn_density(
     """
     request = Request(profiles, start, None, since_start, advance)
     request = request.under(standardize, changes, bootstrap)
-    return predicted(fitted, Stays(fitted.study, request).sojourn_density(times), draws)
+    return predicted(
+        fitted, Stays(fitted.study_for(profiles), request).sojourn_density(times), draws
+    )

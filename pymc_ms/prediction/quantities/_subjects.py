@@ -18,8 +18,9 @@ from pymc_ms.data._rows import PanelData
 from pymc_ms.design._study import Study
 from pymc_ms.graph import StateGraph
 from pymc_ms.inference._fitted import Fitted
+from pymc_ms.likelihood._imputing import given_the_rows, held_at
 from pymc_ms.likelihood._invented import History, InventedHistories, between_visits, joined
-from pymc_ms.prediction._estimand import Draw, Estimand, Function, Prepare, read_times
+from pymc_ms.prediction._estimand import OWN, Draw, Estimand, Function, Prepare, read_times
 from pymc_ms.prediction._extrapolation import AdvancingForecast, advancing_row
 from pymc_ms.prediction._prediction import Prediction, predicted
 from pymc_ms.prediction._request import read_slopes
@@ -42,6 +43,7 @@ def predict(
     Between rows, covariates are as in the likelihood. After the last row they hold, or advance.
     Outcomes and prompted visits count among those rows.
     The frailty of a new subject, and the effect of a new group, are inferred from the rows given.
+    So is a covariate that the model imputes.
 
     Parameters
     ----------
@@ -65,7 +67,7 @@ def predict(
     >>> fit.predict(patient, [1.5]).estimate.values.round(2)
     array([[[0.62, 0.38, 0.  ]]])
     """
-    return predicted(fitted, _predict(fitted.study, data_of(panel), times, advance), draws)
+    return predicted(fitted, _predict(fitted, data_of(panel), times, advance), draws)
 
 
 def _with_state(
@@ -97,11 +99,47 @@ def _growth_from_last_rows(study: Study, slopes: Mapping[Hashable, float]) -> Gr
     return Growth(study.design, frame, slopes, study.exposure.span)
 
 
-def _predict(model: Study, panel: PanelData, times: Any, advance: Any) -> Estimand:
+def _predict(fitted: Fitted, panel: PanelData, times: Any, advance: Any) -> Estimand:
     """By subject, time and state. Before a subject's origin or first row it is NaN."""
-    times = read_times(times, -np.inf)
-    study = model.on(panel, onwards=True)
-    study.design = study.design.with_new_levels()
+    times, study = read_times(times, -np.inf), fitted.study.on(panel, onwards=True)
+    # A maximum holds only a normal approximation to each frailty, and the rows give it exactly.
+    frailty = fitted.study.panel.subject_column if fitted.integrates else None
+    study.design, size = study.design.with_new_levels(frailty), len(fitted.index)
+    anchor = np.pad(fitted.estimates, (0, len(study.design.names) - size))
+    held = held_at(study, anchor)
+    if study.is_incomplete:
+        copied = given_the_rows(held, anchor)
+        prepare: Prepare = partial(_mixed, copied, _by_subject(copied, times, advance))
+    else:
+        prepare = _by_subject(study, times, advance)
+    labels, groups = subject_labels(panel.subjects), study.design.groups
+    coords = {"subject": labels, "time": times, "state": study.graph.labels}
+    return Estimand(
+        "state probability",
+        coords,
+        given_their_rows(study, held, size, prepare) if len(anchor) > size else prepare,
+        "probability",
+        [str(label) for label in labels],
+        panel.time_label,
+        fitted_effects=OWN * any(group.block.indices.min() < size for group in groups),
+    )
+
+
+def _mixed(copied: Study, by_copy: Prepare, points: Sequence[Draw], accuracy: float) -> Function:
+    """By real subject, whose copies count by their shares given the rows."""
+    assert copied.mixture is not None
+    (owner, _, shares_at), inner = copied.mixture, by_copy(points, accuracy)
+    first = np.flatnonzero(np.diff(owner, prepend=-1))
+
+    def evaluate(point: Draw) -> NDArray:
+        assert shares_at is not None
+        shares = shares_at(point[0])[:, None, None]
+        return np.add.reduceat(np.where(shares > 1e-14, inner(point) * shares, 0.0), first)
+
+    return evaluate
+
+
+def _by_subject(study: Study, times: NDArray, advance: Any) -> Prepare:
     histories, graph, periods = study.histories, study.graph, study.design.covariates.periods
     plain = [seen._replace(conditions=False) for seen in histories.observations]
     ends, slopes = histories.times[histories.bounds[1:] - 1], read_slopes(study, advance)
@@ -128,17 +166,10 @@ def _predict(model: Study, panel: PanelData, times: Any, advance: Any) -> Estima
     if advances:
         growth = _growth_from_last_rows(study, slopes)
         advancing = AdvancingForecast(study, list(invented()), growth, ends, True, process)
-        prepare: Prepare = partial(advancing.prepare, finish)
-    else:
-        prepare = partial(
-            _held, study, InventedHistories(study, joined(invented()), True, process), finish
-        )
-    if len(study.design.names) > len(model.design.names):
-        prepare = given_their_rows(study, len(model.design.names), prepare)
-    labels = subject_labels(panel.subjects)
-    coords = {"subject": labels, "time": times, "state": graph.labels}
-    names, time_label = [str(label) for label in labels], panel.time_label
-    return Estimand("state probability", coords, prepare, "probability", names, time_label)
+        return partial(advancing.prepare, finish)
+    return partial(
+        _held, study, InventedHistories(study, joined(invented()), True, process), finish
+    )
 
 
 def _held(

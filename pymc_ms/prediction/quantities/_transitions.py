@@ -86,7 +86,9 @@ def transition_probability(
     """
     request = Request(profiles, start, None, since_start, advance, duration)
     request = request.under(standardize, changes, bootstrap)
-    return predicted(fitted, transition_probability_estimand(fitted.study, times, request), draws)
+    return predicted(
+        fitted, transition_probability_estimand(fitted.study_for(profiles), times, request), draws
+    )
 
 
 def transition_probability_estimand(study: Study, times: Any, request: Request) -> Estimand:

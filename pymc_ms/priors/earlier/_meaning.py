@@ -42,8 +42,7 @@ def branches(design: Design, name: str) -> list[str]:
     """The transitions among which a state's logits choose; none under competing risks."""
     graph = design.process.graph
     exits = graph.exits[graph.edges[graph.edge_names.index(name)][0]]
-    is_mixed = design.hazards[exits[0]].logit_slot is not None
-    return [graph.edge_names[edge] for edge in exits] * is_mixed
+    return [graph.edge_names[edge] for edge in exits] * design.branches(exits[0])
 
 
 def absorbs_ratio(hazard: Hazard) -> bool:

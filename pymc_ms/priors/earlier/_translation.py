@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from scipy.linalg import orth, solve_triangular
 
 from pymc_ms._messages import listing, warn
-from pymc_ms.design._design import Block
 from pymc_ms.design._study import Study
+from pymc_ms.design.coefficients._blocks import Block
 from pymc_ms.design.coefficients._kinds import BRANCH, OUTCOME, RATIO, READING, SPLINE, START, VISIT
 from pymc_ms.errors import FitWarning, ModelError
 from pymc_ms.priors.earlier._meaning import absorbs_ratio, branches, difference, meaning

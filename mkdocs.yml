@@ -12,6 +12,7 @@ nav:
   - families.md
   - Formulas and missing covariates: formulas.md
   - Hidden states: hidden.md
+  - cohorts.md
   - priors.md
   - fitting.md
   - predictions.md

@@ -22,11 +22,11 @@ def standardised(family):
     return lambda: fit.time_until(2, 5, standardize={"arm": [0, 1]}).contrast(1, 0).summary()
 
 
-def expectancies(is_markov):
+def expectancies(is_markov, horizon, **options):
     fit = elsa(is_markov).fit_map(starts=1, progressbar=False)
     profiles = {"gender": "woman", "raeducl": "less", "y5010": (AGES - 50) / 10}
     fit.time_in_state(100, profiles, start=AGES, draws=4).summary()
-    return lambda: fit.time_in_state(np.inf, profiles, start=AGES, state=1).summary()
+    return lambda: fit.time_in_state(horizon, profiles, start=AGES, state=1, **options).summary()
 
 
 WORKS = {
@@ -37,11 +37,21 @@ WORKS = {
     ),
     "weibull": ("… Weibull", lambda: standardised(ms.Weibull(ph="x + arm")), "10 s"),
     "elsa-markov": (
-        "life expectancies at 10 ages, `elsa_simulated`: Markov",
-        lambda: expectancies(True),
+        "life expectancies at 10 ages to 110, `elsa_simulated`: Markov",
+        lambda: expectancies(True, 110),
         "5 s",
     ),
-    "elsa": ("… cyclic Weibull", lambda: expectancies(False), "60 s"),
+    "elsa-markov-held": (
+        "… with no horizon, and age held",
+        lambda: expectancies(True, np.inf, advance={}),
+        "5 s",
+    ),
+    "elsa": ("… cyclic Weibull, to 110", lambda: expectancies(False, 110), "60 s"),
+    "elsa-held": (
+        "… with no horizon, and age held",
+        lambda: expectancies(False, np.inf, advance={}),
+        "60 s",
+    ),
 }
 
 if __name__ == "__main__":

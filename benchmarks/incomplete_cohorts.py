@@ -1,4 +1,4 @@
-"""What incomplete cohorts cost: each fit beside the same one on complete data, building included."""
+"""What incomplete cohorts cost: each fit beside the same on complete data, building included."""
 
 import warnings
 from functools import partial

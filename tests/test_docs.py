@@ -23,6 +23,17 @@ def checks(page):
     assert set(page.fit.simulate(seed=1).subjects) == set(page.panel.subjects)
 
 
+def cohorts(page):
+    assert (
+        len(page.fit.missing_values("ihd")) == page.gaps.groupby("id")["ihd"].first().isna().sum()
+    )
+    assert "40 clusters in 4 strata" in repr(page.survey)
+    assert page.frailty.edf == 7
+    for fit, state, share in ((page.cure, "cured", 0.4), (page.classes, "well fast", 0.3)):
+        row = fit.occupancy([0]).summary(method="delta").set_index("state").loc[state]
+        assert row["lower"] < share < row["upper"] < row["lower"] + 0.3
+
+
 def data(page):
     rows = page.panel.frame
     assert rows.iloc[:, 0].tolist() == ["007", "007"]

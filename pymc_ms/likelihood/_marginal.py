@@ -181,7 +181,8 @@ class Marginal:
             points = np.array([effects.coefficients(given, own) for own in sides])
             quadrature, more = evaluator.choose_rule(points, looser=0.4 * looser)
             peak, error = effects.peak(given, quadrature, peak), error + more * self._outer.mean()
-        sizes = [size for size in _SIZES[effects.n_axes] if size > 3 or looser > 1]
+        # The curvature, for standard errors, needs more nodes than the value does.
+        sizes = _SIZES[effects.n_axes][looser <= 1 :]
         rules = (Rule(effects, peak, size, quadrature) for size in sizes)
         values = ((own, logsumexp(self._nodes(centre, own).log_terms, axis=0)) for own in rules)
         chosen: Any = None

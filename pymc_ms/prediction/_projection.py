@@ -21,6 +21,19 @@ from pymc_ms.prediction.covariates._population import Population
 #: Where hazards change with time, a far horizon is approached in steps: from this many mean
 #: follow-ups, by this factor, and for no horizon this many times; or fewer, if nothing changes.
 _FIRST_REACH, _FURTHER, _MOST_STEPS, _STEADY_STEPS = 16.0, 8.0, 13, 5
+#: Advancing covariates can make a cycle too fast to follow. So steps are then shorter, and end once
+#: a log hazard has changed by so much. More than this chance of still moving then lasts for ever.
+_FURTHER_IN_CYCLES, _MOST_CHANGE, _LEFT_OVER = 3.0, 15.0, 1e-6
+_MISSED = (
+    "An integral over time missed its error, at some values of the coefficients. An extreme shape "
+    "or a very heavy tail is the usual cause: use priors, a simpler model, or a nearer horizon."
+)
+_ENDLESS = (
+    "At some values of the coefficients, subjects are still moving when their advancing covariates "
+    "have changed a hazard a millionfold, so their expected times are given as infinite. A "
+    "hazard of death that does not rise with age is the usual cause. Give a finite horizon, such "
+    "as an age of 110."
+)
 
 
 def remembers_events(study: Study) -> bool:
@@ -45,7 +58,7 @@ class Projection:
         survives: bool = True,
         counts_moves: bool = False,
     ) -> None:
-        self._counts_moves = counts_moves
+        self._counts_moves, self._units_of_slots = counts_moves, study.scaling.slot_units()
         self._width = len(study.graph.labels) + counts_moves * len(study.graph.edges)
         self._process, self._graph = study.design.process, study.graph
         self._population, self._span = population, study.exposure.span
@@ -56,7 +69,8 @@ class Projection:
         )
         self.units = np.arange(len(population.starts))[:, None]
         self._solvers: dict[bytes, tuple[Renewal, Callable[..., NDArray]]] = {}
-        self._lock, self._has_warned = threading.Lock(), False
+        self._lock = threading.Lock()
+        self._said: frozenset[str] = frozenset()
 
     def solver(self, point: Draw, lags: NDArray) -> tuple[Renewal, NDArray]:
         """One that covers these lags and 0, and its parameters."""
@@ -170,8 +184,10 @@ class Projection:
         values, gains, earlier = np.zeros((3, *lags.shape, size, size))
         moves = np.zeros((*lags.shape, size, self._width - size))
         pending, step = np.ones(lags.shape, bool), 0
+        is_cut = is_endless and bool(self._population.growth) and (reach & reach.T).sum() > size
+        further = _FURTHER_IN_CYCLES if is_cut else _FURTHER
         while pending.any():
-            horizons = np.minimum(lags, _FIRST_REACH * self._span * _FURTHER**step)
+            horizons = np.minimum(lags, _FIRST_REACH * self._span * further**step)
             solver, parameters = self.solver(point, horizons)
             tasks = np.nonzero(pending)[0], (0.0, horizons[pending], spent), (sources, stopped)
             times, chances = solver.expect(parameters, *tasks, True, self._counts_moves)
@@ -181,6 +197,12 @@ class Projection:
             is_open &= (gain > 1e-6 * times) | (chances > 1e-6)
             is_steady = (np.abs(change) <= 1e-6 * chances + 1e-9 * is_moving).all(axis=(1, 2))
             is_last = is_endless & (is_steady & (step >= _STEADY_STEPS) | (step == _MOST_STEPS))
+            if is_cut and (np.ptp(parameters, axis=0) > _MOST_CHANGE * self._units_of_slots).any():
+                is_last[:], is_open = True, is_open & (chances > _LEFT_OVER)
+                times = np.where(is_open, np.inf, times)
+                if is_open.any():
+                    self._report(_ENDLESS)
+                is_open[:] = False
             is_open_for_good = is_open & is_last[:, None, None]
             times = times + self._beyond(times, gain, gains[pending], is_open_for_good)
             if (is_open_for_good.any(axis=2, keepdims=True) & (change > chances / 2 + 1e-30)).any():
@@ -206,13 +228,8 @@ class Projection:
             self._report()
         return rest
 
-    def _report(self) -> None:
+    def _report(self, message: str = _MISSED) -> None:
         with self._lock:
-            has_warned, self._has_warned = self._has_warned, True
-        if not has_warned:
-            warn(
-                "An integral over time missed its error, at some values of the coefficients. An "
-                "extreme shape or a very heavy tail is the usual cause: use priors, a simpler "
-                "model, or a nearer horizon.",
-                FitWarning,
-            )
+            is_new, self._said = message not in self._said, self._said | {message}
+        if is_new:
+            warn(message, FitWarning)

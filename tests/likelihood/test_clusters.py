@@ -20,6 +20,7 @@ from pymc_ms.inference.search import _modes
 from pymc_ms.likelihood import _cohort
 from pymc_ms.likelihood._dask import DaskObjective
 
+from incomplete import cohort
 from studies import REGISTRY, REGISTRY_TRUTH, registry
 
 # A killed worker leaves sockets for the garbage collector.
@@ -71,6 +72,35 @@ def test_shards_share_what_formulas_learnt_and_what_was_dropped(panel, client):
         )
     values = np.full(len(whole.coefficients), 0.2)
     assert shared.loglik(values) == pytest.approx(whole.loglik(values), abs=2e-3)
+
+
+@pytest.mark.parametrize("kind", ["impute", "outcomes", "survey", "centres"])
+def test_shards_take_what_is_latent_and_a_survey(client, kind):
+    rows = cohort(200, np.random.default_rng(1), centres=0.6, n_centres=20)
+    rows["y"] = (rows["state"] + np.random.default_rng(1).normal(size=len(rows))).mask(
+        rows["state"] == 2
+    )
+    rows["gaps"] = rows["bmi"].mask(rows["subject"] % 4 == 0)
+    formula = {"impute": "gaps", "centres": "bmi + (1 | centre)"}.get(kind, "bmi")
+    options = {
+        "impute": {"impute": {"gaps": "z"}},
+        "outcomes": {
+            "outcomes": {"y": dict.fromkeys([0, 1], ms.Outcome(pm.Normal, mu="1", sigma="1"))}
+        },
+    }.get(kind, {})
+    transitions = {
+        (0, 1): ms.Exponential(formula),
+        (0, 2): ms.Exponential(),
+        (1, 2): ms.Exponential(),
+    }
+    panel = ms.Panel(rows, exact=[2], cluster="centre" if kind == "survey" else None)
+    local, sharded = (
+        ms.Model(transitions, panel, client=own, **options).fit_ml(starts=1)
+        for own in (None, client)
+    )
+    assert sharded.loglik == pytest.approx(local.loglik, abs=2e-3)
+    columns = ["estimate", "sd"]
+    np.testing.assert_allclose(sharded.summary()[columns], local.summary()[columns], atol=2e-3)
 
 
 def test_models_and_fits_pickle(panel):

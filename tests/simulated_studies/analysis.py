@@ -18,8 +18,11 @@ def formula(predictor):
     return " + ".join(term.text for term in predictor.terms) or "1"
 
 
-def family(way):
-    arguments = {"clock": way.clock, "ph": formula(way.ph) if way.ph.effects else None}
+def family(way, random=""):
+    arguments = {
+        "clock": way.clock,
+        "ph": formula(way.ph) + random if way.ph.effects or random else None,
+    }
     if way.family == "PSpline":
         return ms.PSpline(len(way.heights), smoothing=1.0, bounds=way.knots, **arguments)
     for name, part in way.parameters.items():
@@ -96,8 +99,9 @@ class Analysis:
             frame.sample(frac=1, random_state=0) if self.disguised else frame, **options
         )
 
-    def model_of(self, panel):
-        study, label, options = self.study, self.labels, {}
+    def model_of(self, panel, random="", **options):
+        """``random`` is added to the first transition's ``ph=``."""
+        study, label = self.study, self.labels
         for way in study.transitions:
             if way.logit and way is not study.exits(way.source)[-1]:
                 forks = options.setdefault("branching", {}).setdefault(label[way.source], {})
@@ -121,7 +125,10 @@ class Analysis:
         if study.options.advance and "age" in study.reads:
             options["advance"] = True
         families = {
-            (label[way.source], label[way.target]): family(way) for way in study.transitions
+            (label[way.source], label[way.target]): family(
+                way, random * (way is study.transitions[0])
+            )
+            for way in study.transitions
         }
         return ms.Model(families, panel, **options)
 

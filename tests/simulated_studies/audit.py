@@ -6,13 +6,13 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from simulated_studies import data_checks, observation, predictions, stays
+from simulated_studies import data_checks, latent, observation, predictions, stays
 from simulated_studies.analysis import Analysis
 from simulated_studies.generator import Study
 
 import pymc_ms as ms
 
-GROUPS = [*predictions.ALL, *stays.ALL, *data_checks.ALL]
+GROUPS = [*predictions.ALL, *stays.ALL, *data_checks.ALL, *latent.ALL]
 # Each study puts a fraction of its questions again, to one of these twins of its fit.
 TWINS = ["saved", "saved without data", "relabelled"]
 AGAIN = 0.5

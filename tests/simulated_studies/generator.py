@@ -57,6 +57,7 @@ CHOICES = {
     "weights": [False, False, False, True],
     "marker": [False, False, False, True],
     "prompted": [False, False, False, False, True],
+    "latent": ["none", "category", "number", "frailty"],
 }
 FAMILIES = {  # The parameter that sets how fast it is, and ranges for the others.
     "Exponential": ("rate", {}),

@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 # The benchmarks and the validation share the tests' helpers.
 STUDY := PYTHONPATH=tests:benchmarks $(BIN)/python
 
-.PHONY: demo test test-slow lint notebooks benchmarks validation
+.PHONY: demo test test-slow test-long test-install lint notebooks benchmarks validation
 
 demo: $(VENV)/.installed
 	$(BIN)/python docs/run_readme.py
@@ -17,6 +17,12 @@ test: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest -n $(WORKERS) -m slow
+
+test-long: $(VENV)/.installed-dev
+	$(BIN)/pytest -n $(WORKERS) -m long
+
+test-install:
+	$(PYTHON) tests/release/install.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

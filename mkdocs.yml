@@ -1,33 +1,47 @@
 site_name: pymc_ms
-theme: readthedocs
+theme:
+  name: readthedocs
+  highlightjs: false  # it would be fetched from another site
 strict: true
 exclude_docs: "*.py"
 validation:
   anchors: warn
   omitted_files: warn
+hooks: [docs/hooks.py]
+extra_css: [style.css]
 nav:
-  - index.md
-  - observation.md
-  - data.md
-  - families.md
-  - Formulas and missing covariates: formulas.md
-  - Hidden states: hidden.md
-  - cohorts.md
-  - priors.md
-  - fitting.md
-  - predictions.md
-  - Effects, costs and tables: reporting.md
-  - checks.md
-  - nonparametric.md
-  - extending.md
-  - msm.md
-  - saving.md
-  - troubleshooting.md
-  - limits.md
-  - method.md
-  - validation.md
-  - performance.md
-  - reference.md
+  - Home: index.md
+  - Start:
+      - tutorial.md
+      - choosing.md
+      - paper.md
+      - glossary.md
+      - msm.md
+  - Analyses: []  # the hook lists the notebooks
+  - Guide:
+      - observation.md
+      - data.md
+      - families.md
+      - formulas.md
+      - Hidden states: hidden.md
+      - cohorts.md
+      - priors.md
+      - fitting.md
+      - predictions.md
+      - Effects, costs and tables: reporting.md
+      - checks.md
+      - nonparametric.md
+      - extending.md
+      - saving.md
+  - Look up:
+      - troubleshooting.md
+      - limits.md
+      - reference.md
+  - Evidence:
+      - likelihood.md
+      - method.md
+      - validation.md
+      - performance.md
 plugins:
   - search
   - mkdocstrings:

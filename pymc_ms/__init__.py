@@ -12,6 +12,7 @@ from pymc_ms._borrow import borrow
 from pymc_ms._compare import LikelihoodRatio, compare, likelihood_ratio_test
 from pymc_ms._observe import check_integrals, observe
 from pymc_ms._pool import pool
+from pymc_ms._version import __version__ as __version__
 from pymc_ms.checks._results import Check, PearsonTest
 from pymc_ms.data._panel import Panel
 from pymc_ms.errors import DataError, DataWarning, FitWarning, ModelError
@@ -37,8 +38,6 @@ from pymc_ms.prediction._prediction import Prediction
 from pymc_ms.priors._elicit import Between, Natural, between, natural
 from pymc_ms.priors.earlier._borrowed import Borrowed
 from pymc_ms.simulation._simulate import simulate
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Between",

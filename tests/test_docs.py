@@ -117,7 +117,18 @@ def saving(page):
         shared.occupancy([5], start=0)
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if "```python" in PAGES[name]])
+def tutorial(page):
+    assert page.fit.converged
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in ("tutorial.md", "priors.md")))
+        for name in PAGES
+        if "```python" in PAGES[name]
+    ],
+)
 def test_a_page_runs_without_a_warning_and_does_what_it_says(name, tmp_path, monkeypatch):
     """The function that is named after a page checks its claims."""
     monkeypatch.chdir(tmp_path)

@@ -21,6 +21,7 @@ from pymc_ms.priors._derived import period
 from pymc_ms.priors._elicit import Between
 from pymc_ms.priors._priors import Priors
 from pymc_ms.priors._spreads import SPREAD_SCALE, default_scale
+from pymc_ms.report._account import account
 
 
 class Text(str):
@@ -153,12 +154,13 @@ def describe_model(study: Study, priors: Priors) -> Text:
 
 @documented
 def describe(fitted: Fitted) -> str:
-    """The specification as text, with every prior.
+    """What a paper should say of the fit: the model with every prior, the data, and the method.
 
     Returns
     -------
     str
-        Each transition's family, and each coefficient's prior, tie or fixed value.
+        Each transition's family, and each coefficient's prior, tie or fixed value; the follow-up
+        and the events; how the fit ended, with its warnings; and the versions of the software.
 
     Examples
     --------
@@ -166,8 +168,6 @@ def describe(fitted: Fitted) -> str:
     >>> print(fit.describe().splitlines()[0])
     Markov model: 3 states, 3 transitions, 6 free coefficients, 556 subjects; tol=0.001
     """
-    return (
-        Text(fitted.priors.saved[0])
-        if fitted.priors.saved
-        else describe_model(fitted.study, fitted.priors)
-    )
+    if fitted.priors.saved:
+        return Text(fitted.priors.saved[0])
+    return Text("\n".join([describe_model(fitted.study, fitted.priors), *account(fitted)]))

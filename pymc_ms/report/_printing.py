@@ -24,7 +24,8 @@ def as_html(fitted: Fitted) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
 
 
-def _headline(fitted: Fitted) -> list[str]:
+def quality_lines(fitted: Fitted) -> list[str]:
+    """How the fit was made, and how it ended."""
     study, result, method = fitted.study, fitted.result, fitted.result.method
     size = f"{count(study.size[0], 'subject')}, {count(len(fitted.index), 'coefficient')}"
     if method in (PRIOR, GIVEN):
@@ -47,7 +48,14 @@ def _headline(fitted: Fitted) -> list[str]:
     for row in () if result.borrowing is None else result.borrowing.to_dict("records"):
         chance = f", with posterior weight {row['posterior_weight']:.2f}" * bool(row["robust"])
         lines.append(f"borrowed for {show(row['key'])}: {row['events']:.0f} events' worth{chance}")
-    if study.design.groups:
+    return lines
+
+
+def _headline(fitted: Fitted) -> list[str]:
+    lines, result = quality_lines(fitted), fitted.result
+    if result.method in (PRIOR, GIVEN):
+        return lines
+    if fitted.study.design.groups:
         lines.append("each group's own effect is in .summary()")
     if _weak(fitted):
         lines.append("? marks what is weakly identified; .summary() has where the search ended")

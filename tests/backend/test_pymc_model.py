@@ -97,6 +97,7 @@ def test_the_op_gives_minus_infinity_and_no_gradient_for_impossible_parameters(m
     assert not gradient[7].any()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*find_MAP:FutureWarning")  # about its own return type
 def test_find_map_agrees_with_fit_map(model, mode):
     found = pm.find_MAP(model=model.pymc_model, progressbar=False, tol=1e-12)
@@ -104,6 +105,7 @@ def test_find_map_agrees_with_fit_map(model, mode):
     assert difference.abs().max() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
 def test_plain_sampling(model, mode, sampler):
     options = {"chains": 2, "tune": 300, "random_seed": 1, "compute_convergence_checks": False}

@@ -180,7 +180,7 @@ def test_prior_draws_have_the_stated_correlation():
     np.testing.assert_allclose(found, [[0.25, 0.7], [0.7, 4]], rtol=0.06)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_nuts_agrees_with_importance_sampling_of_the_marginal_posterior():
     model = model_of(TABLE, SLOPES)
     tables = [

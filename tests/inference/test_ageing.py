@@ -45,6 +45,7 @@ def test_a_spline_straightens_out_on_a_log_linear_hazard(panel, gompertz):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The transition 1->5 is weakly", "ignore:.*no finite variance")
 def test_a_spline_recovers_a_hazard_that_is_not():
     def bend(t):
@@ -70,7 +71,7 @@ def test_a_fixed_smoothing_maximises_the_penalised_likelihood():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("shape", [1.0, 2.5])
 def test_nuts_learns_the_smoothing_without_divergences(shape):
     panel = ms.Panel(simulate({(0, 1): (shape, 3.0)}, range(7), 400, seed=1, exact=[1]), exact=[1])

@@ -87,6 +87,7 @@ def test_any_seed_repeats(seed):
     assert first == second
 
 
+@pytest.mark.slow
 @short_run
 def test_settings_reach_nutpie_and_other_threads_keep_theirs(model, monkeypatch):
     real, seen = nutpie.sample, {}
@@ -126,7 +127,7 @@ def test_a_callback_and_starts_reach_each_chain_on_an_executor(model):
     assert fit.idata.sample_stats["tree_depth"].max() == 1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("has_step", [False, True])
 def test_real_runs_are_joined_until_they_converge(model, monkeypatch, has_step):
     monkeypatch.setattr(_runs, "FIRST_DRAWS", 100)

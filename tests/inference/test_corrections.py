@@ -62,6 +62,7 @@ def fit(model):
     return model.sample(**QUIET)
 
 
+@pytest.mark.slow
 def test_a_cyclic_posterior_against_a_grid(model, fit, grid, tmp_path):
     assert fit.converged
     assert fit.pareto_k < 0.7
@@ -164,6 +165,7 @@ def test_the_chains_density_is_that_of_the_pymc_model(prior, back):
     np.testing.assert_allclose(gradient, differences, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow
 @short_run
 @pytest.mark.parametrize("formula", ["x", "x + (1 | centre)"])
 def test_a_known_structure_on_new_data_compiles_nothing(formula):
@@ -207,7 +209,7 @@ def test_ctrl_c_keeps_the_draws_so_far_and_corrects_them(model, monkeypatch, req
     assert fit.pareto_k is not None
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_numpyro(model, grid):
     fit = model.sample(600, chains=2, tune=150, nuts_sampler="numpyro", **QUIET)
@@ -237,6 +239,7 @@ def test_jax_has_the_exact_gradient(model):
     np.testing.assert_allclose(np.concatenate(found), expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_importance_sampling_against_a_grid(model, grid):
     fit = model.fit_map(starts=1, importance=2000)
     assert fit.converged

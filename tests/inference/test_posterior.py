@@ -76,6 +76,7 @@ def test_a_rule_is_not_chosen_for_draws_that_no_chain_would_reach():
     np.testing.assert_array_equal(kept, [near])
 
 
+@pytest.mark.slow
 def test_a_rule_that_fails_across_the_draws_is_refined():
     transitions = {(0, 1): ms.Weibull(), (0, 2): ms.Exponential(), (1, 2): ms.Weibull()}
     model = ms.Model(transitions, ms.Panel(illness_death(150, seed=2), exact=[2]))

@@ -74,6 +74,7 @@ def test_shards_share_what_formulas_learnt_and_what_was_dropped(panel, client):
     assert shared.loglik(values) == pytest.approx(whole.loglik(values), abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["impute", "outcomes", "survey", "centres"])
 def test_shards_take_what_is_latent_and_a_survey(client, kind):
     rows = cohort(200, np.random.default_rng(1), centres=0.6, n_centres=20)

@@ -165,6 +165,7 @@ def test_a_standardised_median_is_that_of_the_mixture(fit):
         assert np.average(staying, weights=FIRST["w"]) == pytest.approx(0.5, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_has_the_standard_error_of_a_mean(fit):
     given = ms.Model(dict.fromkeys(EDGES, ms.Exponential("x + arm")), ms.Panel(ROWS, exact=[2])).at(
         fit.estimates

@@ -82,7 +82,7 @@ def posterior():
     return model_of("(1 | subject)").sample(random_seed=1, progressbar=False)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_history_has_one_forecast_under_its_own_label_and_a_new_one(posterior):
     tables = [
         posterior.predict(panel_of(history(subject, 6)), [4.5], draws=2000).summary()
@@ -91,7 +91,7 @@ def test_a_history_has_one_forecast_under_its_own_label_and_a_new_one(posterior)
     np.testing.assert_allclose(*(t[["estimate", "lower", "upper"]] for t in tables), atol=0.015)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_loo_reads_the_likelihood_with_the_subject_s_frailty_integrated_out(posterior):
     draws = posterior.idata.posterior
     rate = np.exp(draws["0->1.log_rate"].to_numpy())[0, :50]

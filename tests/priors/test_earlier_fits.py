@@ -112,6 +112,7 @@ FAMILIES = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.data())
 def test_updating_equals_pooling_on_random_models(data):

@@ -15,7 +15,7 @@ PANEL = ms.Panel(illness_death(120, seed=5), exact=[2])
 QUIET = {"random_seed": 1, "progressbar": False}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_twenty_centres():
     rng = np.random.default_rng(3)
     effects, centre = rng.normal(0, 0.5, 20), np.arange(800) % 20
@@ -92,8 +92,8 @@ def test_tensors_give_the_likelihood_of_the_same_formulas(two_cohorts):
     assert "new::0->2.log_rate" in two_cohorts.named_vars
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:Numba will use object mode")
-@pytest.mark.slow
 def test_pymc_works_on_two_cohorts(two_cohorts):
     with two_cohorts:
         prior = pm.sample_prior_predictive(20, random_seed=1)
@@ -129,6 +129,7 @@ def test_tensors_belong_in_a_pymc_model():
         )
 
 
+@pytest.mark.slow
 def test_a_custom_family_fits_from_default_starts_and_runs_under_nutpie():
     custom = ms.Custom(
         lambda t, shape, scale: (t / scale) ** shape, ["shape", "scale"], shape="1", scale="x"

@@ -78,7 +78,7 @@ def test_a_hierarchical_prior_is_shared():
     assert "hierarchical" in model.describe()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_posterior_under_a_hierarchical_prior():
     shared = pm.Normal.dist(pm.Normal.dist(0, 1), pm.HalfNormal.dist(0.5))
     fit = ms.Model(MARKOV, PANEL, priors={"*[x]": shared}).sample(seed=1, progressbar=False)
@@ -86,6 +86,7 @@ def test_the_posterior_under_a_hierarchical_prior():
     assert fit.converged
 
 
+@pytest.mark.slow
 def test_shift_and_sensitivity_show_a_prior_that_fights_the_data():
     fit = ms.Model(MARKOV, PANEL, priors={RATE: ms.between(0.04, 0.06)}).sample(
         seed=1, progressbar=False

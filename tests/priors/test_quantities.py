@@ -87,8 +87,8 @@ def mixed_model(advance):
     return ms.Model(transitions, ms.Panel(rows, exact=[2]), priors=priors, advance=advance)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::pymc_ms.DataWarning")
-@pytest.mark.slow
 @pytest.mark.parametrize("advance", [False, True])
 def test_each_draw_has_the_prediction_s_value_and_the_potential_its_gradient(advance):
     """With origins that differ, a covariate that advances, and random effects."""

@@ -174,6 +174,7 @@ def _fit_at_best(
         quadrature_error=best.quadrature_error,
         warnings=messages,
         smoothing_path=path,
+        remarks=["sandwich covariance"] * sandwich,
         optima=[(1.0, best)] * is_corrected,
     )
     if objective.study.panel.survey is None:

@@ -11,7 +11,7 @@ from nbclient import NotebookClient
 #: A warning begins with the temporary file that holds its cell.
 _CELL_FILE = re.compile(r"^\S+\.py:\d+: ", re.MULTILINE)
 #: What a progress bar leaves behind.
-_PROGRESS = re.compile(r"^[A-Z][\w -]+ \d+/\d+\n", re.MULTILINE)
+_PROGRESS = re.compile(r"^[A-Z][\w -]+ \d+/\d+ *\n", re.MULTILINE)
 
 
 def tidy(cell):

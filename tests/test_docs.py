@@ -119,6 +119,24 @@ def saving(page):
 
 def tutorial(page):
     assert page.fit.converged
+    assert page.markov.markov_test().table["z"].round(2).tolist() == [5.41, 0.37, 6.1]
+    well = page.effect.iloc[0][["estimate", "lower", "upper"]]
+    assert well.tolist() == pytest.approx([-1.75, -2.4, -1.08], abs=0.12)
+    assert page.table["estimate"].tolist() == pytest.approx(
+        [1.23, 1.58, 1.49, 1.29, 0.75, 0.95], abs=0.03
+    )
+
+
+def paper(page):
+    text, rows = page.fit.describe(), page.rows.sort_values(["id", "years"])
+    years = rows.groupby("id")["years"]
+    lengths = years.max() - years.min()
+    ill = rows.loc[rows["state"] == "ill", "id"].nunique()
+    assert f"556 subjects and {len(rows):,} rows" in text
+    assert f"{lengths.sum():,.6g} in all, median {lengths.median():.3g};" in text
+    assert f"median gap between rows {years.diff().median():.3g}." in text
+    assert f"well->ill {ill}," in text
+    assert f"pymc_ms {ms.__version__}" in text
 
 
 @pytest.mark.parametrize(

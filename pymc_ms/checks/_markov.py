@@ -52,8 +52,9 @@ class MarkovTest:
 def markov_test(fitted: Fitted) -> MarkovTest:
     """Test whether a Markov fit's hazards depend on the time spent in their states.
 
-    It is a score test, so nothing is refitted. As in any semi-Markov model, each subject enters its
-    first state at its origin. Where a transition has few moves, p is only rough.
+    It is a score test of a linear trend in each log hazard, so nothing is refitted, and a risk that
+    is high only at the very start can be missed. As in any semi-Markov model, each subject enters
+    its first state at its origin. Where a transition has few moves, p is only rough.
 
     Returns
     -------

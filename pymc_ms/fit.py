@@ -31,6 +31,7 @@ from pymc_ms.report import (
     _coefficients,
     _description,
     _diagnosis,
+    _forest,
     _printing,
     _prior_influence,
     _prior_predictive,
@@ -151,7 +152,7 @@ class Fit:
     summary = _method(_coefficients.summary)
     hazard_ratios = _method(_ratios.hazard_ratios)
     profile_intervals = _method(_coefficients.profile_intervals)
-    plot_effects = _method(_coefficients.plot_effects)
+    plot_effects = _method(_forest.plot_effects)
     plot_smoothing = _method(_coefficients.plot_smoothing)
 
     # The model and its priors

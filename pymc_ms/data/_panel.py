@@ -489,7 +489,8 @@ class Panel:
         rows = self._data.rows[
             [self._data.subject_column, self._data.time_column, self._data.state_column]
         ]
-        states = list(self.state_table().index)
+        table = self.state_table()  # states that nobody leaves come last, as in a model's figures
+        states = list(table.index[np.argsort(table.sum(axis=1).to_numpy() == 0, kind="stable")])
         return plot_timelines(
             rows[rows[self._data.subject_column].isin(chosen)], states, self._data.exact, ax
         )

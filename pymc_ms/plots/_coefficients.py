@@ -9,7 +9,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from pymc_ms.plots._style import GREY, colour, one_axes, panels, returned, text
 
 
-def plot_forest(table: pd.DataFrame, are_ratios: bool, prob: float, ax: Any) -> Any:
+def plot_forest(table: pd.DataFrame, are_ratios: bool, label: str, ax: Any) -> Any:
     """A line for each row, by its ``group``. Limits far beyond the others run off the axes."""
     ax, places = one_axes(ax, 7.0, 1.2 + 0.3 * len(table)), np.arange(len(table))
     linked = table[["lower", "upper"]].to_numpy()
@@ -39,10 +39,7 @@ def plot_forest(table: pd.DataFrame, are_ratios: bool, prob: float, ax: Any) -> 
     beside.set_yticks(middles.mean(axis=1), [text(name) for name in middles.index], weight="bold")
     beside.tick_params(length=0)
     beside.spines["right"].set_visible(False)
-    what = "ratio, exp(coefficient)," if are_ratios else "coefficient,"
-    ax.set(
-        xlim=limits, ylim=(len(table) - 0.5, -0.5), xlabel=f"{what} with {100 * prob:g}% interval"
-    )
+    ax.set(xlim=limits, ylim=(len(table) - 0.5, -0.5), xlabel=label)
     return ax
 
 

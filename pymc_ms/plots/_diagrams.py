@@ -1,12 +1,14 @@
 """The state diagram, and subjects' timelines."""
 
 from collections.abc import Sequence
+from textwrap import wrap
 from typing import Any
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 from matplotlib.patches import FancyArrowPatch
+from numpy.typing import NDArray
 
 from pymc_ms.graph import StateGraph
 from pymc_ms.plots._style import GREY, colour, one_axes, text
@@ -35,35 +37,52 @@ def _layout(graph: StateGraph) -> dict[int, tuple[float, float]]:
     return places
 
 
+def _curve(start: NDArray, end: NDArray, bend: float) -> NDArray:
+    """21 points of the arc that matplotlib draws."""
+    control = (start + end) / 2 + bend * np.array([end[1] - start[1], start[0] - end[0]])
+    share = np.linspace(0, 1, 21)[:, None]
+    return (1 - share) ** 2 * start + 2 * share * (1 - share) * control + share**2 * end
+
+
+def _bend(corners: NDArray, sizes: NDArray, edge: tuple[int, int], has_reverse: bool) -> float:
+    """The slightest bend that clears the other boxes, or else the one that crosses them least."""
+    others = ~np.isin(np.arange(len(corners)), edge)
+
+    def crossings(bend: float) -> int:
+        distances = np.abs(_curve(*corners[list(edge)], bend)[:, None] - corners[others])
+        return int((distances < sizes[others] / 2 + 0.12).all(axis=2).sum())
+
+    bends = [-0.18, -0.35, -0.55] if has_reverse else [0, -0.2, 0.2, -0.35, 0.35, -0.55, 0.55, -0.8]
+    return min(bends, key=crossings)
+
+
 def plot_graph(graph: StateGraph, notes: Sequence[str], ax: Any) -> Any:
-    """Boxes and arrows, with a note on each arrow."""
-    places = _layout(graph)
-    corners = np.array(list(places.values()))
-    low, high = corners.min(axis=0) - 0.35, corners.max(axis=0) + 0.35
-    overhang = max(0.018 * max(len(str(label)) for label in graph.labels) - 0.2, 0)
-    low[0], high[0] = low[0] - overhang, high[0] + overhang
-    ax = one_axes(ax, *np.minimum((high - low) * [2.4, 1.7], 16))
-    boxes = {}
-    for state, (x, y) in places.items():
+    """Boxes and arrows, with a note on each arrow. Places are in inches."""
+    names = [wrap(str(label), 16, break_long_words=False) or [""] for label in graph.labels]
+    sizes = np.array([(0.085 * max(map(len, own)) + 0.15, 0.17 * len(own) + 0.15) for own in names])
+    layout = _layout(graph)
+    corners = np.array([layout[s] for s in range(len(names))]) * (sizes.max(axis=0) + [1.8, 1.4])
+    bends = [_bend(corners, sizes, edge, edge[::-1] in graph.edges) for edge in graph.edges]
+    curves = [_curve(*corners[list(e)], bend) for e, bend in zip(graph.edges, bends, strict=True)]
+    reached = np.vstack([corners - sizes / 2, corners + sizes / 2, *curves])
+    low, high = reached.min(axis=0) - 0.4, reached.max(axis=0) + 0.3
+    ax = one_axes(ax, *(high - low) * min(1, 16 / (high - low).max()))
+    boxes = []
+    for state, (x, y) in enumerate(corners):
         box = {
             "boxstyle": "round,pad=0.5",
             "edgecolor": colour(state),
             "linewidth": 2,
             "facecolor": "#E8E8E8" if state in graph.absorbing else "white",
         }
-        boxes[state] = ax.text(
-            x, y, text(graph.labels[state]), ha="center", va="center", bbox=box
-        ).get_bbox_patch()
-    for (source, target), note in zip(graph.edges, notes, strict=True):
-        start, end = np.array(places[source]), np.array(places[target])
-        detours = sum(np.linalg.norm(corners - point, axis=1) for point in (start, end))
-        is_blocked = np.sum(detours < np.linalg.norm(end - start) + 0.02) > 2
-        bend = -0.35 if is_blocked else -0.18 * ((target, source) in graph.edges)
+        name = ax.text(x, y, text("\n".join(names[state])), ha="center", va="center", bbox=box)
+        boxes.append(name.get_bbox_patch())
+    for (source, target), note, bend, curve in zip(graph.edges, notes, bends, curves, strict=True):
         ends = {"patchA": boxes[source], "patchB": boxes[target], "shrinkA": 3, "shrinkB": 3}
         ax.add_patch(
             FancyArrowPatch(
-                places[source],
-                places[target],
+                tuple(corners[source]),
+                tuple(corners[target]),
                 arrowstyle="-|>",
                 mutation_scale=14,
                 color=GREY,
@@ -72,12 +91,7 @@ def plot_graph(graph: StateGraph, notes: Sequence[str], ax: Any) -> Any:
                 **ends,
             )
         )
-        across = np.array([end[1] - start[1], start[0] - end[0]]) * [1.7 / 2.4, 2.4 / 1.7]
-        middle = (
-            start
-            + (0.5 if bend or start[1] == end[1] else 0.42) * (end - start)
-            + bend / 2 * across
-        )
+        middle = curve[10 if bend or curve[0, 1] == curve[-1, 1] else 8]
         ax.text(
             *middle,
             text(note),
@@ -87,7 +101,7 @@ def plot_graph(graph: StateGraph, notes: Sequence[str], ax: Any) -> Any:
             zorder=5,
             bbox={"facecolor": "white", "edgecolor": "none", "pad": 1},
         )
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_axis_off()
     return ax
 

@@ -33,9 +33,10 @@ def plot_history(
             states.plot(own, 0 * own + 1.025, marker, **style)
     states.set(xlabel=text(rows.columns[0]), ylabel="probability", ylim=(0, 1))
     states.margins(x=0)
+    has_ended = np.ptp(chances.sel(time=slice(last, None)).to_numpy(), axis=0).max() < 1e-9
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
-        if float(chances["time"].max()) > last:
+        if not has_ended:
             panel.axvline(
                 last, color=GREY, linewidth=0.8, linestyle="--", label="forecast from here"
             )

@@ -136,9 +136,7 @@ def values_of(estimand: Estimand, source: Source) -> Values:
     @cache
     def at_draws() -> NDArray:
         draws = source.draws()[0]
-        points = [
-            (draw, seed) for seed, draw in enumerate(draws.reshape(draws[..., :1].size or 1, -1))
-        ]
+        points = [(draws[place], seed) for seed, place in enumerate(np.ndindex(draws.shape[:2]))]
         values = _evaluate(estimand, points, _AT_ESTIMATE if len(points) == 1 else _ACROSS_DRAWS)
         return values.reshape(*draws.shape[:2], *values.shape[1:])
 

@@ -1,6 +1,6 @@
 """Tables and figures of a fit's coefficients."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -14,21 +14,17 @@ from pymc_ms._messages import listing
 from pymc_ms._progress import progress
 from pymc_ms.design.coefficients._blocks import Block
 from pymc_ms.design.coefficients._kinds import EFFECT, SD
-from pymc_ms.design.formulas._parsing import INTERCEPT
 from pymc_ms.errors import ModelError
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.inference._result import ML
 from pymc_ms.inference.search._profile import Profile
-from pymc_ms.kernels._packing import NONE
 from pymc_ms.plots import _coefficients as figures
-from pymc_ms.plots._coefficients import plot_forest
-from pymc_ms.report._labels import Labels, term_label, transition_label
 
 #: A limit this far from its estimate in logs, a factor of ten billion, says that there is none.
 _BOUNDLESS = 23.0
 
 
-def _is_log(block: Block) -> bool:
+def is_log(block: Block) -> bool:
     parameter = block.name.rpartition("|")[0] if block.role == EFFECT else block.name
     return not block.kind.is_positive and parameter.rpartition(".")[2].startswith(("log_", "logit"))
 
@@ -72,7 +68,7 @@ def summary(fitted: Fitted, prob: float = 0.95, natural: bool = False) -> pd.Dat
     columns = {"estimate": result.estimates, "sd": sd, "lower": limits[0], "upper": limits[1]}
     table = pd.DataFrame(columns, fitted.index, copy=True)
     if natural:
-        logs = fitted.names(filter(_is_log, fitted.study.design.blocks))
+        logs = fitted.names(filter(is_log, fitted.study.design.blocks))
         located = ["estimate", "lower", "upper"]
         for limit, end in (("lower", -np.inf), ("upper", np.inf)):
             far = (table[limit] - table["estimate"]).abs() > _BOUNDLESS
@@ -134,62 +130,6 @@ def profile_intervals(
             table.loc[name, ["lower", "upper"]] = [profile.limit(sign, z, sd) for sign in (-1, 1)]
             advance(1)
     return table[["estimate", "lower", "upper"]]
-
-
-@documented
-def plot_effects(
-    fitted: Fitted,
-    coefficients: str | Iterable[str] | None = None,
-    *,
-    prob: float = 0.95,
-    labels: Mapping[Hashable, str] | None = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """Draw a forest plot by transition. Coefficients that are all logs are shown as ratios.
-
-    Parameters
-    ----------
-    coefficients
-        Names, or patterns with ``*``. The default is the covariates' effects.
-    prob
-        The probability of the intervals.
-    labels
-        As in `hazard_ratios`.
-    $ax
-
-    $axes
-
-    Examples
-    --------
-    $example_fit
-    >>> ax = fit.plot_effects("*[ihd]")
-    """
-    design = fitted.study.design
-    blocks = [b for b in design.blocks[: len(design.parts)] if not b.kind.is_latent]
-    effects = [name for name in fitted.names(blocks) if not name.endswith(f"[{INTERCEPT}]")]
-    names = fitted.chosen(coefficients, effects or fitted.names(blocks))
-    are_ratios = set(names) <= set(fitted.names(filter(_is_log, design.blocks))) and not all(
-        name.endswith(f"[{INTERCEPT}]") for name in names
-    )
-    table = summary(fitted, prob, natural=are_ratios).loc[names]
-    groups, rows = zip(*(_readable(fitted, name, labels or {}) for name in names), strict=True)
-    table = table.assign(group=groups).set_axis(list(rows))
-    table = table.iloc[np.argsort(pd.factorize(table["group"])[0], kind="stable")]
-    return plot_forest(table, are_ratios, prob, ax)
-
-
-def _readable(fitted: Fitted, name: str, labels: Labels) -> tuple[str, str]:
-    """A coefficient's group, and its label there, which may say what it acts on."""
-    design, graph, index = fitted.study.design, fitted.study.graph, fitted.index.get_loc(name)
-    block = next(block for block in design.blocks if index in block.indices)
-    term, (owner, _, parameter) = name[len(block.name) + 1 : -1], block.name.rpartition(".")
-    tied = {own for own, equal in design.constraints.items() if equal == name}
-    edges = dict.fromkeys(p.edge for p in design.parts if p.edge != NONE and tied & set(p.names))
-    group = "\n".join(transition_label(graph, edge, labels, " → ") for edge in edges) or owner
-    parameter = parameter.removeprefix("log_").replace("_", " ")
-    if term == INTERCEPT:
-        return group, parameter
-    return group, term_label(term, labels) + f" ({parameter})" * (parameter not in ("hr", "rate"))
 
 
 @documented

@@ -12,7 +12,7 @@ from pymc_ms.design._study import Study
 from pymc_ms.errors import ModelError
 
 _MOST_PATHS = 100
-_ESCAPES = {char: "\\" + char for char in "#$%&_{}"} | {
+ESCAPES = {char: "\\" + char for char in "#$%&_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -36,7 +36,7 @@ def escape(label: object) -> str:
     for char in str(label):
         base, *marks = list(unicodedata.normalize("NFD", char))
         if " " <= char <= "~":
-            parts.append(_ESCAPES.get(char, char))
+            parts.append(ESCAPES.get(char, char))
         elif base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
             parts.append(f"\\{_ACCENTS[marks[0]]}{{{base}}}")
         else:

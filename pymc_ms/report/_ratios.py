@@ -24,7 +24,7 @@ from pymc_ms.report._coefficients import summary
 from pymc_ms.report._labels import term_label, transition_label
 from pymc_ms.report._table import Table
 
-_HAZARD_RATIO = "hazard ratio"
+HAZARD_RATIO, TIME_RATIO = "hazard ratio", "time ratio"
 
 
 @documented
@@ -59,7 +59,7 @@ def hazard_ratios(
     design, graph, labels, rows = fitted.study.design, fitted.study.graph, labels or {}, []
     table = summary(fitted, check_prob(prob))[["estimate", "lower", "upper"]]
     for part in sorted((own for own in design.parts if own.edge != NONE), key=lambda own: own.edge):
-        measure, shape = _measure(fitted, part)
+        measure, shape = measure_of(fitted, part)
         for term, name in zip(part.terms, part.names, strict=True):
             if term != INTERCEPT and measure:
                 equal = design.constraints[name]
@@ -75,11 +75,11 @@ def hazard_ratios(
     return Table(rows, columns=["transition", "covariate", "measure", *table.columns])
 
 
-def _measure(fitted: Fitted, part: ParameterDesign) -> tuple[str, str | float | None]:
+def measure_of(fitted: Fitted, part: ParameterDesign) -> tuple[str, str | float | None]:
     """What the exponential of an effect is; and the log shape, if minus that must multiply it."""
     design = fitted.study.design
     family, parameter = design.hazards[part.edge].family, part.name.rpartition(".")[2]
-    hazard_ratio = _HAZARD_RATIO + ", given the destination" * design.branches(part.edge)
+    hazard_ratio = HAZARD_RATIO + ", given the destination" * design.branches(part.edge)
     if part.role in ("step", "spline"):
         return "", None
     if part.role == BRANCH:
@@ -93,7 +93,7 @@ def _measure(fitted: Fitted, part: ParameterDesign) -> tuple[str, str | float | 
         if shape.terms in ([], [INTERCEPT]) and not shape.groups:
             return hazard_ratio, design.constraints[shape.names[0]] if shape.terms else shape.offset
     if part.role == "scale":
-        return "time ratio", None
+        return TIME_RATIO, None
     if parameter.startswith("log_"):
         return f"ratio of the {parameter.removeprefix('log_')}", None
     return f"exp(change in the {parameter})", None

@@ -5,6 +5,14 @@ from typing import Any
 
 import pandas as pd
 
+from pymc_ms.report._latex import ESCAPES
+
+_DEFAULTS: dict[str, Any] = {"index": False, "float_format": "{:.2f}".format}
+
+
+def _as_latex(value: Any) -> Any:
+    return "".join(ESCAPES.get(char, char) for char in value) if isinstance(value, str) else value
+
 
 def _as_cell(value: Any) -> Any:
     """A spreadsheet runs a cell of a text file that begins like a formula."""
@@ -19,11 +27,13 @@ class Table(pd.DataFrame):
         return Table
 
     def to_latex(self, *arguments: Any, **options: Any) -> Any:
-        defaults = {"escape": True, "index": False, "float_format": "{:.2f}".format}
-        return pd.DataFrame(self).to_latex(*arguments, **defaults | options)
+        frame = pd.DataFrame(self)
+        if options.pop("escape", True):  # pandas leaves < and >, which LaTeX sets as ¡ and ¿
+            frame = frame.map(_as_latex).rename(index=_as_latex, columns=_as_latex)
+        return frame.to_latex(*arguments, **_DEFAULTS | options, escape=False)
 
     def to_html(self, *arguments: Any, **options: Any) -> Any:
-        return pd.DataFrame(self).to_html(*arguments, **{"index": False} | options)
+        return pd.DataFrame(self).to_html(*arguments, **_DEFAULTS | options)
 
     def to_csv(self, *arguments: Any, **options: Any) -> Any:
         return pd.DataFrame(self).map(_as_cell).to_csv(*arguments, **{"index": False} | options)

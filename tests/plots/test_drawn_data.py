@@ -99,6 +99,7 @@ def test_a_forest_plot_has_ratios_and_their_limits(fit):
     ax = fit.plot_effects(prob=0.9)
     names = [f"{a}->{b}.log_rate[x]" for a, b in EDGES]
     assert ticks(ax) == ["x"] * 3
+    assert ax.get_xlabel() == "hazard ratio, with 90% interval"
     assert ticks(ax.child_axes[0]) == [f"{a} → {b}" for a, b in EDGES]
     estimates, sd = fit.estimates[names].to_numpy(), np.sqrt(np.diag(fit.cov.loc[names, names]))
     assert_allclose(ax.lines[0].get_xydata().T, [np.exp(estimates), range(3)])

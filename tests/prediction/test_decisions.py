@@ -182,8 +182,48 @@ def test_uncertain_values_are_shared_by_the_profiles(fit):
     assert_allclose(units[..., 0], units[..., 1])
     assert_allclose([units.mean(), units.std()], [400, 100], rtol=0.06)
     assert_allclose(value.estimate, 400 * fit.time_in_state(5, profiles).estimate[:, 1], rtol=2e-3)
-    with pytest.raises(ms.ModelError, match="no place for bootstrap= or for uncertain values"):
+    with pytest.raises(ms.ModelError, match="no place for bootstrap=, uncertain values"):
         value.summary(method="delta")
+
+
+def test_one_prior_is_one_unknown_in_every_call_and_two_are_independent():
+    chain = {(0, 1): ms.Exponential(0.2), (1, 2): ms.Exponential(0.2)}  # five years in each
+    known = ms.Model(chain, TINY).at({})
+
+    def value(per_time):
+        return known.expected_value(np.inf, per_time=per_time)
+
+    one, other = pm.Normal.dist(100, 10), pm.Normal.dist(100, 10)
+    stated, loss = ms.between(80, 120), pm.Beta.dist(2, 8)
+    for prediction, mean, sd in (
+        (value({0: one, 1: one}), 1000, 100),
+        (value({0: one}) + value({1: one}), 1000, 100),
+        (value({0: one, 1: one}) - value({1: 0.5 * one}), 750, 75),
+        (value({1: one}) - value({1: other}), 0, 50 * np.sqrt(2)),
+        (value({0: stated}) + value({1: stated}), 1000, 200 / 1.96),
+        (value({0: 1 - loss}) + value({1: loss}), 5, 0),
+    ):
+        row = prediction.summary().iloc[0]
+        assert row["estimate"] == pytest.approx(mean, rel=1e-3, abs=1e-6)
+        assert row["sd"] == pytest.approx(sd, rel=0.07, abs=1e-6)
+    assert_allclose(value({1: pm.LogNormal.dist(7, 2)}).estimate, 5 * np.exp(9), rtol=1e-6)
+    with pytest.raises(ms.ModelError, match="no finite mean"):
+        value({1: pm.Cauchy.dist(5, 1)})
+    with pytest.raises(ms.ModelError, match="fixed parameters"):
+        value({1: pm.Normal.dist(one, 1)})
+    with pytest.warns(ms.FitWarning, match="known only to"):
+        value({1: pm.HalfCauchy.dist(1)})
+
+
+def test_a_start_after_two_events_says_when_it_takes_them_to_have_happened():
+    hazards = dict.fromkeys(["a", "b", "death"], ms.Exponential(0.1))
+    events = ms.Events(hazards, terminal=["death"], effects={"death": "a_time"})
+    rows = ms.Panel(frame_of([(0, "none"), (1, "a"), (2, "a+b")]))
+    known = ms.Model(events, rows).at([0.1])
+    with pytest.warns(ms.FitWarning, match="takes 'a' to have happened when"):
+        years = known.time_until("death", np.inf, start=5, state="a+b", duration=3)
+    assert_allclose(years.estimate, 1 / (0.1 * np.exp(0.1 * 2)), rtol=1e-5)
+    known.survival([7], start=5, state="a")
 
 
 def test_predictions_combine_draw_by_draw(fit):

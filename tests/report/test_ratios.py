@@ -30,7 +30,7 @@ def test_a_weibull_s_scale_gives_the_ratio_that_ph_does():
 
 def test_text_stays_text(tmp_path):
     table = table_of(ms.Exponential("x"), labels={"x": "=A1 & <b>_50%", (0, 1): "onset"}).round(2)
-    assert r"onset & =A1 \& <b>\_50\%" in table.to_latex()
+    assert r"onset & =A1 \& \textless{}b\textgreater{}\_50\%" in table.to_latex()
     assert "&lt;b&gt;" in table.to_html()
     assert "onset,'=A1" in table.to_csv()
     table.to_excel(tmp_path / "table.xlsx")

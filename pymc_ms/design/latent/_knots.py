@@ -82,13 +82,13 @@ def find_knots(design: Design, name: Hashable) -> NDArray:
     peaks = peaks[np.diff(peaks, prepend=-9) > 4]
     if not 0 < len(peaks) <= _MOST_KNOTS:  # many are each slight, as those of a rank are
         return np.array([low, high])
-    windows, rows = grid[np.add.outer(peaks, [0, 4])], np.arange(len(peaks))
+    windows = grid[np.add.outer(peaks, [0, 4])]
     for _ in range(8):
         ends = np.clip(windows + np.diff(windows) * [-0.3, 0.3], low, high)
         grid = np.linspace(ends[:, 0], ends[:, 1], 65, axis=1)
         columns = probe(grid)
         rough = np.abs(np.diff(columns, 4, axis=1)).max(axis=2)
-        closer = grid[rows[:, None], rough.argmax(axis=1)[:, None] + [0, 4]]
+        closer = np.take_along_axis(grid, np.add.outer(rough.argmax(axis=1), [0, 4]), axis=1)
         windows = np.where(rough.max(axis=1, keepdims=True) > 1e-12 * scale.max(), closer, windows)
     return np.r_[low, windows.mean(axis=1), high]
 

@@ -73,7 +73,9 @@ def read_scenario(
     ]
     for name, own in zip(columns, levels, strict=True):
         if not own or len(set(own)) < len(own) or pd.isna(own).any():
-            raise ModelError(f"standardize= takes distinct values of {show(name)}; got {own!r}.")
+            raise ModelError(
+                f"standardize= takes distinct values of {show(name)}, none missing; got {own!r}."
+            )
     settings = [dict(zip(columns, values, strict=True)) for values in product(*levels)]
     return Scenario(settings, sorted(later, key=lambda change: change.time), bool(bootstrap))
 

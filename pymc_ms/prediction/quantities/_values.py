@@ -1,17 +1,9 @@
 """Expected numbers of moves, and expected costs or quality-adjusted years."""
 
-import zlib
 from collections.abc import Hashable, Mapping, Sequence
-from numbers import Real
-from typing import Any, TypeAlias
 
 import numpy as np
-import pymc as pm
 from numpy.typing import ArrayLike, NDArray
-from pymc.pytensorf import compile as compile_function
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor import TensorVariable
 
 from pymc_ms._docstrings import documented
 from pymc_ms._messages import listing, show
@@ -19,15 +11,11 @@ from pymc_ms.design._options import as_mapping, state_of
 from pymc_ms.errors import ModelError
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.prediction._closed_forms import product
-from pymc_ms.prediction._estimand import Draw, Function, read_number
+from pymc_ms.prediction._estimand import Draw, Function
 from pymc_ms.prediction._expectation import expectation
 from pymc_ms.prediction._prediction import Prediction, predicted
 from pymc_ms.prediction._request import Changes, FirstState, Profiles, Request, Standardize
-from pymc_ms.priors._elicit import Between, Natural, as_dist
-
-Worth: TypeAlias = float | TensorVariable | Between | Natural
-#: The draws of an uncertain value. Their mean stands for it at the estimates.
-_DRAWS = 200_000
+from pymc_ms.prediction._worths import Worth, read_worth
 
 
 @documented
@@ -112,9 +100,10 @@ def expected_value(
 ) -> Prediction:
     """Expected costs or quality-adjusted years, from the start to ``horizon``.
 
-    A value is a number or a prior: a ``pm.X.dist(...)``, a PreliZ distribution, or `between`, which
-    is normal here. A prior is drawn once for each of the fit's draws, and is the same for all
-    profiles. One object that is given twice is one draw. At the estimates its mean is used.
+    A value is a number or a prior: a ``pm.X.dist(...)`` or arithmetic on such, a PreliZ
+    distribution, or `between`, which is normal here. A prior is drawn once for each of the fit's
+    draws, and is the same for all profiles. One object is one unknown, in every call on this fit,
+    and two objects are independent. At the estimates its mean is used.
 
     Parameters
     ----------
@@ -158,12 +147,8 @@ def expected_value(
         given[len(graph.labels) + graph.pairs.index(pair)] = f"per_move[{pair!r}]", value
     if not given:
         raise ModelError("There is nothing to add up. Give per_time=, per_move=, or both.")
-    shared: dict[int, NDArray] = {}
-    for name, value in (given[column] for column in sorted(given)):
-        if id(value) not in shared:
-            shared[id(value)] = _draws_of(value, name)
-    worths = [shared[id(value)] for _, value in given.values()]
-    means = np.array([own.mean() for own in worths])
+    read = [read_worth(fitted, value, name) for name, value in given.values()]
+    means, worths = np.array([own.mean for own in read]), [own.draws for own in read]
     whole = expectation(fitted, horizon, request, discount, counts_moves=bool(per_move))
 
     def prepare(points: Sequence[Draw], accuracy: float) -> Function:
@@ -181,21 +166,3 @@ def expected_value(
         name="expected value", prepare=prepare, scale="any", is_random=is_random
     )
     return predicted(fitted, estimand, draws)
-
-
-def _draws_of(value: Any, name: str) -> NDArray:
-    """The same prior in the same place has the same draws in every call, so that calls combine."""
-    if isinstance(value, Real):
-        return np.array([read_number(value, name)])
-    if isinstance(value, Between):
-        value = as_dist(value, np.asarray, name, "finite")
-    value = value.dist if isinstance(value, Natural) else value
-    value = value.to_pymc() if hasattr(value, "to_pymc") else value
-    if not isinstance(value, TensorVariable) or value.ndim or value.owner is None:
-        raise ModelError(
-            f"{name} takes a number, or one prior such as pm.Gamma.dist(4, 0.01); got {value!r}."
-        )
-    numbers = [str(own.data) for own in ancestors([value]) if isinstance(own, Constant)]
-    seed = zlib.crc32(repr((name, value.owner.op.name, numbers)).encode())
-    many = pm.distributions.shape_utils.change_dist_size(value, (_DRAWS,))
-    return compile_function([], many, mode="FAST_COMPILE", random_seed=seed)().astype(float)

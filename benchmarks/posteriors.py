@@ -61,6 +61,18 @@ def gradient():
     return f"{median(partial(model.loglik_and_grad, estimates), 60) * 1e3:.0f} ms"
 
 
+def plain(make):
+    """The quickest of many gradients, which a busy machine disturbs least."""
+    model = make()
+    call = partial(model.loglik_and_grad, model.fit_map(starts=1, progressbar=False).estimates)
+    return f"{min(once(call)[0] for _ in range(1000)) * 1e3:.2f} ms"
+
+
+def reversible_markov():
+    transitions = dict.fromkeys(REVERSIBLE_EDGES, ms.Exponential())
+    return ms.Model(transitions, cav_panel(ms.datasets.cav()))
+
+
 def known_structure():
     def sample(seed):
         transitions = dict.fromkeys([(0, 1), (0, 2), (1, 2)], ms.Weibull(scale="x"))
@@ -118,6 +130,13 @@ WORKS = {
         "5 min",
         False,
     ),
+    "plain": (
+        "no outcomes, 19 parameters: a gradient",
+        partial(plain, cav_model),
+        "as before",
+        True,
+    ),
+    "plain-markov": ("… reversible Markov", partial(plain, reversible_markov), "as before", True),
 }
 
 

@@ -31,6 +31,7 @@ def on_page_markdown(markdown, page, **_):
         if found[1]:
             return found[1]
         mathml = convert(found[2] or found[3], display="block" if found[2] else "inline")
+        mathml = mathml if found[2] else f"<span>{mathml}</span>"  # or it ends its paragraph
         return re.sub(r"[*_\[\]\\|]", lambda own: f"&#{ord(own[0])};", mathml)
 
     if page.file.src_uri.startswith("notebooks/"):

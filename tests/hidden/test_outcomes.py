@@ -184,6 +184,16 @@ def test_label_switching_between_starts_is_reported_and_priors_prevent_it():
     np.testing.assert_allclose(np.exp(fit.estimates.iloc[:2]), rate, atol=0.08)
 
 
+@pytest.mark.slow
+def test_label_switching_between_chains_is_reported():
+    starts = [{"a~y.mu": np.array([a]), "b~y.mu": np.array([3 - a])} for a in (0.0, 3.0)]
+    model = ms.Model(EITHER_WAY, two_states(), **FREE)
+    with pytest.warns(ms.FitWarning) as said:
+        fit = model.sample(100, tune=100, chains=2, initvals=starts, seed=1)
+    assert any("label switching between chains" in str(own.message) for own in said)
+    assert not fit.converged
+
+
 def test_the_posterior_and_loo():
     priors = {"a~y.mu*": pm.Normal.dist(0, 0.5), "b~y.mu*": pm.Normal.dist(3, 0.5)}
     model = ms.Model(EITHER_WAY, two_states(), priors=priors, **FREE)

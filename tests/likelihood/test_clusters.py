@@ -239,6 +239,19 @@ def test_a_partitioned_cohort_gives_the_local_fit(panel, client, source, tmp_pat
             refused()
 
 
+@pytest.mark.parametrize("pattern", ["", "*.parquet"])
+def test_files_that_differ_in_their_columns_are_named(panel, tmp_path, pattern):
+    rows = panel.frame
+    rows.to_parquet(tmp_path / "a.parquet")
+    for other, said in (
+        (rows.drop(columns="x"), "'x' is double in .*a.parquet, but missing in .*b.parquet"),
+        (rows.astype({"subject": str}), "'subject' is integers in .* but text"),
+    ):
+        other.to_parquet(tmp_path / "b.parquet")
+        with pytest.raises(ms.DataError, match=said):
+            ms.Panel.read(tmp_path / pattern)
+
+
 def test_errors_and_warnings_of_partitions_name_the_subject(panel, client, monkeypatch):
     monkeypatch.setattr(_cohort, "SAMPLE", 20)
 

@@ -1,7 +1,10 @@
 """`Partitions`: the rows of a cohort that only a cluster's workers ever hold."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
+from glob import glob
 from os import PathLike
+from os.path import isfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -68,7 +71,34 @@ def read_parquet(path: str | PathLike[str]) -> Any:
         raise DataError(f"{path} cannot be read as Parquet files ({error}).") from None
     if is_empty:
         raise DataError(f"{path} holds no Parquet file. Name one file, or a folder of them.")
+    _check_alike(Path(path).expanduser())
     return frame
+
+
+def _check_alike(path: Path) -> None:
+    """Dask reads every file as it reads the first, which may fail far from here, or round."""
+    from pyarrow import dataset, types  # Dask's frames need it
+
+    def kind(own: Any) -> str:
+        own = own.value_type if types.is_dictionary(own) else own
+        return re.sub(r"^(large_)?string.*", "text", re.sub(r"^u?int\d+", "integers", str(own)))
+
+    files = sorted(filter(isfile, glob(str(path), recursive=True)))
+    found = str(path) if path.is_dir() else files
+    headers = (
+        (part.path, {field.name: kind(field.type) for field in part.physical_schema})
+        for part in dataset.dataset(found, exclude_invalid_files=True).get_fragments()
+    )
+    first, kinds = next(headers, ("", {}))
+    for file, own in headers:
+        for name in sorted({*kinds, *own} - {"__index_level_0__"}):
+            pair = kinds.get(name, "missing"), own.get(name, "missing")
+            is_widened = pair[0] == "double" and pair[1] in ("integers", "float")
+            if pair[0] != pair[1] and pair[1] != "null" and not is_widened:
+                raise DataError(
+                    f"The column {name!r} is {pair[0]} in {first}, but {pair[1]} in {file}. Write "
+                    "all the files with the same columns, of the same types."
+                )
 
 
 def is_sampled(subjects: pd.Series, fraction: float) -> Any:

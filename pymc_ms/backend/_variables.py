@@ -119,11 +119,11 @@ class Variables:
         if prior is not None:
             prior = prior.bind(self._hyperparameters.resolve(prior.dist, prior.inputs, prior.key))
             return pm.modelcontext(None).register_rv(
-                change_dist_size(prior.dist, (1,)), name, dims=dim
+                change_dist_size(prior.dist, (1,)), name, dims=(dim,)
             )
         if block.role != SMOOTHING:
             dist = change_dist_size(default_spread(self._study, block), (1,))
-            return pm.modelcontext(None).register_rv(dist, name, dims=dim)
+            return pm.modelcontext(None).register_rv(dist, name, dims=(dim,))
         usual = centre_of_smoothing(self._study.design, block)
         return pm.Normal(name, usual, SMOOTHING_SPREAD, dims=dim)
 

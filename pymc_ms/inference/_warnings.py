@@ -94,10 +94,20 @@ def about_identification(study: Study, sd: NDArray, has_priors: bool) -> list[st
     return messages
 
 
+def is_counted(study: Study, edge: int) -> bool:
+    """Moves cannot be counted between hidden states, or from one that rows show only in a set."""
+    source, graph = study.graph.edges[edge][0], study.graph
+    rows = (seen.reading or seen.states for seen in study.histories.observations)
+    sizes = [
+        len(own) for own in rows if source in own and not own >= graph.states - graph.absorbing
+    ]
+    return not study.specification.signs.markers and min(sizes, default=1) == 1
+
+
 def _events(study: Study, edge: int, names: list[str]) -> str:
     """The transition's events, and how many fell in the rarer level of each two-valued term."""
     text, design = count(round(study.exposure.events[edge]), "event"), study.design
-    if study.specification.signs.markers:
+    if not is_counted(study, edge):
         return f"{text} seen"
     if not study.has_data:
         return text
@@ -118,10 +128,10 @@ def _events(study: Study, edge: int, names: list[str]) -> str:
 
 def about_sparseness(study: Study, has_priors: bool, but: Sequence[str] = ()) -> list[str]:
     """Transitions with few events, other than those that the messages in ``but`` are about."""
-    if study.specification.signs.markers:  # moves between hidden states cannot be counted
-        return []
     messages = []
     for edge, name in enumerate(study.graph.edge_names):
+        if not is_counted(study, edge):
+            continue
         own = [
             study.design.names[i] for b in study.scaling.order if b.edge == edge for i in b.indices
         ]

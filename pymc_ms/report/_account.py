@@ -11,6 +11,7 @@ from pymc_ms.design._study import Study
 from pymc_ms.inference._draws import count_divergences
 from pymc_ms.inference._fitted import Fitted
 from pymc_ms.inference._result import GIVEN, POSTERIOR, PRIOR
+from pymc_ms.inference._warnings import is_counted
 from pymc_ms.report._printing import quality_lines
 
 
@@ -43,13 +44,13 @@ def _data(study: Study) -> list[str]:
             )
     if study.panel.exact:
         lines.append(f"Entry into {listing(study.panel.exact, 20)} is timed exactly.")
-    if not study.specification.signs.markers:
-        moves = zip(study.graph.edge_names, exposure.events, strict=True)
+    if moves := [
+        f"{name} {exposure.events[edge]:,.0f}"
+        for edge, name in enumerate(study.graph.edge_names)
+        if is_counted(study, edge)
+    ]:
         weighted = ", weighted" * bool((study.weights != 1).any())
-        lines.append(
-            f"Moves, by the shortest way between rows{weighted}: "
-            + ", ".join(f"{name} {events:,.0f}" for name, events in moves)
-        )
+        lines.append(f"Moves, by the shortest way between rows{weighted}: {', '.join(moves)}")
     return lines
 
 

@@ -120,4 +120,4 @@ def main(size, figure_path):
 
 if __name__ == "__main__":
     default = Path(__file__).parent.parent / "docs" / "figures" / "calibration.png"
-    main(int(sys.argv[1]) if sys.argv[1:] else 100, sys.argv[2] if sys.argv[2:] else default)
+    main(int(sys.argv[1]) if sys.argv[1:] else 60, sys.argv[2] if sys.argv[2:] else default)

@@ -31,6 +31,8 @@ def _check(fits: Sequence[Fit], names: Sequence[Hashable]) -> None:
         raise ModelError("Compare fits, as fit_ml() or sample() return them, and not models.")
     for fit in fits:
         fitted_of(fit).require_likelihood("Comparing likelihoods", POOLED)
+    if len({str(fitted_of(fit).study.panel.survey) for fit in fits}) > 1:
+        raise ModelError("The fits differ in their surveys' designs. Give all the same Panel.")
     data = [outcomes_of(fitted_of(fit).study) for fit in fits]
     if different := [name for name, own in zip(names, data, strict=True) if own != data[0]]:
         raise ModelError(
@@ -38,8 +40,6 @@ def _check(fits: Sequence[Fit], names: Sequence[Hashable]) -> None:
             "their likelihoods cannot be compared. Use the same rows, time unit, exact= and "
             "delayed_entry=, and initial=, outcomes=, visit_rates= and impute= in all or in none."
         )
-    if len({str(fitted_of(fit).study.panel.survey) for fit in fits}) > 1:
-        raise ModelError("The fits differ in their surveys' designs. Give all the same Panel.")
     if failed := [name for name, fit in zip(names, fits, strict=True) if not fit.converged]:
         warn(f"{listing(failed)} did not converge, so the comparison is unreliable.", FitWarning)
 

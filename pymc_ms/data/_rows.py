@@ -71,6 +71,12 @@ class PanelData:
         if len(set(keys)) < 3:
             raise DataError("subject=, time= and state= must name three different columns.")
         self.missing, self.exact = missing, as_labels(exact)
+        for option, name in ({"weights": weights, "verified": verified} | design).items():
+            if not isinstance(name, Hashable):
+                raise DataError(
+                    f"{option}= takes the name of a column; got a {type(name).__name__}. Put the "
+                    "values in the data, and give that column's name."
+                )
         roles = [*keys, obstype, origin, verified, weights, *design.values()]
         covariates = [name for name in frame.columns if name not in roles]
         if missing in KEEPING:

@@ -103,4 +103,9 @@ class Binding:
             signs.seen(panel, histories) if signs else None,
         )
         covariates.events, covariates.remedy = needs.events, _REMEDIES.get(scope, "")
+        if self._specification.impute and not covariates.remedy:
+            covariates.remedy = (
+                "Fill the values in. Or if it is constant within a subject, add it to impute=, "
+                "before any column whose formula uses it; and if not, see missing='carry'."
+            )
         return covariates

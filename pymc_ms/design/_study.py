@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ms._messages import listing, silenced
+from pymc_ms._messages import listing, show, silenced
 from pymc_ms.data._observations import Histories
 from pymc_ms.data._rows import PanelData
 from pymc_ms.design._advancing import find_advancing
@@ -21,6 +21,7 @@ from pymc_ms.design._options import read_piecewise
 from pymc_ms.design._parameters import ParameterLayout
 from pymc_ms.design._specification import Specification
 from pymc_ms.design.coefficients._scaling import Scaling
+from pymc_ms.design.formulas._parsing import columns_named
 from pymc_ms.design.latent._imputed import Levels, with_constants
 from pymc_ms.design.latent._knots import find_knots
 from pymc_ms.design.latent._nodes import Copies, Nodes
@@ -116,6 +117,11 @@ class Study:
         layout.process = layout.process._replace(piecewise=read_piecewise(options.piecewise))
         self.design = Design(layout, covariates, options, panel.subject_column, not is_template)
         if imputer := self.design.imputer:
+            if both := {group.column for group in self.design.groups} & set(specification.impute):
+                raise ModelError(
+                    f"{listing(both)} gives the groups of a random effect, and cannot be imputed. "
+                    "Give those subjects a group of their own, such as 'unknown'."
+                )
             columns = [imputer.columns[place].column for place in imputer.numbers]
             imputer.knots = [find_knots(self.design, name) for name in columns]
             self.nodes()  # which checks their limits
@@ -333,4 +339,10 @@ class Study:
 
 def _constant(specification: Specification, panel: PanelData) -> PanelData:
     names = list(specification.impute)
+    for name, formula in specification.impute.items():
+        if outcomes := list(columns_named(formula, list(specification.signs.columns)).values()):
+            raise ModelError(
+                f"impute[{show(name)}] uses the outcome {listing(outcomes)}, which the likelihood "
+                "has already. Take it out of that formula."
+            )
     return with_constants(panel, names, specification.signs.columns) if names else panel

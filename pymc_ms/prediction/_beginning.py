@@ -166,9 +166,10 @@ def averaged(
     estimand = Estimand(name, coords, prepare, scale, population.descriptions, label)
     final = [study.graph.labels[state] for state in study.graph.absorbing]
     new, has_known = population.groups()
+    are_set = {group.column for group in study.design.groups} <= set(population.scenario.columns)
     return estimand._replace(
         new_groups=new,
-        fitted_effects=(AVERAGED if population.is_average else OWN) * has_known,
+        fitted_effects=(AVERAGED if population.is_average and not are_set else OWN) * has_known,
         covariates=population.profiles,
         is_random=population.scenario.bootstrap,
         final=final,

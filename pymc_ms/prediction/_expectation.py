@@ -128,7 +128,9 @@ def _warn_of_reach(
         )
     times = values[..., 0] if target else np.delete(values, list(study.graph.absorbing), -1).sum(-1)
     within, whole = (
-        (beginning.population.weights @ times)[:, None] if population.is_average else times.T
+        (beginning.population.weights @ times)[:, None]
+        if population.is_average
+        else population.average(times, (estimates, None)).T
     )
     with np.errstate(invalid="ignore"):
         shares = np.where(np.isfinite(whole), np.nan_to_num(1 - within / whole), 0.0)

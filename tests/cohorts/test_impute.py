@@ -1,6 +1,7 @@
 """``impute=`` against sums and integrals over the missing values."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -227,6 +228,32 @@ def test_one_known_row_serves_a_subject(model):
         {EDGE: ms.Exponential("smoker + bmi")}, ms.Panel(rows, exact=["b"]), impute=IMPUTE
     )
     assert other.loglik(VALUES) == model.loglik(VALUES)
+
+
+def test_codes_are_not_taken_for_a_normal_number_unremarked():
+    table = blanked(people(300, 3), "stage")
+    table["code"] = table["stage"].map({"I": 1, "II": 2, "III": 3})
+    warned = partial(pytest.warns, ms.DataWarning, match="only 3 values")
+    with warned(), pytest.raises(ms.ModelError, match="tests whether 'code' equals 3"):
+        model_of(table, "I(code == 3)", impute={"code": "1"})
+    with warned():
+        model_of(table, "I(code >= 3)", impute={"code": "1"})
+    fits = [
+        model_of(table.astype({"code": "category"}), formula, impute={name: "1"}).fit_ml()
+        for name, formula in (("code", "I(code == 3)"), ("stage", "I(stage == 'III')"))
+    ]
+    np.testing.assert_allclose(*(fit.estimates for fit in fits), atol=1e-5)
+    with pytest.raises(ms.DataError, match="blank text"):
+        model_of(table.fillna({"stage": ""}), "stage", impute={"stage": "1"})
+    with pytest.raises(ms.ModelError, match="groups of a random effect"):
+        model_of(table, "(1 | stage)", impute={"stage": "1"})
+
+
+def test_the_time_beyond_the_follow_up_is_that_of_the_mixture():
+    table = blanked(people(300, 3), "z")
+    fit = model_of(table.assign(end=table["end"] / 2), "z", impute={"z": "1"}).fit_ml()
+    within, whole = fit.time_until("b", [2.5, np.inf], {"z": [np.nan]}).estimate[0]
+    assert within / whole > 0.5  # so no warning is due
 
 
 def test_refusals():

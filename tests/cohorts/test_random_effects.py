@@ -210,3 +210,12 @@ def test_refusals():
     with pytest.raises(ms.ModelError, match="between −1 and 1"):
         model_of(TABLE, SLOPES, priors={"*.corr*": pm.Normal.dist()})
     assert not any(".corr" in name for name in model_of(TABLE, "(1 + z || centre)").coefficients)
+
+
+def test_a_standardised_new_group_does_not_depend_on_the_others_listed():
+    fit = model_of(TABLE, "smoker + (1 | centre)").fit_ml()
+    alone, among = (
+        fit.survival([2], standardize={"centre": own}, draws=5).estimate[0].item()
+        for own in (["new"], ["new", 1])
+    )
+    assert among == pytest.approx(alone, abs=1e-7)

@@ -130,3 +130,13 @@ def test_what_needs_a_likelihood_is_refused(fit):
 def test_a_faulty_design(changes, options, message):
     with pytest.raises(ms.DataError, match=message):
         ms.Panel(rows_of(TABLE).assign(**changes), **DESIGN, **options)
+
+
+def test_a_coefficient_that_one_cluster_informs_is_named():
+    table = TABLE.assign(first=1 * (TABLE["centre"] == 0))
+    with pytest.warns(
+        ms.FitWarning, match=r"information on 'a->b.log_rate\[first\]' comes from one"
+    ):
+        model_of(table, "smoker + first", DESIGN).fit_ml()
+    with pytest.raises(ms.DataError, match="sampling_weights= takes the name of a column"):
+        model_of(TABLE, "smoker", {"sampling_weights": TABLE["w"]})

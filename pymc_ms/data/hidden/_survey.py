@@ -14,6 +14,9 @@ from pymc_ms.errors import DataError
 #: The options of `Panel` that name a design's columns.
 SURVEY_OPTIONS = "sampling_weights", "cluster", "strata"
 
+#: A cluster with over this share of the information on something is alone in having it.
+_LONE = 0.95
+
 
 class Survey(NamedTuple):
     """By subject, the numbers of its cluster and its stratum. Clusters lie within strata."""
@@ -37,6 +40,16 @@ class Survey(NamedTuple):
         sizes = by_stratum.transform("size").to_numpy()[:, None]
         deviations = (totals - by_stratum.transform("mean")).to_numpy()
         return deviations.T @ (deviations * sizes / (sizes - 1))
+
+    def lone_directions(self, terms: NDArray) -> NDArray:
+        """Combinations of the vectors' columns, one a row, that nearly all lie in one cluster."""
+        left, lengths, axes = np.linalg.svd(terms, full_matrices=False)
+        kept = lengths > 1e-9 * lengths.max(initial=0)
+        left, found = left[:, kept], []
+        for cluster in np.flatnonzero(np.bincount(self.cluster, (left**2).sum(axis=1)) > _LONE):
+            _, shares, own = np.linalg.svd(left[self.cluster == cluster], full_matrices=False)
+            found += list(own[shares**2 > _LONE] / lengths[kept] @ axes[kept])
+        return np.reshape(found, (len(found), terms.shape[1]))
 
     def resampled(self, rng: np.random.Generator) -> NDArray:
         """By subject, a factor of its weight in one Bayesian bootstrap of the clusters."""

@@ -13,18 +13,20 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import log_softmax
 
-from pymc_ms._messages import count, listing, show
+from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data._columns import column, column_like, numbers
 from pymc_ms.data._labels import find
 from pymc_ms.data._rows import PanelData
 from pymc_ms.design._covariates import Covariates
 from pymc_ms.design.formulas._column_types import as_fitted
 from pymc_ms.design.formulas._parsing import columns_named, split_groups
-from pymc_ms.errors import DataError, ModelError
+from pymc_ms.errors import DataError, DataWarning, ModelError
 
 #: Of a category, in order; None for a number.
 Levels: TypeAlias = Sequence[Any] | None
 MOST_LEVELS = 20
+#: A normal distribution is a poor model for a number with no more values than this.
+_FEW_VALUES = 4
 
 
 class Imputed(NamedTuple):
@@ -163,6 +165,17 @@ def describe_column(
             )
         if size == 2 or known.dtype.kind not in "iuf" or covariates.is_categorical(name):
             levels = pd.factorize(known, sort=True)[1].tolist()
+        elif size <= _FEW_VALUES and len(known) > 3 * size:
+            warn(
+                f"{show(name)} has only {size} values, but is imputed as a normal number. To "
+                "impute those very values, make it a pandas Categorical, or put C() around it.",
+                DataWarning,
+            )
+        if any(isinstance(level, str) and not level.strip() for level in levels or ()):
+            raise DataError(
+                f"{show(name)} in impute= has blank text, which would be a level of its own. If "
+                "that means missing, replace it by None."
+            )
     if levels is None:
         values = numbers(known.to_frame(name), name, "impute")
         spread = float(values.std()) or 1.0

@@ -19,7 +19,7 @@ from pymc_ms.errors import DataError, DataWarning, ModelError
 
 #: A number is integrated this many standard deviations beyond its known values.
 _REACH = 6.0
-_GRID, _EXAMPLES, _MOST_KNOTS = 400, 3, 12
+_GRID, _EXAMPLES, _MOST_KNOTS, _COMMONEST = 400, 3, 12, 50
 #: More than this share of a distribution beyond the range of a formula gives a warning.
 _MOST_BEYOND = 0.01
 
@@ -65,6 +65,15 @@ def find_knots(design: Design, name: Hashable) -> NDArray:
         return np.array([-np.inf, np.inf])
     probe = _Probe(design, name)
     low, high = probe.limit(known.min(), wanted[0]), probe.limit(known.max(), wanted[1])
+    commonest = pd.Series(known).value_counts().index[:_COMMONEST].to_numpy()
+    near = probe(np.clip(np.add.outer(1e-9 * sd * np.array([0, -1, 1]), commonest), low, high))
+    jumps = np.abs(near[1:] - near[0]) > 1e-3 * (np.ptp(near[0], axis=0) + 1e-3)
+    if (is_singled_out := jumps.all(axis=0).any(axis=1)).any():
+        raise ModelError(
+            f"A formula tests whether {show(name)} equals {commonest[is_singled_out][0]:g}, but "
+            "that column is imputed as a normal number, which equals nothing exactly. If it holds "
+            "codes, make it a pandas Categorical. Or make the test a column, and impute that."
+        )
     if (beyond := ndtr((low - mean) / sd) + ndtr((mean - high) / sd)) > _MOST_BEYOND:
         warn(
             f"{show(name)} is imputed as normal, which puts {beyond:.0%} of it outside {low:.3g} "

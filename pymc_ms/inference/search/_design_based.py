@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ms._messages import warn
+from pymc_ms._messages import listing, warn
 from pymc_ms.backend._compat import get_group, groups_of, make_idata
 from pymc_ms.design._study import Study
 from pymc_ms.errors import FitWarning, ModelError
@@ -45,8 +45,8 @@ def check_survey(study: Study, priors: Priors | None) -> None:
 
 def score_variances(
     objective: Objective, coordinates: Coordinates, point: NDArray
-) -> tuple[NDArray, NDArray]:
-    """M and P, by the point."""
+) -> tuple[NDArray, NDArray, list[str]]:
+    """M and P, by the point; and a doubt, if M misses something."""
     study, coefficients = objective.study, coordinates.coefficients(point)
     assert study.panel.survey is not None
     local = local_objective(study)
@@ -57,10 +57,24 @@ def score_variances(
         [coordinates.add_prior(point + s * own, nothing)[1] for own in steps] for s in (-1, 1)
     ]
     bends = np.subtract(slopes[0], slopes[1]) / 2e-4
-    return study.panel.survey.variance(terms), (bends + bends.T) / 2 + coordinates.penalty
+    of_prior = (bends + bends.T) / 2 + coordinates.penalty
+    return study.panel.survey.variance(terms), of_prior, _about_lone_clusters(study, scores)
 
 
-def labelled(study: Study, result: Result, remark: str) -> Result:
+def _about_lone_clusters(study: Study, scores: NDArray) -> list[str]:
+    """A cluster's total score is 0 for what it alone informs, so its variance goes unseen."""
+    assert study.panel.survey is not None
+    scores = scores / np.maximum(np.linalg.norm(scores, axis=0), 1e-300)
+    places = np.abs(study.panel.survey.lone_directions(scores)).argmax(axis=1)
+    names = [study.design.names[place] for place in np.unique(places)]
+    return [
+        f"Nearly all the information on {listing(names)} comes from one cluster, so the "
+        "design-based standard error is too small. Merge that level with another, or do not "
+        "report its interval."
+    ] * bool(names)
+
+
+def labelled(study: Study, result: Result, remark: str, doubts: list[str]) -> Result:
     """A result that says what it is, and warns if the design has few clusters."""
     survey = study.panel.survey
     assert survey is not None
@@ -68,7 +82,8 @@ def labelled(study: Study, result: Result, remark: str) -> Result:
         f"The design has only {survey.freedom} degrees of freedom ({survey}), so its standard "
         "errors are rough and the normal intervals too narrow. Take limits from Student's t with "
         "that many."
-    ] * (survey.freedom < _FEWEST and result.basis != SURVEY)
+    ] * (survey.freedom < _FEWEST)
+    messages = [*messages, *doubts] * (result.basis != SURVEY)
     for message in messages:
         warn(message, FitWarning)
     remarks = [f"{remark} ({survey}); the log-likelihood has weights with a mean of 1"]
@@ -87,7 +102,7 @@ def rescaled(objective: Objective, coordinates: Coordinates, result: Result) -> 
     points = np.apply_along_axis(coordinates.point, -1, draws[..., :size])
     optimum = Search(objective, coordinates).finish(mean := points.mean(axis=(0, 1)))
     root = Laplace(optimum, coordinates).root()
-    of_scores, of_prior = score_variances(objective, coordinates, optimum.point)
+    of_scores, of_prior, doubts = score_variances(objective, coordinates, optimum.point)
     variances, axes = np.linalg.eigh(root.T @ (of_scores + of_prior) @ root)
     change = root @ (axes * (np.sqrt(np.maximum(variances, 0)) - 1) @ axes.T) @ np.linalg.pinv(root)
     points += (points - mean) @ change.T
@@ -100,4 +115,4 @@ def rescaled(objective: Objective, coordinates: Coordinates, result: Result) -> 
         make_idata=partial(make_idata, kept | {"posterior": moved}),
         edf=float(np.trace(root.T @ of_scores @ root)),
     )
-    return labelled(study, result, remark)
+    return labelled(study, result, remark, doubts)

@@ -146,7 +146,7 @@ def _fit_at_best(
         warn(message, FitWarning)
     edf = effective_df(objective, coordinates, best.point, best.rule)
     if objective.study.panel.survey is not None:
-        of_scores, of_prior = score_variances(objective, coordinates, best.point)
+        of_scores, of_prior, doubts = score_variances(objective, coordinates, best.point)
         edf = float(np.trace(laplace.root().T @ of_scores @ laplace.root()))
         laplace = Laplace(best, coordinates, of_scores + of_prior)
     elif sandwich:
@@ -179,4 +179,4 @@ def _fit_at_best(
     )
     if objective.study.panel.survey is None:
         return result
-    return labelled(objective.study, result, "design-based intervals and AIC")
+    return labelled(objective.study, result, "design-based intervals and AIC", doubts)

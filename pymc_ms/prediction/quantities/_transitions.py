@@ -56,6 +56,9 @@ def transition_probability(
 ) -> Prediction:
     """The probability of each state at ``times``, by any path, given the state at ``start``.
 
+    An average over subjects, missing values or new groups puts them all in that state. To learn
+    about a subject from its being there, use `predict`.
+
     Parameters
     ----------
     start

@@ -132,9 +132,9 @@ def paper(page):
     years = rows.groupby("id")["years"]
     lengths = years.max() - years.min()
     ill = rows.loc[rows["state"] == "ill", "id"].nunique()
-    assert f"556 subjects and {len(rows):,} rows" in text
-    assert f"{lengths.sum():,.6g} in all, median {lengths.median():.3g};" in text
-    assert f"median gap between rows {years.diff().median():.3g}." in text
+    assert "556 subjects. Follow-up, in years: " in text
+    assert f"{lengths.sum():,.0f} in all, median {lengths.median():.3g}." in text
+    assert f"{len(rows):,} rows, with a median gap of {years.diff().median():.3g}." in text
     assert f"well->ill {ill}," in text
     assert f"pymc_ms {ms.__version__}" in text
 

@@ -151,6 +151,14 @@ def read_intervals(
     rows = np.arange(len(frame))
     refuse(moved & target.isna().to_numpy(), rows, "moves, but to no state. Fill it in.")
     after = np.where(moved, target.to_numpy(object), source)
+    if names.status not in (None, names.target) and (stays := moved & (after == source)).any():
+        warn(
+            f"In {count(stays.sum(), 'row')} the status records an event, but to_state is the same "
+            f"as from_state: row {listing(frame.index[stays])}. No model counts those events. For "
+            "recurrent events, give each its own state, as in 0, 1, 2; or if they are no events, "
+            "set their status to 0.",
+            DataWarning,
+        )
     start, stop = _times(frame, names)
     refuse(stop < start, rows, "has a stay that stops before it starts. Correct the times.")
 

@@ -346,4 +346,5 @@ class Covariates:
         if has_earlier.all():
             return f"{text}Fill the values in; or, in the Panel, {carry} Failing that, {drop}"
         others = f" Where there is an earlier value, {carry}" if has_earlier.any() else ""
+        others = others or " For a covariate that is constant, the Model's impute= loses nothing."
         return f"{text}Fill the values in; or, in the Panel, {drop}{others}"

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_ms._messages import listing, show
+from pymc_ms._messages import count, listing, show, warn
 from pymc_ms.data._columns import column
 from pymc_ms.data._histories import Hidden, read_histories
 from pymc_ms.data._observations import Histories
 from pymc_ms.data._possible import check_possible
 from pymc_ms.data._rows import PanelData
-from pymc_ms.errors import DataError, ModelError
+from pymc_ms.errors import DataError, DataWarning, ModelError
 from pymc_ms.graph import StateGraph
 from pymc_ms.nonparametric._chain import Chain, bin_ends
 from pymc_ms.nonparametric._watched import Watched, is_watched
@@ -57,6 +57,14 @@ def read_strata(
         codes, labels = pd.factorize(
             column(panel.rows.iloc[panel.bounds[:-1]], name, "strata"), sort=True
         )
+        values = panel.rows[name].iloc[histories.rows[histories.starts_gap]]
+        distinct = values.groupby(histories.subject_of[histories.starts_gap]).nunique()
+        if changing := int((distinct > 1).sum()):
+            warn(
+                f"{show(name)} changes during the follow-up of {count(changing, 'subject')}, who "
+                "stay in the strata of their first rows. To follow the change, make it a state.",
+                DataWarning,
+            )
     strata = []
     for code, label in enumerate(labels):
         chosen = (codes == code) & (panel.weights > 0)

@@ -37,8 +37,9 @@ def _layout(graph: StateGraph) -> dict[int, tuple[float, float]]:
     return places
 
 
-def _curve(start: NDArray, end: NDArray, bend: float) -> NDArray:
+def _curve(ends: NDArray, bend: float) -> NDArray:
     """21 points of the arc that matplotlib draws."""
+    start, end = ends
     control = (start + end) / 2 + bend * np.array([end[1] - start[1], start[0] - end[0]])
     share = np.linspace(0, 1, 21)[:, None]
     return (1 - share) ** 2 * start + 2 * share * (1 - share) * control + share**2 * end
@@ -49,7 +50,7 @@ def _bend(corners: NDArray, sizes: NDArray, edge: tuple[int, int], has_reverse: 
     others = ~np.isin(np.arange(len(corners)), edge)
 
     def crossings(bend: float) -> int:
-        distances = np.abs(_curve(*corners[list(edge)], bend)[:, None] - corners[others])
+        distances = np.abs(_curve(corners[list(edge)], bend)[:, None] - corners[others])
         return int((distances < sizes[others] / 2 + 0.12).all(axis=2).sum())
 
     bends = [-0.18, -0.35, -0.55] if has_reverse else [0, -0.2, 0.2, -0.35, 0.35, -0.55, 0.55, -0.8]
@@ -63,7 +64,7 @@ def plot_graph(graph: StateGraph, notes: Sequence[str], ax: Any) -> Any:
     layout = _layout(graph)
     corners = np.array([layout[s] for s in range(len(names))]) * (sizes.max(axis=0) + [1.8, 1.4])
     bends = [_bend(corners, sizes, edge, edge[::-1] in graph.edges) for edge in graph.edges]
-    curves = [_curve(*corners[list(e)], bend) for e, bend in zip(graph.edges, bends, strict=True)]
+    curves = [_curve(corners[list(e)], bend) for e, bend in zip(graph.edges, bends, strict=True)]
     reached = np.vstack([corners - sizes / 2, corners + sizes / 2, *curves])
     low, high = reached.min(axis=0) - 0.4, reached.max(axis=0) + 0.3
     ax = one_axes(ax, *(high - low) * min(1, 16 / (high - low).max()))

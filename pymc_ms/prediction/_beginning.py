@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
 
-from pymc_ms._messages import listing, show, warn
 from pymc_ms.design._options import state_of
-from pymc_ms.design._proportional_hazards import times_used
 from pymc_ms.design._study import Study
-from pymc_ms.errors import FitWarning, ModelError
+from pymc_ms.errors import ModelError
 from pymc_ms.graph import States
 from pymc_ms.prediction._closed_forms import product
+from pymc_ms.prediction._doubtful_starts import check_start
 from pymc_ms.prediction._estimand import (
     AVERAGED,
     OWN,
@@ -95,30 +94,10 @@ def read_beginning(study: Study, request: Request, times: NDArray, option: str) 
     else:
         usual = np.isin(sorted(graph.states), list(initial) or [study.usual_first_state])
         first = np.tile(usual if given is None else given, (len(population.starts), 1))
-    if given is not None:
-        _warn_of_earlier_events(study, set(np.flatnonzero(given)))
+    check_start(study, request, set(np.flatnonzero(first.any(axis=0)).tolist()))
     lags = np.maximum(times - population.starts[:, None] * (not is_relative), 0.0)
     is_modelled = bool(initial) and given is None
     return Beginning(study, population, first, is_modelled, spent, lags, is_relative)
-
-
-def _warn_of_earlier_events(study: Study, starts: set[int]) -> None:
-    """A start says when its state was entered, but not when each of its events happened."""
-    families, graph = study.specification.families, study.graph
-    happened = {
-        source: family.event.happened
-        for (source, _), family in zip(graph.edges, families, strict=True)
-        if family.event and source in starts and len(family.event.happened) > 1
-    }
-    used = {event for family in families for event in times_used(family).values() if event}
-    for state, events in happened.items():
-        if unknown := sorted(used & events):
-            warn(
-                f"This starts in {show(graph.labels[state])}, and takes {listing(unknown)} to have "
-                "happened when that state was entered. If that was earlier, give the history as "
-                "rows to fit.predict().",
-                FitWarning,
-            )
 
 
 def _shares(study: Study, state: Any) -> NDArray:

@@ -5,7 +5,7 @@ from importlib.metadata import version
 
 import numpy as np
 
-from pymc_ms._messages import count, listing
+from pymc_ms._messages import count, listing, show
 from pymc_ms._version import __version__
 from pymc_ms.design._study import Study
 from pymc_ms.inference._draws import count_divergences
@@ -24,24 +24,35 @@ def account(fitted: Fitted) -> list[str]:
     ]
 
 
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
 def _data(study: Study) -> list[str]:
     histories, exposure, lines = study.histories, study.exposure, []
     if study.has_data:
         is_gap = histories.starts_gap & ~histories.before_entry
         gaps, owner = np.diff(histories.times, append=0.0)[is_gap], histories.subject_of[is_gap]
         lengths = np.bincount(owner, gaps)[np.unique(owner)]
+        panel, left_out = study.panel, study.left_out
+        counts = (study.weights > 0) & (True if left_out is None else ~left_out.subjects)
         lines.append(
-            f"{count(study.size[0], 'subject')} and {count(len(study.panel.rows), 'row')}. "
-            f"Follow-up, in {study.panel.time_label}: {lengths.sum():,.6g} in all, "
-            f"median {np.median(lengths):.3g}; median gap between rows {np.median(gaps):.3g}."
+            f"{count(study.size[0], 'subject')}. Follow-up, in {panel.time_label}: "
+            f"{_number(lengths.sum())} in all, median {_number(np.median(lengths))}."
         )
+        if panel.events is None:  # whose rows are made here, and are no visits
+            rows = count(np.diff(panel.bounds)[counts].sum(), "row")
+            lines.append(f"They have {rows}, with a median gap of {_number(np.median(gaps))}.")
         if late := len(np.unique(histories.subject_of[histories.before_entry])):
             lines.append(f"Delayed entry for {count(late, 'subject')}.")
-        if (cut := histories.left_out.sum()) or study.left_out is not None:
-            lost = len(study.weights) - study.size[0]
+        if left_out is not None:
             lines.append(
-                f"missing='drop' left out {count(lost, 'subject')} and {count(cut, 'gap')}."
+                f"That is after missing='drop', which left out {left_out.subjects.sum():,} whole "
+                "subjects. The model's warning counted the rows and gaps that others lost."
             )
+        for name in study.specification.impute:
+            lacking = panel.rows[name].iloc[panel.bounds[:-1]].isna().sum()
+            lines.append(f"{show(name)} is missing for {count(lacking, 'subject')}, and imputed.")
     if study.panel.exact:
         lines.append(f"Entry into {listing(study.panel.exact, 20)} is timed exactly.")
     if moves := [

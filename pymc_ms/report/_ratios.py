@@ -34,8 +34,9 @@ def hazard_ratios(
     """Tabulate the covariates' effects by transition, with readable labels.
 
     An effect on a Weibull's scale is turned into its hazard ratio, if the shape has no covariates.
-    An effect that is no hazard ratio says what it is. The table's ``to_latex``, ``to_html``,
-    ``to_excel`` and ``to_csv`` keep your text as text.
+    An effect that is no hazard ratio says what it is. A level is set against the first one, in a
+    Categorical's order or else the sorted one; an interaction multiplies its main effects. The
+    table's ``to_latex``, ``to_html``, ``to_excel`` and ``to_csv`` keep your text as text.
 
     Parameters
     ----------

@@ -281,3 +281,15 @@ def test_refusals():
                 for n, i in [(1, None), (2, {"smoker": "1"})]
             }
         )
+
+
+def test_a_description_counts_what_was_imputed_or_dropped():
+    table = blanked(people(200, 3), "smoker")
+    kept = table.dropna()
+    text = model_of(table, "smoker", impute={"smoker": "1"}).fit_ml().describe()
+    assert f"'smoker' is missing for {200 - len(kept)} subjects" in text
+    with pytest.warns(ms.DataWarning):
+        text = model_of(table, "smoker", {"missing": "drop"}).fit_ml().describe()
+    assert f"{len(kept)} subjects. Follow-up, in time: {kept['end'].sum():,.0f} in all" in text
+    assert f"They have {2 * len(kept)} rows" in text
+    assert f"left out {200 - len(kept)} whole subjects" in text

@@ -89,3 +89,9 @@ def test_the_wide_tooth_data_as_bounds():
         left, right = (np.exp(-((bound / scale) ** shape)) for bound in bounds)
         expected += np.log(left - right).sum()
     assert model.loglik(np.log([9, 11, 3, 15])) == pytest.approx(expected, abs=5e-3)
+
+
+def test_an_event_that_changes_no_state_is_not_lost_unremarked():
+    stays = {"id": 1, "a": [0, 1], "b": [1, 2], "from": [0, 1], "to": 1, "status": 1}
+    with pytest.warns(ms.DataWarning, match="In 1 row the status records an event"):
+        ms.Panel.from_intervals(pd.DataFrame(stays), "id", start="a", stop="b")

@@ -44,3 +44,9 @@ def test_the_prothrombin_trial_as_in_r():
     assert_allclose(estimate.occupancy([365, 1000, 3000], state=1).estimate[0], expected, atol=1e-7)
     days = estimate.time_in_state(3000, state=1).estimate[0]
     assert_allclose(days, [1477.657298, 345.216883, 1177.125819], rtol=1e-7)
+
+
+def test_a_stratum_that_changes_warns():
+    panel = ms.Panel(ROWS.assign(late=ROWS["time"] > 0), obstype="continuous")
+    with pytest.warns(ms.DataWarning, match="'late' changes during the follow-up of 2 subjects"):
+        ms.npmle(EDGES, panel, strata="late")

@@ -31,6 +31,7 @@ def occupancy(
     *,
     start: ArrayLike | None = None,
     state: FirstState = None,
+    duration: float | None = None,
     since_start: bool = False,
     advance: Mapping[Hashable, float] | None = None,
     standardize: Standardize = None,
@@ -48,6 +49,7 @@ def occupancy(
     $profiles
     $start
     $state
+    $duration
     $since_start
     $advance
     $scenario
@@ -64,7 +66,7 @@ def occupancy(
     >>> fit.occupancy([5], {"ihd": [1]}).estimate.values.round(2)
     array([[[0.46, 0.23, 0.31]]])
     """
-    request = Request(profiles, start, state, since_start, advance)
+    request = Request(profiles, start, state, since_start, advance, duration)
     request = request.under(standardize, changes, bootstrap)
     return predicted(fitted, occupancy_estimand(fitted.study_for(profiles), times, request), draws)
 
@@ -77,6 +79,7 @@ def survival(
     *,
     start: ArrayLike | None = None,
     state: FirstState = None,
+    duration: float | None = None,
     since_start: bool = False,
     advance: Mapping[Hashable, float] | None = None,
     standardize: Standardize = None,
@@ -94,6 +97,7 @@ def survival(
     $profiles
     $start
     $state
+    $duration
     $since_start
     $advance
     $scenario
@@ -110,7 +114,7 @@ def survival(
     >>> fit.survival([5, 10]).estimate.values.round(2)
     array([[0.73, 0.47]])
     """
-    request = Request(profiles, start, state, since_start, advance)
+    request = Request(profiles, start, state, since_start, advance, duration)
     request = request.under(standardize, changes, bootstrap)
     return predicted(fitted, survival_estimand(fitted.study_for(profiles), times, request), draws)
 
@@ -123,6 +127,7 @@ def first_passage(
     *,
     start: ArrayLike | None = None,
     state: FirstState = None,
+    duration: float | None = None,
     since_start: bool = False,
     advance: Mapping[Hashable, float] | None = None,
     standardize: Standardize = None,
@@ -140,6 +145,7 @@ def first_passage(
     $profiles
     $start
     $state
+    $duration
     $since_start
     $advance
     $scenario
@@ -156,7 +162,7 @@ def first_passage(
     >>> round(fit.first_passage([10]).estimate.sel(state="ill").item(), 2)
     0.49
     """
-    request = Request(profiles, start, state, since_start, advance)
+    request = Request(profiles, start, state, since_start, advance, duration)
     request = request.under(standardize, changes, bootstrap)
     return predicted(
         fitted, first_passage_estimand(fitted.study_for(profiles), times, request), draws

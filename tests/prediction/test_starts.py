@@ -240,7 +240,7 @@ def test_a_column_that_was_computed_from_age():
 def test_a_copy_of_the_age_scale_says_when_a_profile_starts():
     fit = by_age(seen_at([0, 2, 4]).eval("time = age"), origin=0)
     with pytest.warns(ms.FitWarning, match="A profile has 60.*start= that goes with it"):
-        fit.survival([70], {"age": [60]})
+        fit.survival([70], {"age": [60]}, start=0)
 
 
 def test_the_rank_of_age():

@@ -16,6 +16,8 @@ GROUPS = [*predictions.ALL, *stays.ALL, *data_checks.ALL, *latent.ALL]
 # Each study puts a fraction of its questions again, to one of these twins of its fit.
 TWINS = ["saved", "saved without data", "relabelled"]
 AGAIN = 0.5
+# Every subject of a study with delayed entry enters late, so these are true of it.
+DOUBTFUL_STARTS = ["no subject entered the study until", "is set to 0 at start="]
 
 
 def heard(call, *arguments):
@@ -63,6 +65,8 @@ def examine(question, analysis, twin, kind, answers):
     said = unpromised(analysis.study, said)
     answers[question.name] = got
     yield difference(got, question.right, question.limit)
+    if analysis.study.options.entry == "delayed" and not question.warns:
+        said = [text for text in said if not any(part in text for part in DOUBTFUL_STARTS)]
     if said and question.warns is False:
         yield said[0]
     if question.warns and not said:

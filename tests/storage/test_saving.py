@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import arviz as az
@@ -61,7 +62,9 @@ MODELS = {
 
 
 def assert_same_predictions(loaded, fit, profiles=PROFILES):
-    expected, found = (f.occupancy([1, 4], profiles, draws=8) for f in (fit, loaded))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "This starts at the origin, but no subject")
+        expected, found = (f.occupancy([1, 4], profiles, draws=8) for f in (fit, loaded))
     xr.testing.assert_allclose(found.estimate, expected.estimate, rtol=1e-10)
     xr.testing.assert_allclose(found.draws, expected.draws, rtol=1e-10)
 

@@ -187,7 +187,10 @@ def test_nuts_agrees_with_importance_sampling_of_the_marginal_posterior():
     model = model_of(TABLE, SLOPES)
     tables = [
         fit.summary()[:5]
-        for fit in (model.sample(random_seed=1, progressbar=False), model.fit_map(importance=1000))
+        for fit in (
+            model.sample(random_seed=1, progressbar=False),
+            model.fit_map(importance=4000, seed=1),
+        )
     ]
     np.testing.assert_allclose(
         (tables[0]["estimate"] - tables[1]["estimate"]) / tables[0]["sd"], 0, atol=0.2

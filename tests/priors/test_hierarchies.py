@@ -25,13 +25,12 @@ def test_twenty_centres():
     model = ms.Model(
         dict.fromkeys(EDGES, ms.Exponential("1 + (1 | centre)")), panel, tie=[["*.sd*"]]
     )
-    for method in (model.fit_ml, model.fit_map):
-        with pytest.raises(ms.ModelError, match="random effect"):
-            method()
     fit = model.sample(**QUIET)
     row = fit.summary().loc["0->1.log_rate|centre.sd[Intercept]"]
     assert fit.converged
     assert row["lower"] < effects.std(ddof=1) < row["upper"] < 2 * row["lower"] + 0.1
+    for method in (model.fit_ml, model.fit_map):
+        assert abs(method().estimates[row.name] - row["estimate"]) < 0.6 * row["sd"]
     assert np.corrcoef(fit.estimates.filter(like="centre["), effects)[0, 1] > 0.9
     fastest, slowest = effects.argmax(), effects.argmin()
     bands = fit.survival(4, {"centre": [fastest, slowest, "new"]}).summary()

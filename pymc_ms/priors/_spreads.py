@@ -6,17 +6,20 @@ import pymc as pm
 
 from pymc_ms.design._study import Study
 from pymc_ms.design.coefficients._blocks import Block
-from pymc_ms.design.coefficients._kinds import CORRELATION, SD
+from pymc_ms.design.coefficients._kinds import CORRELATION, OUTCOME, SD
 from pymc_ms.priors._given import checked
 from pymc_ms.priors._priors import Priors
 
 #: Of the default priors: a half-normal one in units, and a normal one that is cut off at ±1.
 SPREAD_SCALE = 0.5
+#: Groups may explain most of an outcome's spread, which is two of its units.
+_OUTCOME_SCALE = 2.0
 
 
 def default_scale(study: Study, block: Block) -> float:
     """Of the default prior of one such coefficient."""
-    return SPREAD_SCALE * study.scaling.spread_unit(block)
+    is_outcome = any((own.slot, own.role) == (block.slot, OUTCOME) for own in study.design.parts)
+    return (_OUTCOME_SCALE if is_outcome else SPREAD_SCALE) * study.scaling.spread_unit(block)
 
 
 def default_spread(study: Study, block: Block) -> Any:

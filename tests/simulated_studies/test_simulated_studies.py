@@ -17,6 +17,12 @@ def test_a_random_study(seed):
     assert len(answers) > 15
 
 
+def test_an_average_under_prompted_visits_has_those_who_died_before_their_first_visit():
+    faults, answers = audit(1, only="next_state of the average")
+    assert (Study(1).options.entry, Study(1).options.prompted) == ("outcome", True)
+    assert (faults, len(answers)) == ([], 1)
+
+
 def test_branching_with_a_covariate_that_grows():
     faults, answers = audit(73, "hazard")
     assert faults == []

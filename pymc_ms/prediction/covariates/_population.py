@@ -187,6 +187,11 @@ class Population:
             study.require_data()
         follow_up = FollowUp(study.graph, study.histories, study.weights)
         periods = design.covariates.periods[follow_up.first]
+        if design.covariates.seen is not None:
+            # Each row is then a period. A subject's only row is read in the gap from its origin.
+            origins = design.covariates.periods[study.histories.bounds[:-1]]
+            is_read = design.covariates.in_use[GAP][periods] | (follow_up.first < follow_up.last)
+            periods = np.where(is_read, periods, origins)
         rows = design.covariates.rows
         frame = rows[columns_read(study, rows.columns)].iloc[follow_up.first].copy()
         counts = design.covariates.in_use[GAP][periods] & (study.weights > 0)

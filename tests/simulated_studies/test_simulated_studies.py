@@ -23,6 +23,12 @@ def test_an_average_under_prompted_visits_has_those_who_died_before_their_first_
     assert (faults, len(answers)) == ([], 1)
 
 
+def test_an_average_under_markers_reads_the_first_state_s_formula_at_the_origin():
+    faults, answers = audit(39, only="occupancy of the average")
+    assert (Study(39).options.first, Study(39).options.marker) == ("formula", True)
+    assert (faults, len(answers)) == ([], 1)
+
+
 def test_branching_with_a_covariate_that_grows():
     faults, answers = audit(73, "hazard")
     assert faults == []

@@ -186,12 +186,12 @@ class Population:
         if len(design.covariates.rows.columns) or study.sample_of:
             study.require_data()
         follow_up = FollowUp(study.graph, study.histories, study.weights)
-        periods = design.covariates.periods[follow_up.first]
-        if design.covariates.seen is not None:
-            # Each row is then a period. A subject's only row is read in the gap from its origin.
-            origins = design.covariates.periods[study.histories.bounds[:-1]]
-            is_read = design.covariates.in_use[GAP][periods] | (follow_up.first < follow_up.last)
-            periods = np.where(is_read, periods, origins)
+        # With signs each position is a period. The origin's has the first row's values, and is the
+        # one that is read for the first state, and for a subject who has no later row.
+        has_signs = design.covariates.seen is not None
+        periods = design.covariates.periods[
+            study.histories.bounds[:-1] if has_signs else follow_up.first
+        ]
         rows = design.covariates.rows
         frame = rows[columns_read(study, rows.columns)].iloc[follow_up.first].copy()
         counts = design.covariates.in_use[GAP][periods] & (study.weights > 0)
